@@ -1,0 +1,25 @@
+package providers
+
+import "errors"
+
+// ErrPinChanged means that a peer showed an identity other than the pinned one.
+var ErrPinChanged = Permanent(errors.New("identity differs from the pinned one"))
+
+// ErrOutcomeUnknown means that a command may or may not have run. Only a person can tell whether
+// running it again is safe.
+var ErrOutcomeUnknown = Permanent(errors.New("outcome unknown"))
+
+// Permanent marks an error that another attempt would meet again, so that the step is not retried.
+func Permanent(err error) error {
+	return &permanentError{err}
+}
+
+// IsPermanent reports whether err wraps a Permanent error.
+func IsPermanent(err error) bool {
+	_, ok := errors.AsType[*permanentError](err)
+	return ok
+}
+
+type permanentError struct{ error }
+
+func (e *permanentError) Unwrap() error { return e.error }

@@ -1,0 +1,170 @@
+// Package providers defines what metalrun can ask of the place where a machine lives. Steps are
+// written against these capabilities, and each folder beneath implements some of them.
+package providers
+
+import (
+	"context"
+	"io"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+// A Provider manages the machines of one site. It is safe for concurrent use.
+type Provider interface {
+	// Open says what can be done with a machine. It makes no connection and does not call site,
+	// because the apiserver uses it to check a run before queueing it.
+	Open(machine *v1.Machine, site Site) (Capabilities, error)
+}
+
+// Capabilities is what a provider can do with one machine. A nil field is something that it cannot.
+//
+// Every method returns promptly once its context ends, with an error that wraps context.Cause and
+// says what it was waiting for.
+type Capabilities struct {
+	Power       Power
+	Netboot     Netboot
+	Imaging     Imaging
+	Inspect     Inspect
+	Erase       Erase
+	RemoteExec  RemoteExec
+	ClusterJoin ClusterJoin
+	Network     Network
+	Probe       Probe
+
+	// BeforeStep, if set, runs at the start of each attempt. Its error fails the attempt.
+	BeforeStep func(ctx context.Context, job Job) error
+}
+
+// Power switches a machine on and off.
+type Power interface {
+	// IsOn reads the power state.
+	IsOn(ctx context.Context) (bool, error)
+	// PowerOn returns once the machine reads as on. It may be on already.
+	PowerOn(ctx context.Context) error
+	// PowerOff cuts the power and returns once the machine reads as off. It may be off already.
+	PowerOff(ctx context.Context) error
+}
+
+// NetbootMode is how firmware fetches its first program.
+type NetbootMode string
+
+// The netboot modes.
+const (
+	PXE      NetbootMode = "PXE"
+	HTTPBoot NetbootMode = "HTTP"
+)
+
+// Netboot chooses where a machine boots from next.
+type Netboot interface {
+	// BootFromNetwork returns once the next boot will reach a boot service that knows the machine.
+	BootFromNetwork(ctx context.Context, job Job, mode NetbootMode) error
+	// BootFromDisk makes the next boot go to the local disk.
+	BootFromDisk(ctx context.Context) error
+}
+
+// Imaging puts an OS on a machine.
+type Imaging interface {
+	// Install writes the image and leaves the machine for a Reboot step to start. Called again for the
+	// same job, it joins the installation under way.
+	Install(ctx context.Context, job Job, req Installation) (*Installed, error)
+}
+
+// Installation is a request for an OS.
+type Installation struct {
+	ImageID string
+	Mode    NetbootMode
+}
+
+// Installed is the result of an Installation.
+type Installed struct {
+	// Summary says in one line what was written where.
+	Summary    string
+	InstanceID string
+	// SSHHostKey is in authorized_keys form. If it is empty, the key is pinned at first use.
+	SSHHostKey string
+	// Hardware may be nil.
+	Hardware *v1.Hardware
+}
+
+// Inspect lists a machine's hardware.
+type Inspect interface {
+	// Inspect asks from outside, and does not disturb the OS.
+	Inspect(ctx context.Context) (*v1.Hardware, error)
+	// InspectInBand reboots the machine into a system that looks from inside.
+	InspectInBand(ctx context.Context, job Job, mode NetbootMode) (*v1.Hardware, error)
+}
+
+// Erase wipes disks.
+type Erase interface {
+	// Erase returns a line that says what was wiped.
+	Erase(ctx context.Context, job Job, what *v1.Erase, mode NetbootMode) (string, error)
+}
+
+// RemoteExec acts through the machine's OS.
+type RemoteExec interface {
+	// Run runs a command to its end and returns its exit code. The command outlives ctx and this
+	// process: called again for the same job, Run picks it up and never starts it a second time. If its
+	// fate cannot be learned, the error wraps ErrOutcomeUnknown.
+	Run(ctx context.Context, job Job, cmd Command) (int, error)
+	// Stop ends the job's command and its children, if it still runs.
+	Stop(ctx context.Context, job Job, cmd Command) error
+	// BootID returns a value that differs after each boot. It tries once.
+	BootID(ctx context.Context) (string, error)
+	// Flush has the OS write its caches to disk.
+	Flush(ctx context.Context) error
+	// Reboot asks the OS to restart, and does not wait for it.
+	Reboot(ctx context.Context) error
+	// AwaitCloudInit returns once cloud-init is done or proves absent. Faults that cloud-init
+	// recovered from go to the job's log; its failure is a Permanent error.
+	AwaitCloudInit(ctx context.Context, job Job) error
+}
+
+// Command is a shell command, and where its output goes.
+type Command struct {
+	Script         string
+	Sudo           bool
+	Stdout, Stderr Output
+}
+
+// Output is one stream of a command's output.
+type Output struct {
+	io.Writer
+	// Skip is how many bytes of the stream were kept before a takeover.
+	Skip int64
+}
+
+// ClusterJoin moves a machine in and out of Kubernetes clusters.
+type ClusterJoin interface {
+	// Drain cordons the machine's node and evicts its pods. It reports false if there is no such node.
+	Drain(ctx context.Context, job Job, clusterID string) (bool, error)
+	// Join makes the machine a node.
+	Join(ctx context.Context, job Job, clusterID string) error
+	// Verify waits until the node is ready, lifts Drain's cordon, and reports whether it is schedulable.
+	Verify(ctx context.Context, job Job, clusterID string) (bool, error)
+	// Leave removes the node, if there is one.
+	Leave(ctx context.Context, job Job, clusterID string) error
+}
+
+// Network reconfigures a running OS.
+type Network interface {
+	// Apply makes the machine's spec.network its live and lasting configuration.
+	Apply(ctx context.Context, job Job) error
+}
+
+// Probe observes a machine and changes nothing.
+type Probe interface {
+	// Probe returns those of Reachable, BMCReachable and Degraded that apply. A condition's reason and
+	// message stay the same while the facts do, so that it is not written again.
+	Probe(ctx context.Context) []*v1.Condition
+}
+
+// The types of a machine's conditions.
+const (
+	Reachable         = "Reachable"
+	BMCReachable      = "BMCReachable"
+	Provisioned       = "Provisioned"
+	InCustomerCluster = "InCustomerCluster"
+	Drained           = "Drained"
+	Degraded          = "Degraded"
+	NeedsIntervention = "NeedsIntervention"
+)
