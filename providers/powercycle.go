@@ -2,15 +2,15 @@ package providers
 
 import "context"
 
+const poweringOff, poweringOn = "powering-off", "powering-on"
+
 // PowerCycle turns a machine off, calls whileOff, and turns it on, once per job: after a takeover it
 // leaves alone a machine that it has already started.
 //
 // A restart command would not do. Some BMCs hang on one, and some forget a boot override that was
 // not set just before the power came on.
 func PowerCycle(ctx context.Context, job Job, power Power, whileOff func(context.Context) error) error {
-	const poweringOff, poweringOn = "powering-off", "powering-on"
-
-	if _, wasOff := job.Recall(poweringOn); wasOff {
+	if PoweredOn(job) {
 		on, err := power.IsOn(ctx)
 		if err != nil || on {
 			return err
@@ -32,4 +32,10 @@ func PowerCycle(ctx context.Context, job Job, power Power, whileOff func(context
 	}
 	job.Logf("powering on")
 	return power.PowerOn(ctx)
+}
+
+// PoweredOn reports whether the job's PowerCycle may have turned the machine on.
+func PoweredOn(job Job) bool {
+	_, ok := job.Recall(poweringOn)
+	return ok
 }

@@ -31,6 +31,8 @@ type Capabilities struct {
 	Network     Network
 	Probe       Probe
 
+	// DefaultImage, if set, is installed when neither step, run nor machine names an image.
+	DefaultImage string
 	// BeforeStep, if set, runs at the start of each attempt. Its error fails the attempt.
 	BeforeStep func(ctx context.Context, job Job) error
 }
@@ -167,4 +169,10 @@ const (
 	Drained           = "Drained"
 	Degraded          = "Degraded"
 	NeedsIntervention = "NeedsIntervention"
+)
+
+// A probe gives one of these reasons for a fault that only a person can mend.
+const (
+	ReasonLoginRefused = "LoginRefused"
+	ReasonPinChanged   = "PinChanged"
 )

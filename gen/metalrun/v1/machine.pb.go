@@ -458,7 +458,9 @@ type MachineStatus struct {
 	// From the latest inspection.
 	Hardware *Hardware `protobuf:"bytes,5,opt,name=hardware,proto3" json:"hardware,omitempty"`
 	// The OS that metalrun wrote, if it is still on the disk.
-	Os            *InstalledOs `protobuf:"bytes,6,opt,name=os,proto3" json:"os,omitempty"`
+	Os *InstalledOs `protobuf:"bytes,6,opt,name=os,proto3" json:"os,omitempty"`
+	// The newest run, active or not.
+	LastRunId     string `protobuf:"bytes,7,opt,name=last_run_id,json=lastRunId,proto3" json:"last_run_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -533,6 +535,13 @@ func (x *MachineStatus) GetOs() *InstalledOs {
 		return x.Os
 	}
 	return nil
+}
+
+func (x *MachineStatus) GetLastRunId() string {
+	if x != nil {
+		return x.LastRunId
+	}
+	return ""
 }
 
 // InstalledOs describes one installation.
@@ -1139,7 +1148,7 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\x0essh_jump_hosts\x18\x12 \x03(\v2\x15.metalrun.v1.JumpHostB\b\xbaH\x05\x92\x01\x02\x10\bR\fsshJumpHosts\"\x88\x01\n" +
 	"\bJumpHost\x12'\n" +
 	"\bendpoint\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x04R\bendpoint\x12S\n" +
-	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xd3\x03\n" +
+	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xf3\x03\n" +
 	"\rMachineStatus\x126\n" +
 	"\x05phase\x18\x01 \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x05phase\x126\n" +
 	"\n" +
@@ -1148,7 +1157,8 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\ractive_run_id\x18\x03 \x01(\tR\vactiveRunId\x12I\n" +
 	"\x0feffective_state\x18\x04 \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x0eeffectiveState\x121\n" +
 	"\bhardware\x18\x05 \x01(\v2\x15.metalrun.v1.HardwareR\bhardware\x12(\n" +
-	"\x02os\x18\x06 \x01(\v2\x18.metalrun.v1.InstalledOsR\x02os\"\x85\x01\n" +
+	"\x02os\x18\x06 \x01(\v2\x18.metalrun.v1.InstalledOsR\x02os\x12\x1e\n" +
+	"\vlast_run_id\x18\a \x01(\tR\tlastRunId\"\x85\x01\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rFACTORY_READY\x10\x01\x12\t\n" +

@@ -158,9 +158,11 @@ type Run struct {
 	// The run that this one continues, if any.
 	ResumeRunId string `protobuf:"bytes,13,opt,name=resume_run_id,json=resumeRunId,proto3" json:"resume_run_id,omitempty"`
 	// Rises by one with each change, and so with each RunEvent.
-	Version       int32 `protobuf:"varint,14,opt,name=version,proto3" json:"version,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Version int32 `protobuf:"varint,14,opt,name=version,proto3" json:"version,omitempty"`
+	// The machine's phase before this run, or before the run that this one continues.
+	MachinePhaseBefore MachineStatus_Phase `protobuf:"varint,15,opt,name=machine_phase_before,json=machinePhaseBefore,proto3,enum=metalrun.v1.MachineStatus_Phase" json:"machine_phase_before,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Run) Reset() {
@@ -289,6 +291,13 @@ func (x *Run) GetVersion() int32 {
 		return x.Version
 	}
 	return 0
+}
+
+func (x *Run) GetMachinePhaseBefore() MachineStatus_Phase {
+	if x != nil {
+		return x.MachinePhaseBefore
+	}
+	return MachineStatus_PHASE_UNSPECIFIED
 }
 
 // StepStatus is how far one step of a run has come.
@@ -1014,7 +1023,7 @@ var File_metalrun_v1_run_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
-	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf1\x04\n" +
+	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xc5\x05\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12\x1d\n" +
 	"\n" +
@@ -1035,7 +1044,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"finishedAt\x12\x14\n" +
 	"\x05image\x18\f \x01(\tR\x05image\x12\"\n" +
 	"\rresume_run_id\x18\r \x01(\tR\vresumeRunId\x12\x18\n" +
-	"\aversion\x18\x0e \x01(\x05R\aversion\"a\n" +
+	"\aversion\x18\x0e \x01(\x05R\aversion\x12R\n" +
+	"\x14machine_phase_before\x18\x0f \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x12machinePhaseBefore\"a\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aPENDING\x10\x01\x12\v\n" +
@@ -1148,6 +1158,7 @@ var file_metalrun_v1_run_proto_goTypes = []any{
 	(*WatchRunsRequest)(nil),      // 12: metalrun.v1.WatchRunsRequest
 	(*StreamRunLogsRequest)(nil),  // 13: metalrun.v1.StreamRunLogsRequest
 	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
+	(MachineStatus_Phase)(0),      // 15: metalrun.v1.MachineStatus.Phase
 }
 var file_metalrun_v1_run_proto_depIdxs = []int32{
 	0,  // 0: metalrun.v1.Run.phase:type_name -> metalrun.v1.Run.Phase
@@ -1155,31 +1166,32 @@ var file_metalrun_v1_run_proto_depIdxs = []int32{
 	14, // 2: metalrun.v1.Run.created_at:type_name -> google.protobuf.Timestamp
 	14, // 3: metalrun.v1.Run.started_at:type_name -> google.protobuf.Timestamp
 	14, // 4: metalrun.v1.Run.finished_at:type_name -> google.protobuf.Timestamp
-	1,  // 5: metalrun.v1.StepStatus.state:type_name -> metalrun.v1.StepStatus.State
-	14, // 6: metalrun.v1.StepStatus.started_at:type_name -> google.protobuf.Timestamp
-	14, // 7: metalrun.v1.StepStatus.finished_at:type_name -> google.protobuf.Timestamp
-	14, // 8: metalrun.v1.RunEvent.ts:type_name -> google.protobuf.Timestamp
-	2,  // 9: metalrun.v1.RunEvent.snapshot:type_name -> metalrun.v1.Run
-	14, // 10: metalrun.v1.LogChunk.ts:type_name -> google.protobuf.Timestamp
-	6,  // 11: metalrun.v1.LogChunk.progress:type_name -> metalrun.v1.Progress
-	2,  // 12: metalrun.v1.ListRunsResponse.runs:type_name -> metalrun.v1.Run
-	7,  // 13: metalrun.v1.RunService.StartRun:input_type -> metalrun.v1.StartRunRequest
-	8,  // 14: metalrun.v1.RunService.GetRun:input_type -> metalrun.v1.GetRunRequest
-	9,  // 15: metalrun.v1.RunService.ListRuns:input_type -> metalrun.v1.ListRunsRequest
-	11, // 16: metalrun.v1.RunService.CancelRun:input_type -> metalrun.v1.CancelRunRequest
-	12, // 17: metalrun.v1.RunService.WatchRuns:input_type -> metalrun.v1.WatchRunsRequest
-	13, // 18: metalrun.v1.RunService.StreamRunLogs:input_type -> metalrun.v1.StreamRunLogsRequest
-	2,  // 19: metalrun.v1.RunService.StartRun:output_type -> metalrun.v1.Run
-	2,  // 20: metalrun.v1.RunService.GetRun:output_type -> metalrun.v1.Run
-	10, // 21: metalrun.v1.RunService.ListRuns:output_type -> metalrun.v1.ListRunsResponse
-	2,  // 22: metalrun.v1.RunService.CancelRun:output_type -> metalrun.v1.Run
-	4,  // 23: metalrun.v1.RunService.WatchRuns:output_type -> metalrun.v1.RunEvent
-	5,  // 24: metalrun.v1.RunService.StreamRunLogs:output_type -> metalrun.v1.LogChunk
-	19, // [19:25] is the sub-list for method output_type
-	13, // [13:19] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	15, // 5: metalrun.v1.Run.machine_phase_before:type_name -> metalrun.v1.MachineStatus.Phase
+	1,  // 6: metalrun.v1.StepStatus.state:type_name -> metalrun.v1.StepStatus.State
+	14, // 7: metalrun.v1.StepStatus.started_at:type_name -> google.protobuf.Timestamp
+	14, // 8: metalrun.v1.StepStatus.finished_at:type_name -> google.protobuf.Timestamp
+	14, // 9: metalrun.v1.RunEvent.ts:type_name -> google.protobuf.Timestamp
+	2,  // 10: metalrun.v1.RunEvent.snapshot:type_name -> metalrun.v1.Run
+	14, // 11: metalrun.v1.LogChunk.ts:type_name -> google.protobuf.Timestamp
+	6,  // 12: metalrun.v1.LogChunk.progress:type_name -> metalrun.v1.Progress
+	2,  // 13: metalrun.v1.ListRunsResponse.runs:type_name -> metalrun.v1.Run
+	7,  // 14: metalrun.v1.RunService.StartRun:input_type -> metalrun.v1.StartRunRequest
+	8,  // 15: metalrun.v1.RunService.GetRun:input_type -> metalrun.v1.GetRunRequest
+	9,  // 16: metalrun.v1.RunService.ListRuns:input_type -> metalrun.v1.ListRunsRequest
+	11, // 17: metalrun.v1.RunService.CancelRun:input_type -> metalrun.v1.CancelRunRequest
+	12, // 18: metalrun.v1.RunService.WatchRuns:input_type -> metalrun.v1.WatchRunsRequest
+	13, // 19: metalrun.v1.RunService.StreamRunLogs:input_type -> metalrun.v1.StreamRunLogsRequest
+	2,  // 20: metalrun.v1.RunService.StartRun:output_type -> metalrun.v1.Run
+	2,  // 21: metalrun.v1.RunService.GetRun:output_type -> metalrun.v1.Run
+	10, // 22: metalrun.v1.RunService.ListRuns:output_type -> metalrun.v1.ListRunsResponse
+	2,  // 23: metalrun.v1.RunService.CancelRun:output_type -> metalrun.v1.Run
+	4,  // 24: metalrun.v1.RunService.WatchRuns:output_type -> metalrun.v1.RunEvent
+	5,  // 25: metalrun.v1.RunService.StreamRunLogs:output_type -> metalrun.v1.LogChunk
+	20, // [20:26] is the sub-list for method output_type
+	14, // [14:20] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_run_proto_init() }
@@ -1187,6 +1199,7 @@ func file_metalrun_v1_run_proto_init() {
 	if File_metalrun_v1_run_proto != nil {
 		return
 	}
+	file_metalrun_v1_machine_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -1,0 +1,104 @@
+// Package api serves the gRPC services and their REST routes, one file to a service. Handlers check a
+// request and call the store; they act on no machine.
+package api
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"strings"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/auth"
+	"github.com/metalrun/metalrun/internal/events"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/site"
+	"github.com/metalrun/metalrun/internal/store"
+)
+
+// MaxMessageBytes bounds a request.
+const MaxMessageBytes = 16 << 20
+
+// API is what the services work with.
+type API struct {
+	Site      *site.Site
+	Store     *store.Store
+	Feed      *events.Feed
+	Authority *secrets.Authority
+	Tokens    *auth.Tokens
+	Log       *slog.Logger
+	// MaxStreams bounds the watches and logs that are open at once.
+	MaxStreams int
+}
+
+// Handler serves gRPC and REST on one address.
+type Handler struct {
+	grpc     *grpc.Server
+	health   *health.Server
+	rest     http.Handler
+	restConn *grpc.ClientConn
+	drain    context.CancelCauseFunc
+}
+
+// NewHandler registers every service.
+func NewHandler(a *API) (*Handler, error) {
+	draining, drain := context.WithCancelCause(context.Background())
+	g := &gate{API: a, draining: draining}
+	h := &Handler{drain: drain, health: health.NewServer(), grpc: grpc.NewServer(
+		grpc.MaxRecvMsgSize(MaxMessageBytes), grpc.ForceServerCodecV2(serverCodec()),
+		grpc.UnaryInterceptor(g.unary), grpc.StreamInterceptor(g.stream),
+	)}
+	v1.RegisterMachineServiceServer(h.grpc, machineService{API: a})
+	v1.RegisterPlanServiceServer(h.grpc, planService{API: a})
+	v1.RegisterRunServiceServer(h.grpc, runService{API: a})
+	v1.RegisterCredentialServiceServer(h.grpc, credentialService{API: a})
+	v1.RegisterImageServiceServer(h.grpc, imageService{API: a})
+	v1.RegisterClusterServiceServer(h.grpc, clusterService{API: a})
+	v1.RegisterBootProfileServiceServer(h.grpc, profileService{API: a})
+	v1.RegisterPinServiceServer(h.grpc, pinService{API: a})
+	v1.RegisterEdgeServiceServer(h.grpc, edgeService{API: a})
+	v1.RegisterEventServiceServer(h.grpc, eventService{API: a})
+	v1.RegisterReplicationServiceServer(h.grpc, replicationService{API: a})
+	v1.RegisterInstallerServiceServer(h.grpc, installerService{API: a})
+	healthpb.RegisterHealthServer(h.grpc, h.health)
+	reflection.Register(h.grpc)
+
+	var err error
+	if h.restConn, err = dialInMemory(h.grpc); err != nil {
+		return nil, err
+	}
+	h.rest, err = newGateway(h.restConn, a.Tokens,
+		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler,
+		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
+		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
+		v1.RegisterEventServiceHandler,
+	)
+	return h, err
+}
+
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.ProtoMajor == 2 && strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc") {
+		h.grpc.ServeHTTP(w, r)
+		return
+	}
+	h.rest.ServeHTTP(w, r)
+}
+
+// Drain ends the open streams, so that their clients resume on another replica.
+func (h *Handler) Drain() {
+	h.health.Shutdown()
+	h.drain(fault.Unavailable.Errorf("this apiserver is shutting down; call again"))
+}
+
+// Close ends whatever calls remain.
+func (h *Handler) Close() {
+	h.Drain()
+	_ = h.restConn.Close()
+	h.grpc.Stop()
+}

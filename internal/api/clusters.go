@@ -1,0 +1,31 @@
+package api
+
+import (
+	"context"
+
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+type clusterService struct {
+	v1.UnimplementedClusterServiceServer
+	*API
+}
+
+func (s clusterService) PutCluster(ctx context.Context, req *v1.PutClusterRequest) (*v1.Cluster, error) {
+	return s.Store.PutCluster(ctx, req.GetCluster())
+}
+
+func (s clusterService) GetCluster(ctx context.Context, req *v1.GetClusterRequest) (*v1.Cluster, error) {
+	return s.Store.Cluster(ctx, req.GetClusterId())
+}
+
+func (s clusterService) ListClusters(ctx context.Context, req *v1.ListClustersRequest) (*v1.ListClustersResponse, error) {
+	clusters, next, err := list(ctx, req, s.Store.Clusters)
+	return &v1.ListClustersResponse{Clusters: clusters, NextPageToken: next}, err
+}
+
+func (s clusterService) DeleteCluster(ctx context.Context, req *v1.DeleteClusterRequest) (*emptypb.Empty, error) {
+	return &emptypb.Empty{}, s.Store.DeleteCluster(ctx, req.GetClusterId(), req.GetForce())
+}

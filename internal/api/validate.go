@@ -1,0 +1,80 @@
+package api
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"buf.build/go/protovalidate"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/metalrun/metalrun/internal/fault"
+)
+
+// validate checks a request against the rules in the protos, and that all its text can be stored.
+func validate(request any) error {
+	message, ok := request.(proto.Message)
+	if !ok {
+		return nil
+	}
+	if err := cmp.Or(decodeFailure(message), checkText(message.ProtoReflect())); err != nil {
+		return err
+	}
+	err := protovalidate.Validate(message, protovalidate.WithFailFast())
+	invalid, ok := errors.AsType[*protovalidate.ValidationError](err)
+	if !ok {
+		return err
+	}
+	violation := invalid.Violations[0].Proto
+	field, text := protovalidate.FieldPathString(violation.GetField()), violation.GetMessage()
+	if violation.GetForKey() {
+		text = "the key " + text
+	}
+	if strings.Contains(text, idPattern) {
+		text = "must be 1 to 128 letters, digits, dots, hyphens or underscores, and start with a letter or a digit"
+	}
+	return fault.Invalid(cmp.Or(field, "request"), "%s", text)
+}
+
+// idPattern is the part that the protos' patterns for ids share.
+const idPattern = "[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
+
+// checkText refuses what Postgres cannot hold as text. It also drops the fields of a newer client,
+// which must not be stored unchecked.
+func checkText(message protoreflect.Message) (err error) {
+	message.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
+		switch name := field.TextName(); {
+		case field.IsMap():
+			value.Map().Range(func(key protoreflect.MapKey, value protoreflect.Value) bool {
+				err = cmp.Or(checkValue(field.MapKey(), key.Value(), name), checkValue(field.MapValue(), value, name))
+				return err == nil
+			})
+		case field.IsList():
+			for i := 0; i < value.List().Len() && err == nil; i++ {
+				if checkValue(field, value.List().Get(i), name) != nil {
+					err = checkValue(field, value.List().Get(i), fmt.Sprintf("%s[%d]", name, i))
+				}
+			}
+		default:
+			err = checkValue(field, value, name)
+		}
+		return err == nil
+	})
+	message.SetUnknown(nil)
+	return err
+}
+
+func checkValue(field protoreflect.FieldDescriptor, value protoreflect.Value, name string) error {
+	switch field.Kind() {
+	case protoreflect.MessageKind:
+		return fault.Within(name, checkText(value.Message()))
+	case protoreflect.StringKind:
+		if text := value.String(); !utf8.ValidString(text) || strings.Contains(text, "\x00") {
+			return fault.Invalid(name, "must be UTF-8 with no NUL byte")
+		}
+	}
+	return nil
+}

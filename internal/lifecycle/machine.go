@@ -1,0 +1,125 @@
+// Package lifecycle holds the rules for machines, plans and runs, as pure functions on their messages.
+package lifecycle
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// EffectiveState is the one state to show for a machine.
+func EffectiveState(status *v1.MachineStatus) v1.MachineStatus_Phase {
+	switch phase := status.GetPhase(); {
+	case status.GetActiveRunId() != "":
+		return v1.MachineStatus_PROVISIONING
+	case phase == v1.MachineStatus_RMA, phase == v1.MachineStatus_RETIRED, phase == v1.MachineStatus_MAINTENANCE:
+		return phase
+	case Holds(status, providers.InCustomerCluster):
+		return v1.MachineStatus_IN_SERVICE
+	case phase == v1.MachineStatus_FACTORY_READY:
+		return phase
+	default:
+		return v1.MachineStatus_READY
+	}
+}
+
+// SetPhase applies an operator's intent.
+func SetPhase(machine *v1.Machine, phase v1.MachineStatus_Phase) error {
+	if phase != v1.MachineStatus_READY && phase != v1.MachineStatus_MAINTENANCE && phase != v1.MachineStatus_RETIRED {
+		return fault.Invalid("phase", "must be READY, MAINTENANCE or RETIRED")
+	}
+	if err := checkIdle(machine); err != nil {
+		return err
+	}
+	machine.Status.Phase = phase
+	return nil
+}
+
+func checkIdle(machine *v1.Machine) error {
+	if run := machine.GetStatus().GetActiveRunId(); run != "" {
+		return fault.FailedPrecondition.Errorf("machine %s has the active run %s; wait for it or cancel it", machine.GetMachineId(), run)
+	}
+	return nil
+}
+
+// Condition returns the condition of a type, or nil.
+func Condition(status *v1.MachineStatus, conditionType string) *v1.Condition {
+	for _, c := range status.GetConditions() {
+		if c.GetType() == conditionType {
+			return c
+		}
+	}
+	return nil
+}
+
+// Holds reports whether a condition is present and true.
+func Holds(status *v1.MachineStatus, conditionType string) bool {
+	return Condition(status, conditionType).GetStatus()
+}
+
+// SetCondition records an observation, and reports whether it was news.
+func SetCondition(status *v1.MachineStatus, observed *v1.Condition, now time.Time) bool {
+	c := Condition(status, observed.GetType())
+	switch {
+	case c == nil:
+		c = &v1.Condition{Type: observed.GetType(), LastTransition: timestamppb.New(now)}
+		status.Conditions = append(status.Conditions, c)
+		slices.SortFunc(status.Conditions, func(a, b *v1.Condition) int { return strings.Compare(a.GetType(), b.GetType()) })
+	case c.GetStatus() != observed.GetStatus():
+		c.LastTransition = timestamppb.New(now)
+	case c.GetReason() == observed.GetReason() && c.GetMessage() == Printable(observed.GetMessage()):
+		return false
+	}
+	c.Status, c.Reason, c.Message = observed.GetStatus(), observed.GetReason(), Printable(observed.GetMessage())
+	return true
+}
+
+func dropConditions(status *v1.MachineStatus, types ...string) {
+	status.Conditions = slices.DeleteFunc(status.Conditions, func(c *v1.Condition) bool { return slices.Contains(types, c.GetType()) })
+}
+
+// Observe records a probe's findings and the conditions that follow from them, and reports whether
+// anything changed.
+func Observe(status *v1.MachineStatus, probed []*v1.Condition, now time.Time) bool {
+	changed := false
+	attention := &v1.Condition{Type: providers.NeedsIntervention, Reason: "NoFault"}
+	for _, c := range probed {
+		changed = SetCondition(status, c, now) || changed
+		if needsPerson(c) {
+			attention.Status, attention.Reason, attention.Message = true, c.GetReason(), c.GetMessage()
+		}
+	}
+	// A probe clears only what a probe raised. A failed run stands until one succeeds.
+	if c := Condition(status, providers.NeedsIntervention); c == nil || needsPerson(c) || (!c.GetStatus() && attention.GetStatus()) {
+		changed = SetCondition(status, attention, now) || changed
+	}
+	if Condition(status, providers.Provisioned) == nil {
+		changed = SetCondition(status, &v1.Condition{Type: providers.Provisioned, Reason: "NeverInstalled"}, now) || changed
+	}
+	return changed
+}
+
+func needsPerson(c *v1.Condition) bool {
+	return c.GetReason() == providers.ReasonLoginRefused || c.GetReason() == providers.ReasonPinChanged
+}
+
+// LoseOS records that the machine's OS is being overwritten.
+func LoseOS(status *v1.MachineStatus, now time.Time) {
+	status.Os = nil
+	SetCondition(status, &v1.Condition{Type: providers.Provisioned, Reason: "DiskOverwritten"}, now)
+}
+
+// Printable makes text from a machine or a driver fit to store: valid UTF-8, with no NUL, and bounded.
+func Printable(text string) string {
+	const limit = 4096
+	if len(text) > limit {
+		text = text[:limit] + "..."
+	}
+	return strings.ToValidUTF8(strings.ReplaceAll(text, "\x00", ""), "\uFFFD")
+}

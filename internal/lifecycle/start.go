@@ -1,0 +1,79 @@
+package lifecycle
+
+import (
+	"cmp"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+)
+
+// CheckReplay accepts a request that asks for the run which its request_id already made. What the
+// request leaves out is taken from the run, so that a new default plan does not break a replay.
+func CheckReplay(run *v1.Run, req *v1.StartRunRequest) error {
+	if !agrees(run, req) || req.GetResumeRunId() != run.GetResumeRunId() {
+		return fault.AlreadyExists.Errorf("request_id %q already started run %s, a %s with plan %s; use a new request_id for a different run",
+			req.GetRequestId(), run.GetRunId(), run.GetType(), run.GetPlanId())
+	}
+	return nil
+}
+
+func agrees(run *v1.Run, req *v1.StartRunRequest) bool {
+	return cmp.Or(req.GetType(), run.GetType()) == run.GetType() &&
+		cmp.Or(req.GetPlanId(), run.GetPlanId()) == run.GetPlanId() &&
+		cmp.Or(req.GetImage(), run.GetImage()) == run.GetImage()
+}
+
+// CheckStart says why a machine can take no run now.
+func CheckStart(machine *v1.Machine) error {
+	if machine.GetStatus().GetPhase() == v1.MachineStatus_RETIRED {
+		return fault.FailedPrecondition.Errorf("machine %s is RETIRED and takes no runs; set its phase to READY first", machine.GetMachineId())
+	}
+	return checkIdle(machine)
+}
+
+// CheckResume says why a request cannot go on from an earlier run. Skipping steps is safe only if
+// nothing has undone them: after a later run, the machine may be serving again.
+func CheckResume(machine *v1.Machine, earlier *v1.Run, req *v1.StartRunRequest) error {
+	id, status := earlier.GetRunId(), machine.GetStatus()
+	switch {
+	case earlier.GetMachineId() != machine.GetMachineId():
+		return fault.Invalid("resume_run_id", "run %s is not a run of machine %s", id, machine.GetMachineId())
+	case !agrees(earlier, req):
+		return fault.Invalid("resume_run_id", "run %s has another type, plan or image; leave those fields empty", id)
+	case earlier.GetPhase() != v1.Run_FAILED && earlier.GetPhase() != v1.Run_CANCELED:
+		return fault.FailedPrecondition.Errorf("run %s is %s; only a failed or cancelled run can be resumed", id, earlier.GetPhase())
+	case status.GetLastRunId() != id:
+		return fault.FailedPrecondition.Errorf("machine %s has had run %s since run %s; start a new run", machine.GetMachineId(), status.GetLastRunId(), id)
+	case status.GetPhase() != v1.MachineStatus_MAINTENANCE:
+		return fault.FailedPrecondition.Errorf("machine %s has left MAINTENANCE since run %s; start a new run", machine.GetMachineId(), id)
+	}
+	return nil
+}
+
+// Start makes a pending run and gives it the machine. earlier is the run to resume, or nil.
+func Start(id string, machine *v1.Machine, plan *v1.Plan, req *v1.StartRunRequest, earlier *v1.Run, now time.Time) *v1.Run {
+	run := &v1.Run{
+		RunId:              id,
+		MachineId:          machine.GetMachineId(),
+		RequestId:          req.GetRequestId(),
+		Type:               cmp.Or(earlier.GetType(), req.GetType()),
+		PlanId:             plan.GetPlanId(),
+		Phase:              v1.Run_PENDING,
+		CreatedAt:          timestamppb.New(now),
+		Image:              cmp.Or(earlier.GetImage(), req.GetImage()),
+		ResumeRunId:        earlier.GetRunId(),
+		MachinePhaseBefore: cmp.Or(earlier.GetMachinePhaseBefore(), machine.GetStatus().GetPhase()),
+	}
+	for i, step := range plan.GetSteps() {
+		status := &v1.StepStatus{Name: step.GetName(), State: v1.StepStatus_WAITING}
+		if i < NextStep(earlier) {
+			status.State, status.Message = v1.StepStatus_SUCCEEDED, "skipped: done by run "+earlier.GetRunId()
+		}
+		run.Steps = append(run.Steps, status)
+	}
+	machine.Status.Phase, machine.Status.ActiveRunId, machine.Status.LastRunId = v1.MachineStatus_PROVISIONING, id, id
+	return run
+}

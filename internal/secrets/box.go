@@ -1,0 +1,53 @@
+// Package secrets encrypts what is stored, and makes the site's keys and certificates.
+package secrets
+
+import (
+	"bytes"
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/sha256"
+	"errors"
+	"slices"
+)
+
+// ErrWrongKey means that a secret was sealed with another key.
+var ErrWrongKey = errors.New("the secret key is not the one that this database's secrets were encrypted with; check --secret-key-file")
+
+// Box seals secrets with AES-256-GCM. A sealed value is the key's 4-byte id, a nonce and the ciphertext.
+type Box struct {
+	id   []byte
+	aead cipher.AEAD
+}
+
+// NewBox derives a Box from the site's secret key.
+func NewBox(key string) (*Box, error) {
+	derived, err := hkdf.Key(sha256.New, []byte(key), nil, "metalrun secrets", 4+32)
+	if err != nil {
+		return nil, err
+	}
+	block, err := aes.NewCipher(derived[4:])
+	if err != nil {
+		return nil, err
+	}
+	aead, err := cipher.NewGCMWithRandomNonce(block)
+	return &Box{id: derived[:4], aead: aead}, err
+}
+
+// Seal encrypts a secret. It opens only under the same name, so that rows cannot be swapped.
+func (b *Box) Seal(name string, secret []byte) []byte {
+	return b.aead.Seal(slices.Clone(b.id), nil, secret, []byte(name))
+}
+
+// Open decrypts what Seal returned.
+func (b *Box) Open(name string, sealed []byte) ([]byte, error) {
+	ciphertext, ok := bytes.CutPrefix(sealed, b.id)
+	if !ok {
+		return nil, ErrWrongKey
+	}
+	secret, err := b.aead.Open(nil, nil, ciphertext, []byte(name))
+	if err != nil {
+		return nil, errors.New("the stored secret " + name + " is damaged; store it again")
+	}
+	return secret, nil
+}

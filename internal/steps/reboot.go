@@ -1,0 +1,143 @@
+package steps
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// reboot restarts the machine, and waits until its OS is up.
+type reboot struct {
+	Step
+	spec *v1.Reboot
+}
+
+// oldBoot is the checkpoint that holds the boot id from before the restart.
+const oldBoot = "old-boot-id"
+
+// byBMC reports whether to cut the power. The installer has no SSH, so after it there is no other way.
+func (s reboot) byBMC() bool {
+	mode := strings.ToLower(s.spec.GetMode())
+	return mode == "bmc" || (s.Can.Power != nil && (mode == "" || bootsInstaller(s.lastBootStep())))
+}
+
+func (s reboot) check() error {
+	if s.byBMC() || (s.spec.GetMode() == "" && s.Can.RemoteExec == nil) {
+		return need(s.Can.Power != nil, "Power", hintBMC)
+	}
+	return need(s.Can.RemoteExec != nil, "RemoteExec", hintSSH)
+}
+
+func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	restart := s.askOS
+	if s.byBMC() {
+		restart = s.cyclePower
+	}
+	if err := restart(ctx, job); err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	if s.Can.RemoteExec == nil {
+		return done("powered on; with no ssh_endpoint, the OS was not checked"), nil
+	}
+
+	job.Logf("waiting for SSH")
+	old, _ := job.Recall(oldBoot)
+	if err := s.awaitBoot(ctx, func(id string) (bool, error) { return id != old, nil }); err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	job.Logf("SSH answers; waiting for cloud-init")
+	return done("the OS is up"), s.Can.RemoteExec.AwaitCloudInit(ctx, job)
+}
+
+func (s reboot) cyclePower(ctx context.Context, job Job) error {
+	if _, ok := job.Recall(oldBoot); !ok && s.Can.RemoteExec != nil && !bootsInstaller(s.lastBootStep()) {
+		// Spare a living OS the loss of its caches. A hung one is why the power is cut, so do not insist.
+		briefly, cancel := context.WithTimeout(ctx, 15*time.Second)
+		defer cancel()
+		id, err := s.Can.RemoteExec.BootID(briefly)
+		if err == nil {
+			err = s.Can.RemoteExec.Flush(briefly)
+		}
+		if err != nil {
+			job.Logf("cutting the power without flushing the OS's caches: %v", err)
+		}
+		if err := job.Record(ctx, oldBoot, id); err != nil {
+			return err
+		}
+	}
+	return providers.PowerCycle(ctx, job, s.Can.Power, func(ctx context.Context) error { return s.chooseBoot(ctx, job) })
+}
+
+// askOS has the OS restart itself, unless it has done so since an earlier try.
+func (s reboot) askOS(ctx context.Context, job Job) error {
+	old, resumed := job.Recall(oldBoot)
+	if !resumed {
+		var err error
+		if old, err = s.Can.RemoteExec.BootID(ctx); err != nil {
+			return err
+		}
+	}
+	return s.awaitBoot(ctx, func(id string) (bool, error) {
+		if id != old {
+			return true, nil
+		}
+		// An in-band reboot must work with a dead BMC, and the disk is the default anyway.
+		if err := s.chooseBoot(ctx, job); err != nil && s.netboots() {
+			return false, err
+		} else if err != nil {
+			job.Logf("rebooting without a boot override: %v", err)
+		}
+		if err := job.Record(ctx, oldBoot, old); err != nil {
+			return false, err
+		}
+		job.Logf("asking the OS to reboot")
+		// An OS that was asked before the takeover may be too far down to answer.
+		if err := s.Can.RemoteExec.Reboot(ctx); err != nil && !resumed {
+			return false, err
+		}
+		return true, nil
+	})
+}
+
+func (s reboot) netboots() bool { return s.lastBootStep().GetNetboot() != nil }
+
+func (s reboot) chooseBoot(ctx context.Context, job Job) error {
+	switch {
+	case s.Can.Netboot == nil:
+		return nil
+	case s.netboots():
+		return s.Can.Netboot.BootFromNetwork(ctx, job, s.netbootMode())
+	default:
+		return s.Can.Netboot.BootFromDisk(ctx)
+	}
+}
+
+// awaitBoot reads the boot id until accept takes one. It outwaits every SSH error, because a booting
+// OS shows wrong host keys and refuses logins until cloud-init has done its work.
+func (s reboot) awaitBoot(ctx context.Context, accept func(id string) (bool, error)) error {
+	var last error
+	for {
+		id, err := s.Can.RemoteExec.BootID(ctx)
+		if err == nil {
+			if ok, err := accept(id); ok || err != nil {
+				return err
+			}
+		}
+		if ctx.Err() == nil || last == nil {
+			last = cmp.Or(err, errors.New("it still runs the same boot"))
+		}
+		select {
+		case <-time.After(2 * time.Second):
+		case <-ctx.Done():
+			return fmt.Errorf("machine %s did not come back on SSH (%w): %w; check its console and spec.ssh_endpoint",
+				s.Machine.GetMachineId(), context.Cause(ctx), last)
+		}
+	}
+}

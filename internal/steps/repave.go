@@ -1,0 +1,57 @@
+package steps
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// repaveImage writes an OS over the root disk. A Reboot step then starts it.
+type repaveImage struct {
+	Step
+	spec *v1.RepaveImage
+}
+
+func (s repaveImage) image() string {
+	return cmp.Or(s.spec.GetImage(), s.Run.GetImage(), s.Machine.GetSpec().GetImage(), s.Can.DefaultImage)
+}
+
+func (s repaveImage) check() error {
+	if s.Can.Imaging != nil && s.image() == "" {
+		return errors.New("has no image; name one in the step, the request or the machine's spec.image")
+	}
+	return need(s.Can.Imaging != nil, "Imaging", hintNetboot)
+}
+
+func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	installed, err := s.Can.Imaging.Install(ctx, job, providers.Installation{ImageID: s.image(), Mode: s.netbootMode()})
+	if err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	return lifecycle.StepResult{
+		Message:  installed.Summary,
+		Hardware: installed.Hardware,
+		OS:       &v1.InstalledOs{InstanceId: installed.InstanceID, ImageId: s.image(), SshHostKey: installed.SSHHostKey},
+		Conditions: []*v1.Condition{
+			{Type: providers.Provisioned, Status: true, Reason: "Installed", Message: "image " + s.image()},
+			{Type: providers.InCustomerCluster, Reason: "NotJoined"},
+		},
+	}, nil
+}
+
+func (s repaveImage) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }
+
+// stopInstaller cuts the power of a machine that this attempt may have started the installer on. An
+// installer stops by itself when its attempt ends, but not if it is cut off from the edge. One that
+// reported its own failure is left running, for its console to be read.
+func (s Step) stopInstaller(ctx context.Context, job Job) error {
+	if !providers.PoweredOn(job) || job.InstallerFinished() || s.Can.Power == nil {
+		return nil
+	}
+	job.Logf("powering off, so that the installer cannot go on")
+	return s.Can.Power.PowerOff(ctx)
+}

@@ -1,0 +1,143 @@
+// Package steps holds the procedure of each kind of step, one to a file, written against the
+// providers' capabilities. A procedure may be cut off anywhere and run again from the top.
+package steps
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// Step is one step of a plan, bound to a run and its machine.
+type Step struct {
+	Machine *v1.Machine
+	Can     providers.Capabilities
+	Run     *v1.Run
+	Plan    *v1.Plan
+	Index   int
+}
+
+// Job is an attempt at a step.
+type Job interface {
+	providers.Job
+	// Output returns the run's log for a command's "stdout" or "stderr".
+	Output(stream string) providers.Output
+	// InstallerFinished reports whether AwaitInstaller has seen the installer end its task.
+	InstallerFinished() bool
+}
+
+// procedure is what each kind of step implements.
+type procedure interface {
+	// check says why the step could not be done on this machine.
+	check() error
+	do(ctx context.Context, job Job) (lifecycle.StepResult, error)
+}
+
+// stopper is a procedure that starts work which goes on without it.
+type stopper interface {
+	stop(ctx context.Context, job Job) error
+}
+
+// DefaultTimeouts holds the limit for one attempt at each kind of step, by the kind's name in a plan.
+var DefaultTimeouts = map[string]time.Duration{
+	"ssh": 10 * time.Minute, "reboot": 20 * time.Minute, "netboot": 5 * time.Minute, "repave": time.Hour,
+	"drain": 30 * time.Minute, "join": 15 * time.Minute, "verify": 10 * time.Minute, "net": 10 * time.Minute,
+	"rma": 30 * time.Minute, "inspect": 30 * time.Minute, "erase": 48 * time.Hour,
+}
+
+func (s Step) procedure() procedure {
+	switch kind := s.Spec().GetKind().(type) {
+	case *v1.Step_Ssh:
+		return sshCommand{s, kind.Ssh}
+	case *v1.Step_Reboot:
+		return reboot{s, kind.Reboot}
+	case *v1.Step_Netboot:
+		return setNetboot{s}
+	case *v1.Step_Repave:
+		return repaveImage{s, kind.Repave}
+	case *v1.Step_Drain:
+		return drain{s.onCluster(kind.Drain.GetClusterRef())}
+	case *v1.Step_Join:
+		return kubeadmJoin{s.onCluster(kind.Join.GetClusterRef())}
+	case *v1.Step_Verify:
+		return verifyInCluster{s.onCluster(kind.Verify.GetClusterRef())}
+	case *v1.Step_Net:
+		return netReconfig{s}
+	case *v1.Step_Rma:
+		return rmaAction{s.onCluster(""), kind.Rma}
+	case *v1.Step_Inspect:
+		return inspect{s, kind.Inspect}
+	case *v1.Step_Erase:
+		return erase{s, kind.Erase}
+	}
+	return nil
+}
+
+// Spec is the step as its plan has it.
+func (s Step) Spec() *v1.Step { return s.Plan.GetSteps()[s.Index] }
+
+// Kind is the name of the step's kind in a plan, such as "ssh".
+func (s Step) Kind() string {
+	step := s.Spec().ProtoReflect()
+	if field := step.WhichOneof(step.Descriptor().Oneofs().ByName("kind")); field != nil {
+		return string(field.Name())
+	}
+	return ""
+}
+
+// Check says why the step could not be done on its machine.
+func (s Step) Check() error {
+	err := errors.New("is of a kind that this version of metalrun does not know")
+	if p := s.procedure(); p != nil {
+		err = p.check()
+	}
+	if err != nil {
+		return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: it %v", s.Spec().GetName(), s.Machine.GetMachineId(), err)
+	}
+	return nil
+}
+
+// Do makes one attempt at the step, or goes on with one.
+func (s Step) Do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	if err := s.Check(); err != nil {
+		return lifecycle.StepResult{}, providers.Permanent(err)
+	}
+	if s.Can.BeforeStep != nil {
+		if err := s.Can.BeforeStep(ctx, job); err != nil {
+			return lifecycle.StepResult{}, err
+		}
+	}
+	return s.procedure().do(ctx, job)
+}
+
+// Stop ends whatever an attempt that failed or was cancelled has left running on the machine.
+func (s Step) Stop(ctx context.Context, job Job) error {
+	if p, ok := s.procedure().(stopper); ok && s.Check() == nil {
+		return p.stop(ctx, job)
+	}
+	return nil
+}
+
+// need is the error for a capability that is absent. hint names what usually brings it.
+func need(have bool, capability, hint string) error {
+	if have {
+		return nil
+	}
+	return fmt.Errorf("needs the %s capability, which the machine's provider does not offer for it%s", capability, hint)
+}
+
+const (
+	hintBMC     = "; check spec.bmc_endpoint"
+	hintNetboot = "; check spec.bmc_endpoint and spec.mac_addresses"
+	hintSSH     = "; check spec.ssh_endpoint"
+)
+
+func done(format string, args ...any) lifecycle.StepResult {
+	return lifecycle.StepResult{Message: fmt.Sprintf(format, args...)}
+}

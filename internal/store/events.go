@@ -1,0 +1,156 @@
+package store
+
+import (
+	"context"
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/filter"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+)
+
+// RunOutput is the type of the events that only wake the readers of a run's log. The API hides them.
+const RunOutput = "run.output"
+
+// Event is an entry of the log. Seq counts from 1, with no gaps.
+type Event struct {
+	*v1.Event
+	Seq int64
+	// Boot means that the change altered the boot tables.
+	Boot bool
+}
+
+// Head is the extent of the log: it holds the events after Pruned, up to Seq.
+type Head struct {
+	Seq, Pruned int64
+}
+
+// EventFields is what a filter on events may name.
+var EventFields = withFields(textFields("type", "resource_id", "machine_id", "run_id", "actor"), filter.Schema{"ts": timeField("ts")})
+
+var eventLog = table[*v1.Event]{
+	noun: "event", from: "events", key: "seq", keyType: "bigint", newestFirst: true, fields: EventFields,
+	where: "type <> '" + RunOutput + "'", columns: "seq, ts, record",
+	scan: func(row pgx.Row, key *string) (*v1.Event, error) {
+		var stored db.ReadEventsRow
+		if err := row.Scan(key, &stored.Seq, &stored.Ts, &stored.Record); err != nil {
+			return nil, err
+		}
+		event, err := eventOf(stored)
+		return event.Event, err
+	},
+}
+
+func eventOf(row db.ReadEventsRow) (Event, error) {
+	event, err := decode[*v1.Event](row.Record)
+	event.Cursor, event.Ts = strconv.FormatInt(row.Seq, 10), timestamppb.New(row.Ts)
+	return Event{Event: event, Seq: row.Seq, Boot: row.Boot}, err
+}
+
+// Events returns a page of the log, which holds every change made before the call.
+func (s *Store) Events(ctx context.Context, query Query) (Page[*v1.Event], error) {
+	if err := s.Relay(ctx); err != nil {
+		return Page[*v1.Event]{}, err
+	}
+	return eventLog.list(ctx, s.pool, query)
+}
+
+// Emitted receives after this process has committed an event, which Relay should then number.
+func (s *Store) Emitted() <-chan struct{} { return s.emitted }
+
+// Relay numbers all committed events, and so makes them readable.
+func (s *Store) Relay(ctx context.Context) error {
+	const batch = 5000
+	for {
+		if moved, err := s.urgent.RelayEvents(ctx, batch); err != nil || moved < batch {
+			return err
+		}
+	}
+}
+
+// Head returns the extent of the log.
+func (s *Store) Head(ctx context.Context) (Head, error) {
+	row, err := s.urgent.EventHead(ctx)
+	return Head{Seq: row.Seq, Pruned: row.PrunedThrough}, err
+}
+
+// ReadEvents returns the next events after a seq, up to and including another.
+func (s *Store) ReadEvents(ctx context.Context, after, through int64) ([]Event, error) {
+	return readEvents(ctx, s.q, after, through)
+}
+
+// Tail returns the next events after a seq. It is for the one reader that a process has.
+func (s *Store) Tail(ctx context.Context, after int64) ([]Event, error) {
+	return readEvents(ctx, s.urgent, after, math.MaxInt64)
+}
+
+// EventBatch is the most events that one read returns.
+const EventBatch = 1000
+
+func readEvents(ctx context.Context, q *db.Queries, after, through int64) ([]Event, error) {
+	rows, err := q.ReadEvents(ctx, after, through, EventBatch)
+	if err != nil {
+		return nil, err
+	}
+	read := make([]Event, len(rows))
+	for i, row := range rows {
+		if read[i], err = eventOf(row); err != nil {
+			return nil, err
+		}
+	}
+	return read, nil
+}
+
+// ActiveRunsAsOf returns the latest event of each run that was active at a point in the log, in order,
+// and leaves out those up to after. The answer is the same whenever it is asked for.
+func (s *Store) ActiveRunsAsOf(ctx context.Context, asOf, after int64) (active []Event, err error) {
+	rows, err := s.q.RunsAsOf(ctx, asOf, after)
+	if err != nil {
+		return nil, err
+	}
+	for _, row := range rows {
+		event, err := eventOf(db.ReadEventsRow(row))
+		if err != nil {
+			return nil, err
+		}
+		if lifecycle.Active(event.GetRun()) {
+			active = append(active, event)
+		}
+	}
+	return active, nil
+}
+
+// Listen calls wake once it is listening, and whenever any process has relayed events. It returns when
+// its connection breaks or ctx ends.
+func (s *Store) Listen(ctx context.Context, wake func()) error {
+	conn, err := pgx.ConnectConfig(ctx, s.direct)
+	if err != nil {
+		return err
+	}
+	defer conn.Close(ctx)
+	if _, err := conn.Exec(ctx, "LISTEN metalrun_events"); err != nil {
+		return err
+	}
+	for {
+		wake()
+		// A quiet connection may be a dead one.
+		quiet, cancel := context.WithTimeout(ctx, 15*time.Second)
+		_, err := conn.WaitForNotification(quiet)
+		cancel()
+		if pgconn.Timeout(err) && ctx.Err() == nil {
+			brief, cancel := context.WithTimeout(ctx, 5*time.Second)
+			err = conn.Ping(brief)
+			cancel()
+		}
+		if err != nil {
+			return err
+		}
+	}
+}

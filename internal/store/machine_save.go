@@ -1,0 +1,105 @@
+package store
+
+import (
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+)
+
+// saveMachine writes what differs between two states of a locked machine, with all that follows from
+// it: MACs taken, the boot entry, the next probe and the event. before is nil for a new machine.
+func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now time.Time) {
+	id, status := after.GetMachineId(), after.GetStatus()
+	status.EffectiveState = lifecycle.EffectiveState(status)
+	digest := sha256.Sum256(t.encode(&v1.Machine{Labels: after.GetLabels(), Spec: after.GetSpec()}))
+	after.Etag = hex.EncodeToString(digest[:8])
+	if proto.Equal(before, after) {
+		return
+	}
+	after.UpdatedAt = timestamppb.New(now)
+
+	event := &v1.Event{Type: "machine.status_changed", ResourceId: id, MachineId: id, Snapshot: &v1.Event_Machine{Machine: after}}
+	switch {
+	case before == nil:
+		event.Type, after.CreatedAt = "machine.registered", after.GetUpdatedAt()
+		t.hold(t.InsertMachine(ctx, db.InsertMachineParams{
+			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
+			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now,
+		}))
+	case before.GetEtag() != after.GetEtag():
+		event.Type = "machine.updated"
+		t.hold(t.UpdateMachineSpec(ctx, db.UpdateMachineSpecParams{
+			MachineID: id, Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after),
+		}))
+	case before.GetStatus().GetPhase() != status.GetPhase():
+		event.Type, event.Message = "machine.phase_changed", fmt.Sprintf("%s to %s", before.GetStatus().GetPhase(), status.GetPhase())
+	}
+	if before != nil {
+		conditions := map[string]bool{}
+		for _, c := range status.GetConditions() {
+			conditions[c.GetType()] = c.GetStatus()
+		}
+		t.hold(t.UpdateMachineStatus(ctx, db.UpdateMachineStatusParams{
+			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
+			ActiveRunID: status.GetActiveRunId(), Conditions: jsonObject(conditions), UpdatedAt: now,
+		}))
+	}
+	if taken := missing(heldMACs(after), heldMACs(before)); taken != nil {
+		t.hold(t.TakeMacs(ctx, taken, id))
+	}
+	switch {
+	case !inUse(after):
+		t.hold(t.StopProbing(ctx, id))
+	case !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()):
+		t.hold(t.ProbeSoon(ctx, id))
+	}
+	t.emitBoot(event, t.saveBootEntry(ctx, bootEntry(before), bootEntry(after)))
+}
+
+// inUse reports whether a machine exists and is not retired.
+func inUse(machine *v1.Machine) bool {
+	return machine != nil && machine.GetStatus().GetPhase() != v1.MachineStatus_RETIRED
+}
+
+func heldMACs(machine *v1.Machine) []string {
+	if !inUse(machine) {
+		return nil
+	}
+	return machine.GetSpec().GetMacAddresses()
+}
+
+// missing returns the members of all that some lacks.
+func missing(all, some []string) (rest []string) {
+	for _, member := range all {
+		if !slices.Contains(some, member) {
+			rest = append(rest, member)
+		}
+	}
+	return rest
+}
+
+func (t *tx) specJSON(machine *v1.Machine) []byte {
+	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(machine.GetSpec())
+	t.hold(err)
+	return text
+}
+
+func jsonObject[V string | bool](object map[string]V) []byte {
+	if len(object) == 0 {
+		return []byte("{}")
+	}
+	text, _ := json.Marshal(object) // cannot fail for these types
+	return text
+}

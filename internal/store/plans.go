@@ -1,0 +1,50 @@
+package store
+
+import (
+	"context"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+)
+
+var plans = table[*v1.Plan]{noun: "plan", from: "plans", key: "plan_id", fields: textFields("plan_id", "display_name")}
+
+// Plan returns one plan.
+func (s *Store) Plan(ctx context.Context, id string) (*v1.Plan, error) {
+	return plans.get(ctx, s.pool, id)
+}
+
+// Plans returns a page of plans.
+func (s *Store) Plans(ctx context.Context, query Query) (Page[*v1.Plan], error) {
+	return plans.list(ctx, s.pool, query)
+}
+
+// CreatePlan stores a plan. The same plan again is a no-op.
+func (s *Store) CreatePlan(ctx context.Context, plan *v1.Plan) error {
+	return s.inTx(ctx, func(t *tx) error { return t.createPlan(ctx, plan) })
+}
+
+func (t *tx) createPlan(ctx context.Context, plan *v1.Plan) error {
+	id := plan.GetPlanId()
+	stored, err := plans.get(ctx, t, id)
+	if err == nil && !proto.Equal(stored, plan) {
+		return fault.AlreadyExists.Errorf("plan %s exists with other content, and plans never change; use a new plan_id", id)
+	}
+	if fault.KindOf(err) != fault.NotFound {
+		return err
+	}
+	t.emit(&v1.Event{Type: "plan.created", ResourceId: id, Snapshot: &v1.Event_Plan{Plan: plan}})
+	return t.InsertPlan(ctx, db.InsertPlanParams{PlanID: id, Record: t.encode(plan), DisplayName: plan.GetDisplayName(), Uses: planUses(plan)})
+}
+
+// DeletePlan removes a plan that no run refers to.
+func (s *Store) DeletePlan(ctx context.Context, id string) error {
+	err := s.inTx(ctx, func(t *tx) error { return plans.delete(ctx, t, id, false) })
+	if violated(err) == "runs_plan_id_fkey" {
+		return fault.FailedPrecondition.Errorf("plan %s is in use by the record of a run", id)
+	}
+	return err
+}

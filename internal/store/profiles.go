@@ -1,0 +1,67 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+)
+
+var profiles = table[*v1.BootProfile]{
+	noun: "profile", from: "boot.profiles", key: "profile_id", fields: textFields("profile_id", "role", "machine_id"),
+}
+
+// Profile returns one boot profile.
+func (s *Store) Profile(ctx context.Context, id string) (*v1.BootProfile, error) {
+	return profiles.get(ctx, s.pool, id)
+}
+
+// Profiles returns a page of boot profiles.
+func (s *Store) Profiles(ctx context.Context, query Query) (Page[*v1.BootProfile], error) {
+	return profiles.list(ctx, s.pool, query)
+}
+
+// PutProfile stores a boot profile.
+func (s *Store) PutProfile(ctx context.Context, profile *v1.BootProfile) error {
+	id, role, machineID := profile.GetProfileId(), profile.GetRole(), profile.GetMachineId()
+	err := s.inTx(ctx, func(t *tx) error {
+		t.emitBoot(&v1.Event{Type: "profile.saved", ResourceId: id, MachineId: machineID, Snapshot: &v1.Event_Profile{Profile: profile}}, true)
+		return t.PutProfile(ctx, db.PutProfileParams{ProfileID: id, Record: t.encode(profile), Role: role, MachineID: machineID})
+	})
+	if violated(err) == "one_profile_per_target" {
+		other, err := s.profileFor(ctx, role, machineID)
+		return cmp.Or(err, fault.AlreadyExists.Errorf("%s already has the profile %s; replace or delete that one", role+machineID, other.GetProfileId()))
+	}
+	return err
+}
+
+// DeleteProfile removes a boot profile that applies to no machine, or with force any.
+func (s *Store) DeleteProfile(ctx context.Context, id string, force bool) error {
+	return s.inTx(ctx, func(t *tx) error {
+		user, err := t.ProfileUser(ctx, id)
+		if err == nil && !force {
+			return fault.FailedPrecondition.Errorf("profile %s is in use by machine %s; set force to delete it all the same", id, user)
+		}
+		if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+			return err
+		}
+		return profiles.delete(ctx, t, id, true)
+	})
+}
+
+// profileFor returns the profile of a role or of a machine, or nil.
+func (s *Store) profileFor(ctx context.Context, role, machineID string) (*v1.BootProfile, error) {
+	record, err := s.q.ProfileFor(ctx, role, machineID)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	return decode[*v1.BootProfile](record)
+}

@@ -1,0 +1,28 @@
+package store
+
+import (
+	"context"
+	"time"
+)
+
+// Prune deletes the runs that ended longer ago than keep, with their logs, and events as old.
+func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
+	const batch = 1000
+	now, err := s.q.Now(ctx)
+	if err != nil {
+		return err
+	}
+	before := now.Add(-keep)
+	for more := true; more; {
+		oldRuns, err := s.q.PruneRuns(ctx, runIDAt(before), before, batch)
+		if err != nil {
+			return err
+		}
+		oldEvents, err := s.q.PruneEvents(ctx, before, batch)
+		if err != nil {
+			return err
+		}
+		more = oldRuns == batch || oldEvents == batch
+	}
+	return nil
+}

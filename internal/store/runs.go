@@ -1,0 +1,151 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/filter"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+)
+
+// RunFields is what a filter on runs may name.
+var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "plan_id", "current_step"), filter.Schema{
+	"type":        {Column: "type", Canonical: lifecycle.ParseRunType},
+	"phase":       enumField("phase", v1.Run_PENDING),
+	"created_at":  timeField("created_at"),
+	"started_at":  timeField("started_at"),
+	"finished_at": timeField("finished_at"),
+})
+
+var runs = table[*v1.Run]{noun: "run", from: "runs", key: "run_id", newestFirst: true, fields: RunFields}
+
+// Run returns one run.
+func (s *Store) Run(ctx context.Context, id string) (*v1.Run, error) {
+	return runs.get(ctx, s.pool, id)
+}
+
+// Runs returns a page of runs.
+func (s *Store) Runs(ctx context.Context, query Query) (Page[*v1.Run], error) {
+	return runs.list(ctx, s.pool, query)
+}
+
+// Admission is what StartRun needs to know from the server's config.
+type Admission interface {
+	// DefaultPlan returns the id of the plan for a run type.
+	DefaultPlan(runType string) string
+	// Admit says why a machine cannot do the steps that a new run has left.
+	Admit(run *v1.Run, machine *v1.Machine, plan *v1.Plan) error
+}
+
+// StartRun queues a run, or returns the one that the request has already made.
+func (s *Store) StartRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (run *v1.Run, err error) {
+	err = s.inTx(ctx, func(t *tx) error {
+		run, err = t.startRun(ctx, req, admission)
+		return err
+	})
+	return run, err
+}
+
+func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (*v1.Run, error) {
+	t.hold(t.LockMachines(ctx, []string{req.GetMachineId()}))
+	row, err := t.ReadForStart(ctx, req.GetRequestId(), req.GetMachineId())
+	if err != nil {
+		return nil, orNotFound(err, "machine", req.GetMachineId())
+	}
+	if row.Replayed != nil {
+		run, err := decode[*v1.Run](row.Replayed)
+		return run, cmp.Or(err, lifecycle.CheckReplay(run, req))
+	}
+	before, err := decode[*v1.Machine](row.Machine)
+	if err != nil {
+		return nil, err
+	}
+
+	var earlier *v1.Run
+	if id := req.GetResumeRunId(); id != "" {
+		if earlier, err = runs.get(ctx, t, id); err != nil {
+			return nil, err
+		}
+		if err := lifecycle.CheckResume(before, earlier, req); err != nil {
+			return nil, err
+		}
+	}
+	plan, err := t.holdPlan(ctx, cmp.Or(earlier.GetPlanId(), req.GetPlanId(), admission.DefaultPlan(req.GetType())))
+	if err != nil {
+		return nil, err
+	}
+	if err := lifecycle.CheckStart(before); err != nil {
+		return nil, err
+	}
+	machine := proto.CloneOf(before)
+	run := lifecycle.Start(runIDAt(row.Now)+strings.ToLower(rand.Text()[:8]), machine, plan, req, earlier, row.Now)
+	if err := admission.Admit(run, machine, plan); err != nil {
+		return nil, err
+	}
+
+	t.emitRun(run, "run.created", "queued")
+	t.hold(t.InsertRun(ctx, db.InsertRunParams{
+		RunID: run.GetRunId(), Record: t.encode(run), MachineID: run.GetMachineId(), RequestID: run.GetRequestId(),
+		Type: run.GetType(), PlanID: run.GetPlanId(), CreatedAt: row.Now,
+	}))
+	refs := append(machineUses(machine), planUses(plan)...)
+	refs.add("image", run.GetImage())
+	t.hold(t.Enqueue(ctx, db.EnqueueParams{
+		RunID: run.GetRunId(), MachineID: run.GetMachineId(), Uses: refs,
+		Machine: t.encode(&v1.Machine{MachineId: machine.GetMachineId(), Labels: machine.GetLabels(), Spec: machine.GetSpec()}),
+	}))
+	t.saveMachine(ctx, before, machine, row.Now)
+	return run, nil
+}
+
+func (t *tx) holdPlan(ctx context.Context, id string) (*v1.Plan, error) {
+	record, err := t.HoldPlan(ctx, id)
+	if err != nil {
+		return nil, orNotFound(err, "plan", id)
+	}
+	return decode[*v1.Plan](record)
+}
+
+// runIDAt is how the ids of runs made at a time begin. They sort by it.
+func runIDAt(t time.Time) string {
+	return fmt.Sprintf("run-%011s", strconv.FormatInt(t.UnixMicro(), 32))
+}
+
+// CancelRun ends a run at once. If a step was under way, the run stays queued until an executor has
+// stopped that step, and the machine's next run waits for it.
+func (s *Store) CancelRun(ctx context.Context, id string) (run *v1.Run, err error) {
+	err = s.inTx(ctx, func(t *tx) error {
+		r, err := t.lockRun(ctx, id, nil)
+		if err != nil {
+			return err
+		}
+		run = r.run
+		if changed, err := lifecycle.Cancel(run, r.machine, r.now); !changed {
+			return err
+		}
+		r.stopping = run.GetSteps()[lifecycle.NextStep(run)].GetState() == v1.StepStatus_FAILED
+		r.endAttempt(ctx)
+		r.changed("run.canceled", "cancelled by "+actorOf(ctx))
+		r.save(ctx)
+		return nil
+	})
+	return run, err
+}
+
+// emitRun counts a change to a run, and emits its snapshot.
+func (t *tx) emitRun(run *v1.Run, eventType, message string) {
+	run.Version++
+	t.emit(&v1.Event{
+		Type: eventType, ResourceId: run.GetRunId(), MachineId: run.GetMachineId(), RunId: run.GetRunId(),
+		Message: lifecycle.Printable(message), Snapshot: &v1.Event_Run{Run: run},
+	})
+}

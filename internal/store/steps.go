@@ -1,0 +1,152 @@
+package store
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+
+	"google.golang.org/protobuf/proto"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// Work is a claimed run, as it stands after a write.
+type Work struct {
+	Run  *v1.Run
+	Plan *v1.Plan
+	// Machine has the spec and labels from the start of the run, and the status of now.
+	Machine *v1.Machine
+	// Checkpoints are those of the current attempt.
+	Checkpoints map[string]string
+	// LogFull means that no more of a command's output is kept.
+	LogFull bool
+}
+
+// Notes is what an attempt has gathered since its last write. It commits with the next.
+type Notes struct {
+	Logs []*v1.LogChunk
+	// Checkpoints, unless nil, replace the stored ones.
+	Checkpoints map[string]string
+}
+
+// StartStep marks the run's next step as running, unless it already is.
+func (s *Store) StartStep(ctx context.Context, claim *Claim) (*Work, error) {
+	return s.fenced(ctx, claim, Notes{}, func(r *lockedRun) {
+		if lifecycle.StartStep(r.run, r.now) {
+			r.changed("run.step_started", "step "+r.run.GetCurrentStep()+" started")
+		} else if claim.writes == 1 {
+			r.changed("run.resumed", "step "+r.run.GetCurrentStep()+" resumed after a takeover")
+		}
+	})
+}
+
+// SaveNotes stores an attempt's output and checkpoints.
+func (s *Store) SaveNotes(ctx context.Context, claim *Claim, notes Notes) (*Work, error) {
+	return s.fenced(ctx, claim, notes, func(*lockedRun) {})
+}
+
+// RetryStep ends a failed attempt, and leaves the step running for another.
+func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
+	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
+		lifecycle.RetryStep(r.run, cause)
+		r.changed("run.step_retrying", "step "+step+" failed and will be retried: "+cause)
+	})
+}
+
+// FinishStep marks the running step as done, and with the last step the run.
+func (s *Store) FinishStep(ctx context.Context, claim *Claim, notes Notes, result lifecycle.StepResult) (*Work, error) {
+	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
+		lifecycle.FinishStep(r.run, r.machine, result, r.now)
+		if result.OS != nil {
+			r.pinNewOS(ctx, r.run.GetMachineId(), result.OS.GetSshHostKey())
+		}
+		if lifecycle.Active(r.run) {
+			r.changed("run.step_succeeded", "step "+step+" succeeded")
+		} else {
+			r.changed("run.succeeded", "step "+step+" succeeded, and with it the run")
+		}
+	})
+}
+
+// FailRun ends the run at its running step.
+func (s *Store) FailRun(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
+	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
+		lifecycle.Fail(r.run, r.machine, cause, r.now)
+		r.changed("run.failed", "step "+step+" failed: "+cause)
+	})
+}
+
+// ReleaseCanceled takes a cancelled run off the queue, once its step has been stopped or stopping it
+// has failed with stopErr.
+func (s *Store) ReleaseCanceled(ctx context.Context, claim *Claim, stopErr error) error {
+	_, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
+		if stopErr != nil {
+			lifecycle.SetCondition(r.machine.GetStatus(), &v1.Condition{
+				Type: providers.NeedsIntervention, Status: true, Reason: "StopFailed",
+				Message: fmt.Sprintf("step %s of the cancelled run %s may still be running: %v", r.run.GetCurrentStep(), claim.RunID, stopErr),
+			}, r.now)
+		}
+		r.save(ctx)
+		return nil
+	})
+	return err
+}
+
+func (s *Store) endAttempt(ctx context.Context, claim *Claim, notes Notes, change func(r *lockedRun, step string)) (*Work, error) {
+	notes.Checkpoints = map[string]string{}
+	return s.fenced(ctx, claim, notes, func(r *lockedRun) {
+		r.endAttempt(ctx)
+		change(r, r.run.GetCurrentStep())
+	})
+}
+
+// fenced applies a change to an active run exactly once, however often the connection breaks. For a
+// cancelled run it changes nothing, and returns the Work with ErrCanceled.
+func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change func(*lockedRun)) (*Work, error) {
+	claim.writes++
+	r, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
+		if !lifecycle.Active(r.run) || r.queued.Writes == claim.writes {
+			return nil
+		}
+		r.queued.Writes = claim.writes
+		if notes.Checkpoints != nil {
+			r.queued.Checkpoints = jsonObject(notes.Checkpoints)
+		}
+		r.appendLogs(ctx, notes.Logs)
+		change(r)
+		r.save(ctx)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	work := &Work{Run: r.run, Plan: r.plan, Machine: &v1.Machine{}, LogFull: r.queued.LogBytes > MaxLogBytes}
+	if err := errors.Join(proto.Unmarshal(r.row.Snapshot, work.Machine), json.Unmarshal(r.queued.Checkpoints, &work.Checkpoints)); err != nil {
+		return nil, fmt.Errorf("read the queued state of run %s: %w", claim.RunID, err)
+	}
+	work.Machine.Status = r.machine.GetStatus()
+	if r.run.GetPhase() == v1.Run_CANCELED {
+		return work, ErrCanceled
+	}
+	return work, nil
+}
+
+// underClaim runs work on a claimed run. While the database is away it tries again, until ctx ends.
+func (s *Store) underClaim(ctx context.Context, claim *Claim, work func(*lockedRun) error) (r *lockedRun, err error) {
+	err = Persist(ctx, func() error {
+		return s.inTx(ctx, func(t *tx) (err error) {
+			if r, err = t.lockRun(ctx, claim.RunID, claim); err != nil {
+				return err
+			}
+			return work(r)
+		})
+	})
+	if sqlState(err) == "MR001" {
+		err = ErrFenced
+	}
+	return r, err
+}

@@ -1,0 +1,108 @@
+// Package store owns all SQL. Each transition is one method and one transaction, in which the change,
+// its event and its effect on the boot tables commit together.
+package store
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/metalrun/metalrun/gen/db"
+	"github.com/metalrun/metalrun/internal/secrets"
+)
+
+// Config says how to reach Postgres.
+type Config struct {
+	URL string
+	// DirectURL bypasses a pooler, for LISTEN and migrations. Setting it marks URL as pooled.
+	DirectURL string
+	// PoolSize bounds the connections for requests and steps. Up to four more serve the lease and the event log.
+	PoolSize int
+	Box      *secrets.Box
+}
+
+// Store is a connection to metalrun's database.
+type Store struct {
+	pool *pgxpool.Pool
+	q    *db.Queries
+	// Renewing the lease and following the log must not wait behind a flood of other work.
+	urgentPool *pgxpool.Pool
+	urgent     *db.Queries
+	direct     *pgx.ConnConfig
+	box        *secrets.Box
+	emitted    chan struct{}
+}
+
+// Open returns a store. It connects on first use; call Migrate before any other method.
+func Open(config Config) (*Store, error) {
+	pooled, err := parseURL(config.URL)
+	if err != nil {
+		return nil, fmt.Errorf("database URL: %w", err)
+	}
+	direct, err := parseURL(cmp.Or(config.DirectURL, config.URL))
+	if err != nil {
+		return nil, fmt.Errorf("direct database URL: %w", err)
+	}
+	if config.DirectURL != "" && pooled.ConnConfig.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement {
+		// PgBouncer before 1.21 cannot keep prepared statements in transaction mode.
+		pooled.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	}
+	urgent := pooled.Copy()
+	pooled.MaxConns, urgent.MaxConns = int32(config.PoolSize), 3
+
+	s := &Store{direct: direct.ConnConfig, box: config.Box, emitted: make(chan struct{}, 1)}
+	if s.pool, err = pgxpool.NewWithConfig(context.Background(), pooled); err != nil {
+		return nil, err
+	}
+	if s.urgentPool, err = pgxpool.NewWithConfig(context.Background(), urgent); err != nil {
+		s.pool.Close()
+		return nil, err
+	}
+	s.q, s.urgent = db.New(s.pool), db.New(s.urgentPool)
+	return s, nil
+}
+
+func parseURL(url string) (*pgxpool.Config, error) {
+	config, err := pgxpool.ParseConfig(url)
+	if err != nil {
+		return nil, err
+	}
+	conn := config.ConnConfig
+	if conn.ValidateConnect == nil {
+		// Of several hosts, only the primary will do.
+		conn.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	}
+	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, 3*time.Second)
+	if conn.RuntimeParams["application_name"] == "" {
+		conn.RuntimeParams["application_name"] = "metalrun"
+	}
+	return config, nil
+}
+
+// Close ends the store's connections.
+func (s *Store) Close() {
+	s.pool.Close()
+	s.urgentPool.Close()
+}
+
+// Ping checks that the database answers.
+func (s *Store) Ping(ctx context.Context) error {
+	return s.pool.Ping(ctx)
+}
+
+type actorKey struct{}
+
+// WithActor names who makes the changes under ctx, for their events.
+func WithActor(ctx context.Context, actor string) context.Context {
+	return context.WithValue(ctx, actorKey{}, actor)
+}
+
+func actorOf(ctx context.Context) string {
+	actor, _ := ctx.Value(actorKey{}).(string)
+	return cmp.Or(actor, "metalrun")
+}

@@ -1,0 +1,151 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+
+	"github.com/jackc/pgx/v5"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/reflect/protoreflect"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/filter"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+// Query asks for one page of a list.
+type Query struct {
+	Filter string
+	// After is the key of the last item of the page before, or empty.
+	After string
+	Limit int
+}
+
+// Page is part of a list.
+type Page[T any] struct {
+	Items []T
+	// Last is the key to go on after, or empty at the end of the list.
+	Last string
+}
+
+// maxPageBytes keeps a page under the 4 MiB that gRPC clients accept by default.
+const maxPageBytes = 3 << 20
+
+// table says how to read one kind of resource. Its SQL is made of constants alone.
+type table[T proto.Message] struct {
+	noun string
+	from string
+	key  string
+	// keyType is the SQL type of the key, if it is not text.
+	keyType     string
+	newestFirst bool
+	// where, if set, hides rows.
+	where  string
+	fields filter.Schema
+	// columns and scan read a row whose resource is not simply in its record column.
+	columns string
+	scan    func(row pgx.Row, key *string) (T, error)
+}
+
+func (t table[T]) selectSQL() string {
+	return fmt.Sprintf("SELECT %s::text, %s FROM %s WHERE %s", t.key, cmp.Or(t.columns, "record"), t.from, cmp.Or(t.where, "TRUE"))
+}
+
+func (t table[T]) read(row pgx.Row, key *string) (item T, err error) {
+	if t.scan != nil {
+		return t.scan(row, key)
+	}
+	var record []byte
+	if err := row.Scan(key, &record); err != nil {
+		return item, err
+	}
+	return decode[T](record)
+}
+
+func (t table[T]) get(ctx context.Context, conn db.DBTX, id string) (T, error) {
+	item, err := t.read(conn.QueryRow(ctx, t.selectSQL()+" AND "+t.key+" = $1", id), new(string))
+	return item, orNotFound(err, t.noun, id)
+}
+
+// list pages by key, so that a page costs the same at any depth and writes cannot shift it.
+func (t table[T]) list(ctx context.Context, conn db.DBTX, query Query) (page Page[T], err error) {
+	parsed, err := filter.Parse(query.Filter, t.fields)
+	if err != nil {
+		return page, err
+	}
+	var args filter.Args
+	sql, beyond, order := t.selectSQL()+" AND "+parsed.SQL(&args), " > ", ""
+	if t.newestFirst {
+		beyond, order = " < ", " DESC"
+	}
+	if query.After != "" {
+		sql += " AND " + t.key + beyond + args.Add(query.After, "text::"+cmp.Or(t.keyType, "text"))
+	}
+	sql += fmt.Sprintf(" ORDER BY %s.%s%s LIMIT %d", t.from, t.key, order, query.Limit+1)
+
+	// An unnamed statement is planned for its own values, and does not crowd the statement cache.
+	rows, err := conn.Query(ctx, sql, append([]any{pgx.QueryExecModeCacheDescribe}, args...)...)
+	if err != nil {
+		return page, err
+	}
+	defer rows.Close()
+	var key string
+	for size := 0; rows.Next(); {
+		last := key
+		item, err := t.read(rows, &key)
+		if err != nil {
+			return page, err
+		}
+		if size += proto.Size(item); len(page.Items) == query.Limit || (size > maxPageBytes && last != "") {
+			page.Last = last
+			break
+		}
+		page.Items = append(page.Items, item)
+	}
+	return page, rows.Err()
+}
+
+// delete removes a row and emits the event for that.
+func (t table[T]) delete(ctx context.Context, tx *tx, id string, boot bool) error {
+	err := tx.QueryRow(ctx, "DELETE FROM "+t.from+" WHERE "+t.key+" = $1 RETURNING "+t.key, id).Scan(&id)
+	tx.emitBoot(&v1.Event{Type: t.noun + ".deleted", ResourceId: id}, boot)
+	return orNotFound(err, t.noun, id)
+}
+
+func decode[T proto.Message](record []byte) (T, error) {
+	var zero T
+	message, _ := zero.ProtoReflect().New().Interface().(T)
+	return message, proto.Unmarshal(record, message)
+}
+
+// textFields are filter fields that have a column of the same name.
+func textFields(names ...string) filter.Schema {
+	schema := filter.Schema{}
+	for _, name := range names {
+		schema[name] = filter.Field{Column: name}
+	}
+	return schema
+}
+
+func withFields(schema, more filter.Schema) filter.Schema {
+	maps.Copy(schema, more)
+	return schema
+}
+
+func timeField(column string) filter.Field { return filter.Field{Type: filter.Time, Column: column} }
+
+func enumField(column string, enum protoreflect.Enum) filter.Field {
+	var names []string
+	for values, i := enum.Descriptor().Values(), 1; i < values.Len(); i++ {
+		names = append(names, string(values.Get(i).Name()))
+	}
+	return filter.Field{Column: column, Canonical: filter.OneOf(names...)}
+}
+
+func canonicalMAC(text string) (string, error) {
+	addr, err := mac.Parse(text)
+	return addr.String(), err
+}

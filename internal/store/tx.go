@@ -1,0 +1,165 @@
+package store
+
+import (
+	"cmp"
+	"context"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+// tx is a transaction that holds back each :exec statement, and sends it with the next query or with
+// the commit. Most transitions thus take two round trips: lock and read, then write and commit. The
+// error of a held statement surfaces at the call that sends it.
+type tx struct {
+	*db.Queries
+	conn   *pgxpool.Conn
+	held   *pgx.Batch
+	events db.InsertEventsParams
+	// err is the first failure to prepare a write. It prevents the commit.
+	err error
+}
+
+// inTx runs work in a transaction, and again if it loses a race that a second try settles.
+func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
+	for try := 1; ; try++ {
+		err := s.tryTx(ctx, work)
+		deadlock, created := sqlState(err) == "40P01", violated(err) == "machines_pkey" || violated(err) == "plans_pkey"
+		if try == 5 || (!deadlock && !created) {
+			return err
+		}
+	}
+}
+
+func (s *Store) tryTx(ctx context.Context, work func(*tx) error) error {
+	conn, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release() // closes a connection that is still in a transaction
+
+	t := &tx{conn: conn, held: &pgx.Batch{}, events: db.InsertEventsParams{Actor: actorOf(ctx)}}
+	t.Queries = db.New(t)
+	t.held.Queue("BEGIN")
+	// A process that freezes must not keep its locks for longer than a lease.
+	t.held.Queue("SET LOCAL idle_in_transaction_session_timeout = '5s'")
+
+	if err = work(t); err == nil {
+		err = t.commit(ctx)
+	}
+	if err != nil && conn.Conn().PgConn().TxStatus() != 'I' {
+		_, _ = conn.Exec(ctx, "ROLLBACK")
+	}
+	if len(t.events.Types) > 0 {
+		select {
+		case s.emitted <- struct{}{}:
+		default:
+		}
+	}
+	return err
+}
+
+func (t *tx) commit(ctx context.Context) error {
+	if len(t.events.Types) > 0 {
+		t.hold(t.InsertEvents(ctx, t.events))
+	}
+	if t.err != nil {
+		return t.err
+	}
+	t.held.Queue("COMMIT")
+	return t.conn.SendBatch(ctx, t.held).Close()
+}
+
+// hold takes the result of a call that only prepares a write, and leaves any error for the commit.
+func (t *tx) hold(err error) {
+	t.err = cmp.Or(t.err, err)
+}
+
+func (t *tx) encode(message proto.Message) []byte {
+	record, err := proto.MarshalOptions{Deterministic: true}.MarshalAppend([]byte{}, message)
+	t.hold(err)
+	return record
+}
+
+// emit adds an event to the transaction.
+func (t *tx) emit(event *v1.Event) { t.emitBoot(event, false) }
+
+// emitBoot adds an event, and says whether its change altered the boot tables.
+func (t *tx) emitBoot(event *v1.Event, boot bool) {
+	e := &t.events
+	e.Types = append(e.Types, event.GetType())
+	e.ResourceIds = append(e.ResourceIds, event.GetResourceId())
+	e.MachineIds = append(e.MachineIds, event.GetMachineId())
+	e.RunIds = append(e.RunIds, event.GetRunId())
+	e.Boots = append(e.Boots, boot)
+	event.Actor = e.Actor
+	e.Records = append(e.Records, t.encode(event))
+}
+
+// Exec holds a statement back. It never fails.
+func (t *tx) Exec(_ context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
+	t.held.Queue(sql, args...)
+	return pgconn.CommandTag{}, nil
+}
+
+// Query sends the held statements and a query.
+func (t *tx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	results, err := t.send(ctx, sql, args)
+	if err != nil {
+		return nil, err
+	}
+	rows, err := results.Query()
+	if err != nil {
+		_ = results.Close()
+		return nil, err
+	}
+	return batchRows{rows, results}, nil
+}
+
+// QueryRow sends the held statements and a query for one row.
+func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	results, err := t.send(ctx, sql, args)
+	return batchRow{results, err}
+}
+
+// send leaves the results at those of the last statement.
+func (t *tx) send(ctx context.Context, sql string, args []any) (pgx.BatchResults, error) {
+	batch := t.held
+	t.held = &pgx.Batch{}
+	batch.Queue(sql, args...)
+	results := t.conn.SendBatch(ctx, batch)
+	for range batch.Len() - 1 {
+		if _, err := results.Exec(); err != nil {
+			_ = results.Close()
+			return nil, err
+		}
+	}
+	return results, nil
+}
+
+type batchRows struct {
+	pgx.Rows
+	results pgx.BatchResults
+}
+
+func (r batchRows) Close() {
+	r.Rows.Close()
+	_ = r.results.Close()
+}
+
+type batchRow struct {
+	results pgx.BatchResults
+	err     error
+}
+
+func (r batchRow) Scan(into ...any) error {
+	if r.err != nil {
+		return r.err
+	}
+	return cmp.Or(r.results.QueryRow().Scan(into...), r.results.Close())
+}

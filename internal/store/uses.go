@@ -1,0 +1,63 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"google.golang.org/protobuf/proto"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+)
+
+// uses lists the resources that a row refers to, each as "noun/id".
+type uses []string
+
+func (u *uses) add(noun string, ids ...string) {
+	for _, id := range ids {
+		if id != "" {
+			*u = append(*u, noun+"/"+id)
+		}
+	}
+}
+
+func machineUses(machine *v1.Machine) uses {
+	spec, refs := machine.GetSpec(), uses{}
+	refs.add("image", spec.GetImage())
+	refs.add("cluster", spec.GetTargetClusterRef())
+	refs.add("credential", spec.GetBmcCredentialRef(), spec.GetSshCredentialRef())
+	for _, hop := range spec.GetSshJumpHosts() {
+		refs.add("credential", hop.GetCredentialRef())
+	}
+	return refs
+}
+
+func planUses(plan *v1.Plan) uses {
+	refs := uses{}
+	for _, step := range plan.GetSteps() {
+		refs.add("image", step.GetRepave().GetImage())
+		refs.add("cluster", step.GetDrain().GetClusterRef(), step.GetJoin().GetClusterRef(), step.GetVerify().GetClusterRef())
+	}
+	return refs
+}
+
+// deleteUnused deletes a resource unless a machine, a queued run or a plan refers to it.
+func deleteUnused[T proto.Message](ctx context.Context, s *Store, from table[T], id string, ignorePlans bool) error {
+	return s.inTx(ctx, func(t *tx) error {
+		if err := from.delete(ctx, t, id, false); err != nil {
+			return err
+		}
+		user, err := t.FindUser(ctx, from.noun+"/"+id, ignorePlans)
+		switch {
+		case errors.Is(err, pgx.ErrNoRows):
+			return nil
+		case err != nil:
+			return err
+		case strings.HasPrefix(user, "plan "):
+			user += "; set force to delete it all the same"
+		}
+		return fault.FailedPrecondition.Errorf("%s %s is in use by %s", from.noun, id, user)
+	})
+}

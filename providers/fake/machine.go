@@ -1,0 +1,110 @@
+package fake
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"sync"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// machine is a simulated machine. Its state lasts for one Open: each finds it freshly booted.
+type machine struct {
+	spec *v1.MachineSpec
+
+	mu     sync.Mutex
+	off    bool
+	bootID string
+}
+
+func newMachine(m *v1.Machine) *machine {
+	return &machine{spec: m.GetSpec(), bootID: rand.Text()}
+}
+
+func (m *machine) IsOn(context.Context) (bool, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return !m.off, nil
+}
+
+func (m *machine) PowerOff(context.Context) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.off = true
+	return nil
+}
+
+func (m *machine) PowerOn(context.Context) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.off {
+		m.off, m.bootID = false, rand.Text()
+	}
+	return nil
+}
+
+func (m *machine) Reboot(context.Context) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.bootID = rand.Text()
+	return nil
+}
+
+func (m *machine) BootID(context.Context) (string, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.bootID, nil
+}
+
+func (m *machine) Install(_ context.Context, job providers.Job, req providers.Installation) (*providers.Installed, error) {
+	return &providers.Installed{Summary: "pretended to write image " + req.ImageID, InstanceID: job.ID()}, nil
+}
+
+func (m *machine) Inspect(context.Context) (*v1.Hardware, error) {
+	hardware := &v1.Hardware{
+		Manufacturer: "metalrun", Model: "fake", Serial: m.spec.GetSerial(), MemoryBytes: 64 << 30, BootMode: "uefi",
+		Cpus:  []*v1.Cpu{{Model: "fake", Cores: 16, Threads: 32}},
+		Disks: []*v1.Disk{{Name: "fake0", Model: "fake", SizeBytes: 1 << 40, SectorBytes: 512}},
+	}
+	for i, mac := range m.spec.GetMacAddresses() {
+		hardware.Nics = append(hardware.Nics, &v1.Nic{Name: fmt.Sprint("eth", i), MacAddress: mac})
+	}
+	return hardware, nil
+}
+
+func (m *machine) InspectInBand(ctx context.Context, _ providers.Job, _ providers.NetbootMode) (*v1.Hardware, error) {
+	return m.Inspect(ctx)
+}
+
+func (*machine) Erase(context.Context, providers.Job, *v1.Erase, providers.NetbootMode) (string, error) {
+	return "pretended to erase disks", nil
+}
+
+func (*machine) Run(_ context.Context, _ providers.Job, cmd providers.Command) (int, error) {
+	output := "fake: pretended to run: " + cmd.Script + "\n"
+	_, err := cmd.Stdout.Write([]byte(output[min(cmd.Stdout.Skip, int64(len(output))):]))
+	return 0, err
+}
+
+func (*machine) Probe(context.Context) []*v1.Condition {
+	return []*v1.Condition{
+		{Type: providers.Reachable, Status: true, Reason: "Simulated"},
+		{Type: providers.BMCReachable, Status: true, Reason: "Simulated"},
+		{Type: providers.Degraded, Reason: "Simulated"},
+	}
+}
+
+func (*machine) BootFromNetwork(context.Context, providers.Job, providers.NetbootMode) error {
+	return nil
+}
+func (*machine) BootFromDisk(context.Context) error                           { return nil }
+func (*machine) Stop(context.Context, providers.Job, providers.Command) error { return nil }
+func (*machine) Flush(context.Context) error                                  { return nil }
+func (*machine) AwaitCloudInit(context.Context, providers.Job) error          { return nil }
+func (*machine) Apply(context.Context, providers.Job) error                   { return nil }
+func (*machine) Drain(context.Context, providers.Job, string) (bool, error)   { return true, nil }
+func (*machine) Join(context.Context, providers.Job, string) error            { return nil }
+func (*machine) Verify(context.Context, providers.Job, string) (bool, error)  { return true, nil }
+func (*machine) Leave(context.Context, providers.Job, string) error           { return nil }

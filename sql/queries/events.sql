@@ -1,0 +1,50 @@
+-- name: InsertEvents :exec
+INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, boot, record)
+SELECT @actor, unnest(@types::text[]), unnest(@resource_ids::text[]), unnest(@machine_ids::text[]),
+       unnest(@run_ids::text[]), unnest(@boots::boolean[]), unnest(@records::bytea[]);
+
+-- name: RelayEvents :one
+SELECT relay_events(@batch::integer)::integer;
+
+-- name: EventHead :one
+SELECT seq, boot_revision, boot_stamp, pruned_through FROM event_head;
+
+-- name: ReadEvents :many
+SELECT seq, ts, boot, record FROM events WHERE seq > @after_seq AND seq <= @through_seq ORDER BY seq LIMIT @batch;
+
+-- The latest snapshot, as of a point in the log, of every run that may have been active then: one that
+-- is queued now or has changed since.
+-- name: RunsAsOf :many
+SELECT e.seq, e.ts, e.boot, e.record
+FROM (
+    SELECT queue.run_id FROM queue
+    UNION SELECT event_outbox.run_id FROM event_outbox
+    UNION SELECT later.run_id FROM events later WHERE later.seq > @as_of::bigint
+) AS candidate
+JOIN events e ON e.seq = (
+    SELECT max(own.seq) FROM events own
+    WHERE own.run_id = candidate.run_id AND own.run_id <> '' AND own.seq <= @as_of::bigint
+      AND own.type LIKE 'run.%' AND own.type <> 'run.output')
+WHERE e.seq > @after_seq
+ORDER BY e.seq;
+
+-- name: LatestSighting :one
+SELECT seq, ts, boot, record FROM events
+WHERE machine_id = @machine_id AND machine_id <> '' AND type = 'boot.fetched' AND ts >= @since
+ORDER BY seq DESC LIMIT 1;
+
+-- Deletes from the old end only, so that the log has no holes, and stops at an event of a queued run.
+-- name: PruneEvents :execrows
+WITH oldest AS (
+    SELECT e.seq, bool_and(e.ts < @before::timestamptz AND NOT EXISTS (SELECT FROM queue WHERE queue.run_id = e.run_id))
+                  OVER (ORDER BY e.seq) AS expired
+    FROM (SELECT events.seq, events.ts, events.run_id FROM events ORDER BY events.seq LIMIT @batch) e
+), head AS (
+    UPDATE event_head SET pruned_through = greatest(pruned_through, (SELECT max(oldest.seq) FROM oldest WHERE expired))
+    WHERE EXISTS (SELECT FROM oldest WHERE expired)
+    RETURNING pruned_through
+)
+DELETE FROM events WHERE events.seq <= (SELECT pruned_through FROM head);
+
+-- name: Now :one
+SELECT clock_timestamp()::timestamptz;

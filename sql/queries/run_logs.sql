@@ -1,0 +1,11 @@
+-- name: InsertLogs :exec
+INSERT INTO run_logs (run_id, seq, record)
+SELECT @run_id, sqlc.arg(after_seq)::bigint + position, record FROM unnest(@records::bytea[]) WITH ORDINALITY AS chunk (record, position);
+
+-- name: ReadLogs :many
+SELECT seq, record FROM run_logs WHERE run_id = @run_id AND seq > @after_seq ORDER BY seq LIMIT @batch;
+
+-- name: LogState :one
+SELECT (finished_at IS NOT NULL)::boolean AS ended,
+       (SELECT coalesce(max(seq), 0) FROM run_logs WHERE run_logs.run_id = runs.run_id)::bigint AS last_seq
+FROM runs WHERE runs.run_id = @run_id;
