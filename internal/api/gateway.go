@@ -2,14 +2,13 @@ package api
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"math"
 	"net"
 	"net/http"
+	"sync"
 
 	gateway "github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc"
@@ -19,15 +18,19 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/metalrun/metalrun/internal/auth"
+	"github.com/metalrun/metalrun/internal/fault"
 )
 
 type registration func(context.Context, *gateway.ServeMux, *grpc.ClientConn) error
 
+var useStrictQuery = sync.OnceFunc(func() { gateway.SetQueryParameterParser(&strictQuery{})(nil) })
+
 // newGateway returns the REST routes. They call the gRPC server, so both have the same rules.
 func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registration) (http.Handler, error) {
-	json := &strictJSON{gateway.JSONPb{MarshalOptions: protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}}}
+	useStrictQuery()
+	marshaler := &gateway.JSONPb{MarshalOptions: protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}}
 	mux := gateway.NewServeMux(
-		gateway.WithMarshalerOption(gateway.MIMEWildcard, json),
+		gateway.WithMarshalerOption(gateway.MIMEWildcard, marshaler),
 		gateway.WithDisablePathLengthFallback(),
 		gateway.WithOutgoingHeaderMatcher(func(key string) (string, bool) { return key, key == cursorHeader }),
 		gateway.WithForwardResponseOption(openStream),
@@ -39,12 +42,14 @@ func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registra
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Checked here as well, so that a stranger's body is never parsed.
-		if _, err := tokens.Authenticate(r.Header.Get("Authorization")); err != nil {
-			w.Header().Set("WWW-Authenticate", "Bearer")
-			gateway.HTTPError(r.Context(), mux, json, w, r, toStatus(r.Context(), err).Err())
+		_, err := tokens.Authenticate(r.Header.Get("Authorization"))
+		if err == nil {
+			err = readBody(w, r)
+		}
+		if err != nil {
+			gateway.HTTPError(r.Context(), mux, marshaler, w, r, toStatus(r.Context(), err).Err())
 			return
 		}
-		r.Body = http.MaxBytesReader(w, r.Body, MaxMessageBytes)
 		mux.ServeHTTP(w, r)
 	}), nil
 }
@@ -58,23 +63,16 @@ func openStream(ctx context.Context, w http.ResponseWriter, message proto.Messag
 	return http.NewResponseController(w).Flush()
 }
 
-// strictJSON reads a body whole, so that text after the JSON is an error and is not ignored.
-type strictJSON struct{ gateway.JSONPb }
-
-func (j *strictJSON) NewDecoder(r io.Reader) gateway.Decoder {
-	return gateway.DecoderFunc(func(into any) error {
-		body, err := io.ReadAll(r)
-		if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-			return fmt.Errorf("the request is larger than the limit of %d MiB", MaxMessageBytes>>20)
-		}
-		if body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\ufeff"))); err != nil || len(body) == 0 {
-			return cmp.Or(err, io.EOF)
-		}
-		if message, ok := into.(proto.Message); ok {
-			return protojson.Unmarshal(body, message)
-		}
-		return j.Unmarshal(body, into)
-	})
+// readBody holds a body to the size limit, and drops the byte-order mark that Windows tools put first.
+func readBody(w http.ResponseWriter, r *http.Request) error {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, MaxMessageBytes))
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return fault.Invalid("request", "is larger than the limit of %d MiB", MaxMessageBytes>>20)
+	} else if err != nil {
+		return fault.Invalid("request", "%v", err)
+	}
+	r.Body = io.NopCloser(bytes.NewReader(bytes.TrimPrefix(body, []byte("\ufeff"))))
+	return nil
 }
 
 // dialInMemory connects to a server without a socket.

@@ -1,0 +1,122 @@
+package api_test
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strings"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/server"
+)
+
+func TestEveryRPCNeedsTheRightToken(t *testing.T) {
+	e := newEnv(t)
+	served := 0
+	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
+		for i := range file.Services().Len() {
+			service := file.Services().Get(i)
+			right, wrong := adminToken, edgeToken
+			switch service.Name() {
+			case "BootService": // the edge's
+				continue
+			case "ReplicationService", "InstallerService":
+				right, wrong = wrong, right
+			}
+			for j := range service.Methods().Len() {
+				method := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
+				wantCode(t, e.callEmpty(t.Context(), method), codes.Unauthenticated)
+				wantCode(t, e.callEmpty(withToken(e.ctx, "a-token-that-nobody-was-given"), method), codes.Unauthenticated)
+				wantCode(t, e.callEmpty(withToken(e.ctx, wrong), method), codes.PermissionDenied)
+				if code := status.Code(e.callEmpty(withToken(e.ctx, right), method)); code != codes.OK && code != codes.InvalidArgument && code != codes.FailedPrecondition {
+					t.Errorf("%s with its own token gave %v; does it have a rule?", method, code)
+				}
+				served++
+			}
+		}
+		return true
+	})
+	if served < 40 {
+		t.Fatalf("only %d RPCs were found", served)
+	}
+}
+
+// callEmpty sends an empty request to any method, and returns once it is accepted or refused.
+func (e *env) callEmpty(ctx context.Context, method string) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream := must(e.conn.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true}, method))(e)
+	_ = stream.SendMsg(&emptypb.Empty{}) // a refusal shows below
+	if header, _ := stream.Header(); len(header.Get("metalrun-cursor")) > 0 {
+		return nil
+	}
+	return stream.RecvMsg(&emptypb.Empty{})
+}
+
+func TestOnlyTheOperationalRoutesAreOpen(t *testing.T) {
+	e := newEnv(t)
+	for path, want := range map[string]int{
+		"/health": 200, "/readiness": 200, "/metrics": 200,
+		"/v1/machines": 401, "/v1/runs:watch": 401, "/v1/machines?access_token=" + adminToken: 401,
+	} {
+		resp, err := http.Get("http://" + e.config.APIAddr + path)
+		if err != nil {
+			t.Fatal(err)
+		}
+		resp.Body.Close()
+		if resp.StatusCode != want {
+			t.Errorf("%s gave %d, want %d", path, resp.StatusCode, want)
+		}
+	}
+	health := must(healthpb.NewHealthClient(e.conn).Check(t.Context(), &healthpb.HealthCheckRequest{}))(t)
+	wantEqual(t, health.GetStatus(), healthpb.HealthCheckResponse_SERVING)
+}
+
+func TestSecretsAreWriteOnlyAndEncrypted(t *testing.T) {
+	e := newEnv(t)
+	const secret = "planted-secret-value"
+	key := must(secrets.NewSSHKey())(t)
+	seen := e.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": "c", "username": "root", "password": %q, "private_key": %q}`, secret, key))
+	wantText(t, seen, "ssh-ed25519 ")
+	seen += e.rest(200, "POST", "/v1/clusters", fmt.Sprintf(`{"cluster_id": "k", "kubeconfig": %q}`, kubeconfig(secret)))
+	for _, path := range []string{"/v1/credentials", "/v1/credentials/c", "/v1/clusters", "/v1/clusters/k", "/v1/events"} {
+		seen += e.rest(200, "GET", path, "")
+	}
+	conn := e.database()
+	for _, table := range []string{"credentials", "clusters", "site_secrets", "events"} {
+		var dump string
+		wantCode(t, conn.QueryRow(e.ctx, "SELECT string_agg(t::text, '') FROM "+table+" t").Scan(&dump), codes.OK)
+		seen += dump
+	}
+	for _, plain := range []string{secret, "PRIVATE KEY"} {
+		if strings.Contains(seen, plain) || strings.Contains(seen, hex.EncodeToString([]byte(plain))) {
+			t.Errorf("%q is in a reply or in the database", plain)
+		}
+	}
+}
+
+func kubeconfig(token string) string {
+	return `{"current-context": "c", "contexts": [{"name": "c", "context": {"cluster": "c", "user": "u"}}],
+		"clusters": [{"name": "c", "cluster": {"server": "https://127.0.0.1:1"}}], "users": [{"name": "u", "user": {"token": "` + token + `"}}]}`
+}
+
+func TestAnotherSecretKeyIsRefusedAtStart(t *testing.T) {
+	e := newEnv(t)
+	other := e.config
+	other.SecretKeyFile = e.file("a-key-of-some-other-site")
+	if err := server.RunExecutor(e.ctx, other, slog.New(slog.DiscardHandler)); !errors.Is(err, secrets.ErrWrongKey) {
+		t.Fatalf("got %v", err)
+	}
+}
