@@ -16,10 +16,21 @@ test: ## Run the tests that need no VM
 	@scripts/need $(TEST_PACKAGES)
 	go test ./...
 
+lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to date
+	go build ./...
+	go vet -tags lab ./...
+	go mod tidy -diff
+	scripts/tool golangci-lint run
+	scripts/tool buf lint proto
+	scripts/tool buf format --diff --exit-code proto
+	scripts/tool sqlc diff
+	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && scripts/tool buf generate -o $$fresh && \
+		diff -r -x db gen $$fresh/gen || { echo "gen/ is out of date; run make generate"; exit 1; }
+
 generate: .protodeps ## Regenerate gen/ from proto/ and sql/
 	scripts/tool buf format -w proto
 	scripts/tool buf generate
-	@if [ -f sqlc.yaml ]; then scripts/tool sqlc generate; fi
+	scripts/tool sqlc generate
 
 .protodeps: tools/protodeps/main.go go.mod
 	go run ./tools/protodeps $@
