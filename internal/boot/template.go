@@ -1,0 +1,114 @@
+package boot
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strconv"
+	"strings"
+	"text/template"
+	"text/template/parse"
+)
+
+const maxRendered = 2 << 20
+
+// facts is what templates see.
+type facts struct {
+	MachineID, Hostname, Role, MAC, IP string
+	Labels                             map[string]string
+}
+
+// text is one field of a profile.
+type text struct {
+	name, source string
+	// template is nil where the source is served as it is.
+	template *template.Template
+	err      error
+	// words holds the names that may be label keys, and literals the text between the actions.
+	words, literals []string
+}
+
+var templateFuncs = template.FuncMap{"quote": strconv.QuoteToASCII}
+
+var jinjaHeader = regexp.MustCompile(`^(?i)\s*## *template: *jinja`)
+
+func parseText(name, source string) *text {
+	t := &text{name: name, source: source}
+	if !strings.Contains(source, "{{") || jinjaHeader.MatchString(source) {
+		return t
+	}
+	var err error
+	if t.template, err = template.New(name).Funcs(templateFuncs).Option("missingkey=error").Parse(source); err == nil {
+		err = t.inspect(t.template.Root, false)
+	}
+	if err != nil {
+		t.err = fmt.Errorf("%s: %w", name, err)
+	}
+	return t
+}
+
+// inspect refuses the constructs that could keep an edge busy for ever, and notes what the template names.
+func (t *text) inspect(node parse.Node, inRange bool) error {
+	var children []parse.Node
+	branch := func(b parse.BranchNode) {
+		if children = []parse.Node{b.Pipe, b.List}; b.ElseList != nil {
+			children = append(children, b.ElseList)
+		}
+	}
+	switch n := node.(type) {
+	case *parse.TemplateNode:
+		return errors.New(`"template" and "block" are not allowed`)
+	case *parse.RangeNode:
+		if over := n.Pipe.Cmds[0].String(); inRange || len(n.Pipe.Cmds) > 1 || (over != ".Labels" && over != "$.Labels") {
+			return errors.New(`"range" may only go over .Labels, and may not be nested`)
+		}
+		branch(n.BranchNode)
+		inRange = true
+	case *parse.IfNode:
+		branch(n.BranchNode)
+	case *parse.WithNode:
+		branch(n.BranchNode)
+	case *parse.ListNode:
+		children = n.Nodes
+	case *parse.ActionNode:
+		children = []parse.Node{n.Pipe}
+	case *parse.PipeNode:
+		for _, command := range n.Cmds {
+			children = append(children, command.Args...)
+		}
+	case *parse.TextNode:
+		t.literals = append(t.literals, string(n.Text))
+	case *parse.FieldNode:
+		t.words = append(t.words, n.Ident...)
+	case *parse.VariableNode:
+		t.words = append(t.words, n.Ident[1:]...)
+	case *parse.StringNode:
+		t.words = append(t.words, n.Text)
+	}
+	for _, child := range children {
+		if err := t.inspect(child, inRange); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t *text) render(f *facts) (string, error) {
+	if t.template == nil || t.err != nil {
+		return t.source, t.err
+	}
+	var out boundedText
+	if err := t.template.Execute(&out, f); err != nil {
+		return "", fmt.Errorf("%s: %w", t.name, err)
+	}
+	return out.text.String(), nil
+}
+
+type boundedText struct{ text strings.Builder }
+
+func (b *boundedText) Write(data []byte) (int, error) {
+	if b.text.Len()+len(data) > maxRendered {
+		return 0, fmt.Errorf("renders to more than %d MiB", maxRendered>>20)
+	}
+	return b.text.Write(data)
+}

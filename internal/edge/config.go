@@ -1,0 +1,85 @@
+package edge
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"regexp"
+
+	"github.com/spf13/pflag"
+
+	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/edge/dhcp"
+)
+
+// Config holds an edge's settings.
+type Config struct {
+	APIURL    string `yaml:"api_url"`
+	TokenFile string `yaml:"token_file"`
+	EdgeID    string `yaml:"edge_id"`
+	DataDir   string `yaml:"data_dir"`
+	FilesDir  string `yaml:"files_dir"`
+
+	BootAddr      string `yaml:"boot_addr"`
+	AdvertiseAddr string `yaml:"advertise_addr"`
+	InstallerArgs string `yaml:"installer_args"`
+
+	TFTPAddr      string      `yaml:"tftp_addr"`
+	TFTPBlockSize int         `yaml:"tftp_block_size"`
+	DHCP          dhcp.Config `yaml:"dhcp"`
+}
+
+// DefaultConfig returns the settings that apply unless they are changed. DHCP and TFTP are off.
+func DefaultConfig() Config {
+	host, _ := os.Hostname()
+	return Config{
+		APIURL: "http://127.0.0.1:7400", EdgeID: host, BootAddr: ":7402", TFTPBlockSize: 1432,
+		InstallerArgs: "console=tty0 console=ttyS0,115200 quiet",
+	}
+}
+
+// Flags binds the edge's flags to c.
+func (c *Config) Flags() *pflag.FlagSet {
+	flags := pflag.NewFlagSet("bootedge", pflag.ContinueOnError)
+	flags.StringVar(&c.APIURL, "api-url", c.APIURL, "address of the apiserver")
+	flags.StringVar(&c.TokenFile, "token-file", c.TokenFile, "file with the edges' bearer token")
+	flags.StringVar(&c.EdgeID, "edge-id", c.EdgeID, "name of this edge, unique in the site")
+	flags.StringVar(&c.DataDir, "data-dir", c.DataDir, "folder for the copy of the boot tables")
+	flags.StringVar(&c.FilesDir, "files-dir", c.FilesDir, "folder served at /files/, with installer/, ipxe/ and images")
+	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
+	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr, "host:port at which machines reach the edge; by default the one that they asked")
+	flags.StringVar(&c.InstallerArgs, "installer-args", c.InstallerArgs, "more kernel arguments for the installer")
+	flags.StringVar(&c.TFTPAddr, "tftp-addr", c.TFTPAddr, "address for TFTP, such as :69; empty for none")
+	flags.IntVar(&c.TFTPBlockSize, "tftp-block-size", c.TFTPBlockSize, "largest TFTP block to agree to")
+	return flags
+}
+
+var edgeID = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
+
+func (c Config) check() error {
+	switch err := boot.CheckArguments(c.InstallerArgs); {
+	case c.TokenFile == "" || c.DataDir == "":
+		return errors.New("--token-file and --data-dir are required")
+	case !edgeID.MatchString(c.EdgeID):
+		return errors.New("--edge-id must be letters, digits, dots, hyphens or underscores")
+	case c.AdvertiseAddr != "" && !isHost(c.AdvertiseAddr):
+		return errors.New("--advertise-addr must be host:port")
+	case c.TFTPAddr != "" && c.FilesDir == "":
+		return errors.New("--tftp-addr needs --files-dir")
+	case c.TFTPBlockSize < 512 || c.TFTPBlockSize > 65464:
+		return errors.New("--tftp-block-size must be from 512 to 65464")
+	case err != nil:
+		return fmt.Errorf("--installer-args: %w", err)
+	}
+	return c.DHCP.Check()
+}
+
+// isHost reports whether text is made of what a host and port are, and so is safe in a script.
+func isHost(text string) bool {
+	for _, c := range []byte(text) {
+		if lower := c | 0x20; (lower < 'a' || lower > 'z') && (c < '0' || c > ':') && c != '.' && c != '-' && c != '_' && c != '[' && c != ']' {
+			return false
+		}
+	}
+	return text != "" && len(text) < 260
+}

@@ -1,0 +1,165 @@
+package dhcp
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/iana"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+// handle returns the reply to a packet, or nil for silence. A MAC that we do not know gets silence, so
+// its firmware goes on to the local disk, or to whichever other server is meant for it.
+func (s *Server) handle(packet []byte, on link) (req, reply *dhcpv4.DHCPv4) {
+	req, err := dhcpv4.FromBytes(packet)
+	if err != nil || req.OpCode != dhcpv4.OpcodeBootRequest || len(req.ClientHWAddr) != len(mac.Addr{}) {
+		return nil, nil
+	}
+	addr := mac.Addr(req.ClientHWAddr)
+	entry, ready := s.Machines.Lookup(addr)
+	if !ready {
+		return nil, nil
+	}
+
+	outcome := "unknown MAC"
+	if entry != nil && s.Mode == "proxy" {
+		reply, outcome = s.proxy(req, on)
+	} else if entry != nil {
+		reply, outcome = s.assign(req, entry, on)
+	}
+	s.Log.Debug("DHCP request", "mac", addr.String(), "type", req.MessageType().String(), "outcome", outcome)
+	if req.MessageType() == dhcpv4.MessageTypeDiscover && (netboots(req) || entry != nil && reply == nil && s.Mode == "server") {
+		s.Machines.Saw(addr, outcome)
+	}
+	return req, reply
+}
+
+func netboots(req *dhcpv4.DHCPv4) bool {
+	return strings.HasPrefix(req.ClassIdentifier(), "PXEClient") || strings.HasPrefix(req.ClassIdentifier(), "HTTPClient")
+}
+
+// assign offers or confirms a machine's spec.ip.
+func (s *Server) assign(req *dhcpv4.DHCPv4, entry *v1.BootEntry, on link) (*dhcpv4.DHCPv4, string) {
+	ip, _ := netip.ParseAddr(entry.GetIp())
+	index := slices.IndexFunc(s.Subnets, func(subnet Subnet) bool { return subnet.CIDR.Contains(ip) })
+	if index < 0 {
+		return nil, fmt.Sprintf("no offer: spec.ip %q is in none of the edge's dhcp.subnets", entry.GetIp())
+	}
+	subnet, self := s.Subnets[index], on.local[0]
+	local := slices.IndexFunc(on.local, subnet.CIDR.Contains)
+	if local >= 0 {
+		self = on.local[local]
+	}
+	// A renewal comes straight from the client, whatever relay it first used.
+	relayed, renewing := !req.GatewayIPAddr.IsUnspecified(), !req.ClientIPAddr.IsUnspecified()
+	if (relayed && !subnet.CIDR.Contains(toAddr(req.GatewayIPAddr))) || (!relayed && !renewing && local < 0) {
+		return nil, fmt.Sprintf("no offer: it asked from outside %s, the subnet of its spec.ip", subnet.CIDR)
+	}
+
+	kind := dhcpv4.MessageTypeOffer
+	switch chosen := req.ServerIdentifier(); {
+	case req.MessageType() == dhcpv4.MessageTypeDiscover:
+	case req.MessageType() != dhcpv4.MessageTypeRequest || (chosen != nil && toAddr(chosen) != self):
+		return nil, "not for this server"
+	case cmp.Or(toAddr(req.RequestedIPAddress()), toAddr(req.ClientIPAddr)) != ip:
+		nak := newReply(req, dhcpv4.MessageTypeNak, self)
+		nak.SetBroadcast()
+		return nak, "refused another address than " + ip.String()
+	default:
+		kind = dhcpv4.MessageTypeAck
+	}
+
+	reply := newReply(req, kind, self)
+	reply.YourIPAddr = ip.AsSlice()
+	reply.UpdateOption(dhcpv4.OptSubnetMask(net.CIDRMask(subnet.CIDR.Bits(), 32)))
+	reply.UpdateOption(dhcpv4.OptIPAddressLeaseTime(cmp.Or(s.LeaseTime, 24*time.Hour)))
+	reply.UpdateOption(dhcpv4.OptHostName(entry.GetHostname()))
+	if subnet.Router.IsValid() {
+		reply.UpdateOption(dhcpv4.OptRouter(subnet.Router.AsSlice()))
+	}
+	if len(subnet.DNS) > 0 {
+		var servers []net.IP
+		for _, server := range subnet.DNS {
+			servers = append(servers, server.AsSlice())
+		}
+		reply.UpdateOption(dhcpv4.OptDNS(servers...))
+	}
+	return reply, "offered " + ip.String() + s.addBootFile(req, reply, self)
+}
+
+// proxy gives boot options and no address: at a discover, and again when firmware asks on port 4011.
+func (s *Server) proxy(req *dhcpv4.DHCPv4, on link) (*dhcpv4.DHCPv4, string) {
+	asked, kind := dhcpv4.MessageTypeDiscover, dhcpv4.MessageTypeOffer
+	if on.port == proxyPort {
+		asked, kind = dhcpv4.MessageTypeRequest, dhcpv4.MessageTypeAck
+	}
+	if req.MessageType() != asked || !netboots(req) {
+		return nil, "not for a proxy"
+	}
+	reply := newReply(req, kind, on.local[0])
+	reply.UpdateOption(dhcpv4.OptClassIdentifier("PXEClient"))
+	outcome := "proxied" + s.addBootFile(req, reply, on.local[0])
+	if reply.BootFileName == "" {
+		return nil, outcome
+	}
+	// Tells a BIOS to take this file and skip discovery. Some UEFI firmware ignores an offer that says so.
+	if slices.Contains(req.ClientArch(), iana.INTEL_X86PC) {
+		reply.UpdateOption(dhcpv4.OptGeneric(dhcpv4.OptionVendorSpecificInformation, []byte{6, 1, 8, 255}))
+	}
+	return reply, outcome
+}
+
+func newReply(req *dhcpv4.DHCPv4, kind dhcpv4.MessageType, self netip.Addr) *dhcpv4.DHCPv4 {
+	reply := &dhcpv4.DHCPv4{OpCode: dhcpv4.OpcodeBootReply, GatewayIPAddr: req.GatewayIPAddr, Options: dhcpv4.Options{}}
+	dhcpv4.WithReply(req)(reply)
+	if kind == dhcpv4.MessageTypeAck {
+		reply.ClientIPAddr = req.ClientIPAddr
+	}
+	reply.UpdateOption(dhcpv4.OptMessageType(kind))
+	reply.UpdateOption(dhcpv4.OptServerIdentifier(self.AsSlice()))
+	for _, echoed := range []dhcpv4.OptionCode{dhcpv4.OptionRelayAgentInformation, dhcpv4.OptionClientIdentifier, dhcpv4.OptionClientMachineIdentifier} {
+		dhcpv4.WithOptionCopied(req, echoed)(reply)
+	}
+	return reply
+}
+
+// addBootFile gives firmware its build of iPXE, and iPXE the script, and says what it gave.
+func (s *Server) addBootFile(req, reply *dhcpv4.DHCPv4, self netip.Addr) string {
+	if !netboots(req) {
+		return ""
+	}
+	edge := cmp.Or(s.AdvertiseAddr, net.JoinHostPort(self.String(), strconv.Itoa(s.BootPort)))
+	index := slices.IndexFunc(boot.Firmwares, func(f boot.Firmware) bool {
+		return slices.ContainsFunc(req.ClientArch(), func(arch iana.Arch) bool { return slices.Contains(f.Arches, uint16(arch)) })
+	})
+	switch {
+	case string(req.Options.Get(dhcpv4.OptionUserClassInformation)) == "iPXE":
+		reply.BootFileName = boot.ScriptURL(edge, req.ClientHWAddr.String())
+	case index < 0:
+		return fmt.Sprintf(", with no boot file: there is no loader for the architecture %v", req.ClientArch())
+	default:
+		firmware := boot.Firmwares[index]
+		if reply.BootFileName = firmware.BootFile(edge); firmware.HTTP {
+			reply.UpdateOption(dhcpv4.OptClassIdentifier("HTTPClient"))
+		}
+	}
+	// Some firmware reads the header's fields, and some the option.
+	reply.ServerIPAddr = self.AsSlice()
+	reply.UpdateOption(dhcpv4.OptBootFileName(reply.BootFileName))
+	return ", with " + reply.BootFileName
+}
+
+func toAddr(ip net.IP) netip.Addr {
+	addr, _ := netip.AddrFromSlice(ip)
+	return addr.Unmap()
+}

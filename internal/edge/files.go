@@ -1,0 +1,78 @@
+package edge
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"path"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/pin/tftp/v3"
+)
+
+// openFile opens a regular file in the files folder. os.Root keeps ".." and links from leading out.
+func (e *edge) openFile(name string) (*os.File, fs.FileInfo, error) {
+	if e.files == nil || !fs.ValidPath(name) || strings.Contains("/"+name, "/.") {
+		return nil, nil, fs.ErrNotExist
+	}
+	file, err := e.files.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0) // a pipe would block
+	if err != nil {
+		return nil, nil, err
+	}
+	info, err := file.Stat()
+	if err != nil || !info.Mode().IsRegular() {
+		file.Close()
+		return nil, nil, fs.ErrNotExist
+	}
+	return file, info, nil
+}
+
+func (e *edge) serveFile(w http.ResponseWriter, r *http.Request) {
+	file, info, err := e.openFile(r.PathValue("path"))
+	if err != nil {
+		http.NotFound(w, r)
+		return
+	}
+	defer file.Close()
+	// A strong ETag lets a download resume with If-Range, and never mix two versions.
+	w.Header().Set("ETag", fmt.Sprintf(`"%x-%x"`, info.ModTime().UnixNano(), info.Size()))
+	w.Header().Set("Content-Type", "application/octet-stream")
+	if path.Ext(info.Name()) == ".efi" {
+		w.Header().Set("Content-Type", "application/efi")
+	}
+	http.ServeContent(w, r, "", info.ModTime(), file)
+}
+
+// serveTFTP serves the iPXE loaders, and nothing else: all later files go over HTTP.
+func (e *edge) serveTFTP(ctx context.Context) error {
+	if e.TFTPAddr == "" {
+		return nil
+	}
+	conn, err := new(net.ListenConfig).ListenPacket(ctx, "udp", e.TFTPAddr)
+	if err != nil {
+		return fmt.Errorf("--tftp-addr: %w", err)
+	}
+	server := tftp.NewServer(func(name string, to io.ReaderFrom) error {
+		file, _, err := e.openFile("ipxe/" + strings.TrimPrefix(name, "/"))
+		if err != nil {
+			e.log.Debug("no such loader", "name", name)
+			return fs.ErrNotExist
+		}
+		defer file.Close()
+		// UEFI asks for the size, aborts and asks again, so an error here is routine.
+		_, err = to.ReadFrom(file)
+		return err
+	}, nil)
+	server.SetBlockSize(e.TFTPBlockSize)
+	server.SetTimeout(2 * time.Second)
+	go func() { _ = server.Serve(conn) }() // ends at Shutdown
+	<-ctx.Done()
+	server.Shutdown()
+	return conn.Close()
+}

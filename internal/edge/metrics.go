@@ -1,0 +1,69 @@
+package edge
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/ops"
+)
+
+// resource is what a machine asks for. The cloud-init files are in the order of boot.CloudInitFiles.
+type resource int
+
+const (
+	dhcpRequest resource = iota
+	bootScript
+	firstCloudInitFile
+	resourceCount = firstCloudInitFile + 4
+)
+
+var resourceNames = append([]string{"dhcp", "bootscript"}, boot.CloudInitFiles...)
+
+// result is how a request came out.
+type result int
+
+const (
+	answered result = iota
+	refused
+	failed
+	resultCount
+)
+
+type metrics struct {
+	registry *prometheus.Registry
+	// Each label's counter is looked up once, and not for each request.
+	requests                                             [resourceCount][resultCount]prometheus.Counter
+	lastSync, machines                                   prometheus.Gauge
+	syncSeconds                                          prometheus.Histogram
+	changes, syncErrors, notModified, fullSyncs, dropped prometheus.Counter
+}
+
+func newMetrics() *metrics {
+	registry := ops.NewRegistry()
+	with := promauto.With(prometheus.WrapRegistererWithPrefix("metalrun_edge_", registry))
+	gauge := func(name, help string) prometheus.Gauge {
+		return with.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
+	}
+	counter := func(name, help string) prometheus.Counter {
+		return with.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
+	}
+	m := &metrics{
+		registry:    registry,
+		lastSync:    gauge("sync_last_success_timestamp", "Unix time of the last sync that worked."),
+		machines:    gauge("sync_components_total", "Machines in the edge's copy."),
+		syncSeconds: with.NewHistogram(prometheus.HistogramOpts{Name: "sync_duration_seconds", Help: "Time to receive, apply and save a batch."}),
+		changes:     counter("sync_changes_applied_total", "Rows inserted, updated or deleted."),
+		syncErrors:  counter("sync_errors_total", "Syncs that failed."),
+		notModified: counter("sync_not_modified_total", "Syncs that found no change."),
+		fullSyncs:   counter("sync_full_total", "Syncs that copied everything."),
+		dropped:     counter("sightings_dropped_total", "Sightings lost to a full queue."),
+	}
+	requests := with.NewCounterVec(prometheus.CounterOpts{Name: "requests_total", Help: "Requests from machines."}, []string{"resource", "result"})
+	for kind, name := range resourceNames {
+		for outcome, label := range []string{"answered", "refused", "failed"} {
+			m.requests[kind][outcome] = requests.WithLabelValues(name, label)
+		}
+	}
+	return m
+}

@@ -1,0 +1,73 @@
+package edge
+
+import (
+	"context"
+	"crypto/tls"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+// relay passes the installer's calls to the apiserver, under the attempt that its certificate names.
+type relay struct {
+	v1.UnimplementedInstallerServiceServer
+	api v1.InstallerServiceClient
+}
+
+func (e *edge) newRelay(api v1.InstallerServiceClient) *grpc.Server {
+	server := grpc.NewServer(
+		grpc.Creds(credentials.NewTLS(&tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
+			if id := e.identity.Load(); id != nil {
+				return id.tls, nil
+			}
+			return nil, errNotReady
+		}})),
+		grpc.ConnectionTimeout(30*time.Second), grpc.MaxConcurrentStreams(16), grpc.MaxRecvMsgSize(1<<20),
+		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionIdle: time.Minute, Time: 30 * time.Second}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
+	)
+	v1.RegisterInstallerServiceServer(server, relay{api: api})
+	return server
+}
+
+func (r relay) Enroll(ctx context.Context, req *v1.EnrollRequest) (*v1.EnrollResponse, error) {
+	return r.api.Enroll(ctx, req)
+}
+
+func (r relay) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServer[v1.Task]) error {
+	id, err := attemptOf(stream.Context())
+	if err != nil {
+		return err
+	}
+	upstream, err := r.api.WatchTask(stream.Context(), &v1.WatchTaskRequest{AttemptId: id})
+	for err == nil {
+		var task *v1.Task
+		if task, err = upstream.Recv(); err == nil {
+			err = stream.Send(task)
+		}
+	}
+	return err
+}
+
+func (r relay) Report(ctx context.Context, req *v1.ReportRequest) (_ *v1.ReportResponse, err error) {
+	if req.AttemptId, err = attemptOf(ctx); err != nil {
+		return nil, err
+	}
+	return r.api.Report(ctx, req)
+}
+
+func attemptOf(ctx context.Context) (string, error) {
+	if caller, ok := peer.FromContext(ctx); ok {
+		if info, ok := caller.AuthInfo.(credentials.TLSInfo); ok && len(info.State.VerifiedChains) > 0 {
+			return info.State.VerifiedChains[0][0].Subject.CommonName, nil
+		}
+	}
+	return "", status.Error(codes.Unauthenticated, "this call needs the certificate from Enroll")
+}

@@ -1,0 +1,149 @@
+package edge
+
+import (
+	"context"
+	"maps"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+const (
+	// A machine's repeats of one request within quietSeconds are one sighting, so that a boot loop or a
+	// flood cannot fill the event log.
+	quietSeconds = 60
+	// Past these, sightings are dropped and counted.
+	maxSightings, maxUnknown = 50_000, 1000
+	sightingsPerReport       = 4000
+)
+
+// reporter tells the apiserver what the edge serves and whom it has seen, off the path of requests.
+type reporter struct {
+	*edge
+	due loop.Signal
+
+	mu      sync.Mutex
+	state   *v1.ReportEdgeRequest
+	known   []*v1.Sighting
+	unknown map[mac.Addr]*v1.Sighting
+}
+
+func newReporter(e *edge) *reporter {
+	return &reporter{edge: e, due: loop.NewSignal(), state: &v1.ReportEdgeRequest{EdgeId: e.EdgeID}, unknown: map[mac.Addr]*v1.Sighting{}}
+}
+
+func (r *reporter) acknowledge(position *v1.BootPosition, machines int) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !proto.Equal(r.state.GetPosition(), position) {
+		r.due.Raise()
+	}
+	r.state.Position, r.state.MachineCount = position, int32(machines)
+}
+
+func (r *reporter) setError(err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.state.LastError = ""; err != nil {
+		r.state.LastError = clip(err.Error())
+	}
+}
+
+func clip(text string) string {
+	return strings.ToValidUTF8(strings.ReplaceAll(text[:min(len(text), 900)], "\x00", ""), "")
+}
+
+// saw notes a request. m is nil for an unknown MAC, and from may be nil.
+func (r *reporter) saw(m *machine, kind resource, addr mac.Addr, from net.Addr, outcome string) {
+	if m != nil {
+		now := uint32(time.Now().Unix())
+		if last := m.reported[kind].Load(); now-last < quietSeconds || !m.reported[kind].CompareAndSwap(last, now) {
+			return
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if m == nil && r.unknown[addr] != nil {
+		return
+	}
+	if (m == nil && len(r.unknown) >= maxUnknown) || (m != nil && len(r.known) >= maxSightings) {
+		r.metrics.dropped.Inc()
+		return
+	}
+	seen := &v1.Sighting{Ts: timestamppb.Now(), Resource: resourceNames[kind], Outcome: clip(outcome)}
+	if addr != (mac.Addr{}) {
+		seen.Mac = addr.String()
+	}
+	if from != nil {
+		seen.Ip, _, _ = net.SplitHostPort(from.String())
+	}
+	if m == nil {
+		r.unknown[addr] = seen
+	} else {
+		seen.MachineId, r.known = m.id, append(r.known, seen)
+	}
+}
+
+func (r *reporter) run(ctx context.Context) {
+	var lastReport, lastSightings time.Time
+	var reported *v1.ReportEdgeRequest
+	loop.Loop{Name: "report", Every: 500 * time.Millisecond, Wake: r.due, Timeout: 10 * time.Second}.Run(ctx, r.log, func(ctx context.Context) error {
+		report := r.snapshot()
+		// Acknowledgements go at once; sightings wait to make a batch.
+		if time.Since(lastSightings) >= 400*time.Millisecond {
+			report.Sightings, lastSightings = r.peek(), time.Now()
+		}
+		if proto.Equal(report, reported) && time.Since(lastReport) < 4*time.Second {
+			return nil
+		}
+		_, err := r.api.ReportEdge(ctx, report)
+		if err == nil || status.Code(err) == codes.InvalidArgument {
+			r.drop(report.GetSightings())
+			reported, lastReport, report.Sightings = report, time.Now(), nil
+		}
+		return err
+	})
+
+	farewell, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	report := r.snapshot()
+	report.Leaving, report.Sightings = true, r.peek()
+	_, _ = r.api.ReportEdge(farewell, report) // otherwise steps wait for this edge until it times out
+}
+
+func (r *reporter) snapshot() *v1.ReportEdgeRequest {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return proto.CloneOf(r.state)
+}
+
+// peek returns the next batch of sightings. They stay queued until drop, so an outage loses none.
+func (r *reporter) peek() []*v1.Sighting {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return slices.AppendSeq(slices.Clone(r.known[:min(len(r.known), sightingsPerReport)]), maps.Values(r.unknown))
+}
+
+func (r *reporter) drop(sent []*v1.Sighting) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, seen := range sent {
+		if seen.GetMachineId() != "" {
+			r.known[0], r.known = nil, r.known[1:]
+		} else {
+			addr, _ := mac.Parse(seen.GetMac())
+			delete(r.unknown, addr)
+		}
+	}
+}

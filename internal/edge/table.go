@@ -1,0 +1,221 @@
+package edge
+
+import (
+	"cmp"
+	"errors"
+	"sync"
+	"sync/atomic"
+
+	"google.golang.org/protobuf/proto"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+// table is the boot tables in memory. A change costs only the rows that it touches.
+type table struct {
+	mu       sync.RWMutex
+	position *v1.BootPosition
+	machines map[string]*machine
+	nics     map[mac.Addr]*nic
+	// profiles is by id, and the other two by what a profile applies to.
+	profiles, ofMachine, ofRole map[string]*boot.Profile
+}
+
+// machine keeps its entry encoded, which takes a fraction of the memory. A change replaces it whole.
+type machine struct {
+	id, role string
+	record   []byte
+	nics     []nic
+	// reported is when each kind of request last became a sighting, in Unix seconds.
+	reported [resourceCount]atomic.Uint32
+}
+
+type nic struct {
+	addr    mac.Addr
+	machine *machine
+	script  atomic.Pointer[script]
+}
+
+// script is a rendered script, with what it was rendered from besides the machine.
+type script struct {
+	own, role *boot.Profile
+	host      string
+	target    string
+	body      []byte
+}
+
+func newTable() *table {
+	return &table{
+		machines: map[string]*machine{}, nics: map[mac.Addr]*nic{},
+		profiles: map[string]*boot.Profile{}, ofMachine: map[string]*boot.Profile{}, ofRole: map[string]*boot.Profile{},
+	}
+}
+
+// apply makes the messages of a batch visible together.
+func (t *table) apply(batch ...*v1.BootChanges) {
+	var fresh []*machine
+	var profiles []*boot.Profile
+	for _, changes := range batch {
+		for _, entry := range changes.GetEntries() {
+			fresh = append(fresh, newMachine(entry))
+		}
+		for _, profile := range changes.GetProfiles() {
+			profiles = append(profiles, boot.Compile(profile))
+		}
+	}
+
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, changes := range batch {
+		for _, id := range changes.GetRemovedMachineIds() {
+			t.removeMachine(id)
+		}
+		for _, id := range changes.GetRemovedProfileIds() {
+			t.removeProfile(id)
+		}
+		t.position = cmp.Or(changes.GetPosition(), t.position)
+	}
+	for _, m := range fresh {
+		t.removeMachine(m.id)
+		t.machines[m.id] = m
+		for i := range m.nics {
+			t.nics[m.nics[i].addr] = &m.nics[i]
+		}
+	}
+	for _, p := range profiles {
+		t.removeProfile(p.GetProfileId())
+		index, key := t.indexOf(p)
+		t.profiles[p.GetProfileId()], index[key] = p, p
+	}
+}
+
+func newMachine(entry *v1.BootEntry) *machine {
+	record, _ := proto.Marshal(entry) // it has just been decoded
+	m := &machine{id: entry.GetMachineId(), role: entry.GetLabels()["role"], record: record, nics: make([]nic, len(entry.GetMacAddresses()))}
+	for i, text := range entry.GetMacAddresses() {
+		m.nics[i].addr, _ = mac.Parse(text)
+		m.nics[i].machine = m
+	}
+	return m
+}
+
+// removeMachine and removeProfile leave alone a MAC or a role that has already moved to another.
+func (t *table) removeMachine(id string) {
+	if m := t.machines[id]; m != nil {
+		delete(t.machines, id)
+		for i := range m.nics {
+			if t.nics[m.nics[i].addr] == &m.nics[i] {
+				delete(t.nics, m.nics[i].addr)
+			}
+		}
+	}
+}
+
+func (t *table) removeProfile(id string) {
+	if p := t.profiles[id]; p != nil {
+		delete(t.profiles, id)
+		if index, key := t.indexOf(p); index[key] == p {
+			delete(index, key)
+		}
+	}
+}
+
+func (t *table) indexOf(p *boot.Profile) (map[string]*boot.Profile, string) {
+	if p.GetMachineId() != "" {
+		return t.ofMachine, p.GetMachineId()
+	}
+	return t.ofRole, p.GetRole()
+}
+
+// found is the result of a look-up. Its machine is nil if there was none.
+type found struct {
+	machine   *machine
+	nic       *nic
+	own, role *boot.Profile
+}
+
+func (t *table) byAddr(addr mac.Addr) found {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if n := t.nics[addr]; n != nil {
+		return found{n.machine, n, t.ofMachine[n.machine.id], t.ofRole[n.machine.role]}
+	}
+	return found{}
+}
+
+func (t *table) byID(id string) found {
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	if m := t.machines[id]; m != nil {
+		return found{m, nil, t.ofMachine[id], t.ofRole[m.role]}
+	}
+	return found{}
+}
+
+func (f found) resolve() boot.Machine {
+	if f.machine == nil {
+		return boot.Machine{}
+	}
+	entry := &v1.BootEntry{}
+	_ = proto.Unmarshal(f.machine.record, entry) // we encoded it
+	return boot.Machine{Entry: entry, Own: f.own, Role: f.role}
+}
+
+// state returns the position and the count of machines. A nil table has neither.
+func (t *table) state() (*v1.BootPosition, int) {
+	if t == nil {
+		return nil, 0
+	}
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.position, len(t.machines)
+}
+
+// dump yields the table as a full batch. Only the goroutine that applies changes may call it.
+func (t *table) dump(yield func(*v1.BootChanges) bool) {
+	changes := &v1.BootChanges{Full: true}
+	for _, m := range t.machines {
+		if changes.Entries = append(changes.Entries, found{machine: m}.resolve().Entry); len(changes.Entries) == 500 {
+			if !yield(changes) {
+				return
+			}
+			changes = &v1.BootChanges{}
+		}
+	}
+	for _, p := range t.profiles {
+		changes.Profiles = append(changes.Profiles, p.BootProfile)
+	}
+	changes.Position = t.position
+	yield(changes)
+}
+
+// assembler turns a stream of messages into tables. A full batch builds a new table as it arrives, and
+// so is never held in memory twice.
+type assembler struct {
+	table    *table
+	building *table
+	pending  []*v1.BootChanges
+}
+
+// add takes a message. At the end of a batch it returns the batch's messages, or full for a new table.
+func (a *assembler) add(changes *v1.BootChanges) (batch []*v1.BootChanges, full bool, err error) {
+	if changes.GetFull() {
+		a.building, a.pending = newTable(), nil
+	}
+	switch {
+	case a.building != nil:
+		if a.building.apply(changes); changes.GetPosition() != nil {
+			a.table, a.building, full = a.building, nil, true
+		}
+	case a.table == nil:
+		err = errors.New("changes came before a full copy")
+	case changes.GetPosition() == nil:
+		a.pending = append(a.pending, changes)
+	default:
+		batch, a.pending = append(a.pending, changes), nil
+		a.table.apply(batch...)
+	}
+	return batch, full, err
+}
