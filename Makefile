@@ -1,20 +1,65 @@
 # One setting for every build and tool, so that they share a build cache.
 export CGO_ENABLED := 0
 
+INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd
+IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
+LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
+KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
+TEST_PACKAGES := postgresql pgbouncer openssh-server sudo procps iproute2 busybox curl fdisk gdisk mtools dosfstools zstd python3-sushy $(KEA_PACKAGES)
+
+# The lab and some tests make network namespaces. Where a user may not, they run through sudo.
+SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn ip link set lo up 2>/dev/null || echo sudo -E env "PATH=$$PATH")
+# The black-box tests run the programs in bin/, which Go's test cache knows nothing of.
+GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
+
 .DEFAULT_GOAL := help
-.PHONY: help build test lint generate
+.PHONY: help build installer lab-image lab-files dev demo test test-lab test-lab-repave chaos bench-boot lint generate
 
 help: ## List the targets
-	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sort | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
+	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
 
 build: ## Build the five programs into bin/
 	go build -o bin/ ./cmd/...
 
-TEST_PACKAGES := postgresql pgbouncer openssh-server openssh-client
+installer: build ## Pack the installer, a kernel and iPXE into bin/boot, for an edge's --files-dir
+	@scripts/need $(INSTALLER_PACKAGES)
+	go build -ldflags='-s -w' -o bin/init ./cmd/installer
+	scripts/pack-installer bin/init bin/boot
 
-test: ## Run the tests that need no VM
+lab-image: ## Build and cache the lab's OS image, linked as bin/lab-image
+	@scripts/need $(IMAGE_PACKAGES)
+	@mkdir -p bin
+	image=$$(scripts/lab-image) && ln -sf "$$image" bin/lab-image
+
+lab-files:
+	@scripts/need $(LAB_PACKAGES)
+	@$(MAKE) --no-print-directory installer lab-image
+
+dev: build ## Run everything in one process, with a few fake machines
+	@scripts/need postgresql
+	@bin/metalrun dev --data-dir .dev --fake-machines 3
+
+demo: lab-files ## Repave a virtual machine from end to end; KEEP=1 leaves it up
+	@$(SUDO) bin/metalrun lab --image bin/lab-image --machines 1 --demo $(if $(filter 1,$(KEEP)),--keep)
+
+test: build ## Run the tests that need no VM
 	@scripts/need $(TEST_PACKAGES)
-	go test ./...
+	$(GO_TEST) ./...
+
+test-lab: lab-files ## Run the tests that boot VMs; RUN=PATTERN picks some
+	@scripts/need $(KEA_PACKAGES)
+	$(GO_TEST) -tags lab -timeout 90m -v -run '$(RUN)' ./test/lab
+
+test-lab-repave: ## Run one of them, a repave through crashes
+	@$(MAKE) --no-print-directory test-lab RUN=TestRepaveThroughCrashes
+
+chaos: build ## Drive 2,000 runs through random faults and check the history; SEED=N repeats one
+	@scripts/need postgresql
+	$(GO_TEST) -timeout 30m -v -run 'TestChaos$$' ./test/system -chaos.runs=2000 -chaos.seed=$(or $(SEED),0)
+
+bench-boot: build ## Measure the boot edge beside nginx
+	@scripts/need postgresql nginx-light wrk
+	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/boot
 
 lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to date
 	go build ./...
@@ -35,5 +80,3 @@ generate: .protodeps ## Regenerate gen/ from proto/ and sql/
 .protodeps: tools/protodeps/main.go go.mod
 	go run ./tools/protodeps $@
 	@touch $@
-
-include $(wildcard mk/*.mk)

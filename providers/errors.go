@@ -9,6 +9,12 @@ var ErrPinChanged = Permanent(errors.New("identity differs from the pinned one")
 // running it again is safe.
 var ErrOutcomeUnknown = Permanent(errors.New("outcome unknown"))
 
+// ErrLoginRefused means that a BMC or a host did not take a credential.
+var ErrLoginRefused = Permanent(errors.New("refused the login"))
+
+// ErrCloudInitFailed means that an OS is up, and that its cloud-init reported errors.
+var ErrCloudInitFailed = Permanent(errors.New("cloud-init failed"))
+
 // Permanent marks an error that another attempt would meet again, so that the step is not retried.
 func Permanent(err error) error {
 	return &permanentError{err}

@@ -116,8 +116,8 @@ type RemoteExec interface {
 	Flush(ctx context.Context) error
 	// Reboot asks the OS to restart, and does not wait for it.
 	Reboot(ctx context.Context) error
-	// AwaitCloudInit returns once cloud-init is done or proves absent. Faults that cloud-init
-	// recovered from go to the job's log; its failure is a Permanent error.
+	// AwaitCloudInit returns once cloud-init is done or proves absent. If it reports errors,
+	// the error wraps ErrCloudInitFailed.
 	AwaitCloudInit(ctx context.Context, job Job) error
 }
 

@@ -50,6 +50,7 @@ func (j *job) OfferInstaller(ctx context.Context, task *v1.Task) error {
 	machine := j.work.Machine
 	task = proto.CloneOf(task)
 	task.MachineId, task.MacAddresses, task.Serial = machine.GetMachineId(), machine.GetSpec().GetMacAddresses(), machine.GetSpec().GetSerial()
+	task.RootDisk = machine.GetSpec().GetRootDisk()
 	err := j.write(func(notes store.Notes) (*store.Work, error) {
 		return j.Site.Store.OfferInstaller(j.lease.ctx, j.claim, notes, j.id, task)
 	})

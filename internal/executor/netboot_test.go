@@ -1,6 +1,7 @@
 package executor
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"testing"
@@ -9,6 +10,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/store"
 	"github.com/metalrun/metalrun/providers"
 )
@@ -38,6 +40,14 @@ func (r *rig) sync(edge string, sightings ...*v1.Sighting) (entry *v1.BootEntry)
 	return entry
 }
 
+func (r *rig) logSoFar(run *v1.Run) (data []byte) {
+	chunks, _, _ := r.Logs(r.ctx, run.GetRunId(), 0)
+	for _, chunk := range chunks {
+		data = append(data, chunk.GetData()...)
+	}
+	return data
+}
+
 func TestTheInstallerIsOfferedOnceEveryLiveEdgeKnows(t *testing.T) {
 	offered := make(chan string, 1)
 	r := newRig(t, installing(offered, time.Hour))
@@ -48,7 +58,9 @@ func TestTheInstallerIsOfferedOnceEveryLiveEdgeKnows(t *testing.T) {
 	run := r.start(repaveStep)
 	r.await(ofType("boot.installer_offered"))
 	token := r.sync("quick").GetInstallerToken()
-	r.await(ofType(store.RunOutput))
+	for !bytes.Contains(r.logSoFar(run), []byte("waiting for boot edge slow")) {
+		r.ok(loop.Pause(r.ctx, 50*time.Millisecond, nil))
+	}
 	if len(offered) > 0 {
 		t.Fatal("the step went on without the slow edge")
 	}

@@ -58,12 +58,18 @@ func (w *worker) run(ctx context.Context) {
 // attempt makes one attempt at the running step and records how it went. It reports whether the run goes on.
 func (w *worker) attempt(work *store.Work) (bool, error) {
 	job := newJob(w, work)
+	if len(work.Checkpoints) > 0 {
+		job.Logf("resumed after a takeover")
+	} else {
+		job.Logf("started")
+	}
 	step, err := w.step(work)
 	var result lifecycle.StepResult
 	if err == nil {
 		result, err = w.do(step, job)
 	}
 	if err == nil {
+		job.Logf("%s", result.Message)
 		work, err = w.Site.Store.FinishStep(w.lease.ctx, w.claim, job.close(), result)
 		return err == nil && lifecycle.Active(work.Run), err
 	}

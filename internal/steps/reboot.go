@@ -53,7 +53,12 @@ func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 		return lifecycle.StepResult{}, err
 	}
 	job.Logf("SSH answers; waiting for cloud-init")
-	return done("the OS is up"), s.Can.RemoteExec.AwaitCloudInit(ctx, job)
+	err := s.Can.RemoteExec.AwaitCloudInit(ctx, job)
+	if errors.Is(err, providers.ErrCloudInitFailed) && s.lastBootStep().GetRepave() == nil {
+		// Only a first boot depends on it. An old fault must not make every reboot fail.
+		return done("the OS is up, but %v", err), nil
+	}
+	return done("the OS is up"), err
 }
 
 func (s reboot) cyclePower(ctx context.Context, job Job) error {

@@ -58,7 +58,6 @@ func (p *Provider) Open(m *v1.Machine, _ providers.Site) (providers.Capabilities
 }
 
 func work(ctx context.Context, job providers.Job, delay time.Duration, failStep string) error {
-	job.Logf("fake: simulating step %s", job.Step())
 	if delay > 0 {
 		select {
 		case <-time.After(delay):

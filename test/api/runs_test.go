@@ -2,6 +2,7 @@ package api_test
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -125,9 +126,8 @@ func TestRetriesFailureAndResume(t *testing.T) {
 	wantCode(t, errOf(resume(zero, "old")), codes.FailedPrecondition, failed.GetRunId())
 	resumed := e.finish(must(resume(failed, "again"))(t), v1.Run_SUCCEEDED)
 	wantText(t, resumed.GetSteps()[0].GetMessage(), "skipped", failed.GetRunId())
-	if _, log := e.logs(resumed, ""); strings.Contains(log, "step a") || !strings.Contains(log, "step b") {
-		t.Errorf("the resumed run logged %q", log)
-	}
+	chunks, _ := e.logs(resumed, "")
+	wantEqual(t, slices.Compact(each(chunks, (*v1.LogChunk).GetStep)), []string{"b", "c"})
 	// It returns to where the machine was before the run that failed.
 	if got := e.machine("m").GetStatus(); got.GetPhase() != v1.MachineStatus_READY || lifecycle.Holds(got, providers.NeedsIntervention) {
 		t.Fatalf("after a success the machine is %v", got)

@@ -120,7 +120,7 @@ func TestLogsReplayFollowAndEndWithTheRun(t *testing.T) {
 	e.startExecutor()
 	followed, text := e.logs(run, "")
 	wantText(t, text, "echo one", "echo two")
-	wantEqual(t, each(followed, func(c *v1.LogChunk) string { return c.GetStep() + " " + c.GetSource() }), []string{"a metalrun", "a command", "b metalrun", "b command"})
+	wantEqual(t, each(followed, func(c *v1.LogChunk) string { return c.GetStep() + " " + c.GetSource() }), []string{"a metalrun", "a command", "a metalrun", "b metalrun", "b command", "b metalrun"})
 	for i, chunk := range followed {
 		rest, _ := e.logs(run, chunk.GetCursor())
 		wantEqual(t, append(followed[:i+1:i+1], rest...), followed)

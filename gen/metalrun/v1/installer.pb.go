@@ -30,6 +30,8 @@ type Task struct {
 	MacAddresses []string `protobuf:"bytes,2,rep,name=mac_addresses,json=macAddresses,proto3" json:"mac_addresses,omitempty"`
 	// If set, the machine must report this serial number.
 	Serial string `protobuf:"bytes,3,opt,name=serial,proto3" json:"serial,omitempty"`
+	// Picks the disk that holds the OS.
+	RootDisk *DiskHints `protobuf:"bytes,4,opt,name=root_disk,json=rootDisk,proto3" json:"root_disk,omitempty"`
 	// Types that are valid to be assigned to Kind:
 	//
 	//	*Task_Inspect
@@ -89,6 +91,13 @@ func (x *Task) GetSerial() string {
 		return x.Serial
 	}
 	return ""
+}
+
+func (x *Task) GetRootDisk() *DiskHints {
+	if x != nil {
+		return x.RootDisk
+	}
+	return nil
 }
 
 func (x *Task) GetKind() isTask_Kind {
@@ -188,14 +197,13 @@ func (*InspectTask) Descriptor() ([]byte, []int) {
 type WriteImageTask struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Image      *Image                 `protobuf:"bytes,1,opt,name=image,proto3" json:"image,omitempty"`
-	RootDisk   *DiskHints             `protobuf:"bytes,2,opt,name=root_disk,json=rootDisk,proto3" json:"root_disk,omitempty"`
-	InstanceId string                 `protobuf:"bytes,3,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
-	Hostname   string                 `protobuf:"bytes,4,opt,name=hostname,proto3" json:"hostname,omitempty"`
-	Network    *Network               `protobuf:"bytes,5,opt,name=network,proto3" json:"network,omitempty"`
+	InstanceId string                 `protobuf:"bytes,2,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
+	Hostname   string                 `protobuf:"bytes,3,opt,name=hostname,proto3" json:"hostname,omitempty"`
+	Network    *Network               `protobuf:"bytes,4,opt,name=network,proto3" json:"network,omitempty"`
 	// The account that the executor logs in to. It needs sudo with no password.
-	SshUser string `protobuf:"bytes,6,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
+	SshUser string `protobuf:"bytes,5,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
 	// The executor's public key, in authorized_keys form.
-	SshAuthorizedKey string `protobuf:"bytes,7,opt,name=ssh_authorized_key,json=sshAuthorizedKey,proto3" json:"ssh_authorized_key,omitempty"`
+	SshAuthorizedKey string `protobuf:"bytes,6,opt,name=ssh_authorized_key,json=sshAuthorizedKey,proto3" json:"ssh_authorized_key,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -233,13 +241,6 @@ func (*WriteImageTask) Descriptor() ([]byte, []int) {
 func (x *WriteImageTask) GetImage() *Image {
 	if x != nil {
 		return x.Image
-	}
-	return nil
-}
-
-func (x *WriteImageTask) GetRootDisk() *DiskHints {
-	if x != nil {
-		return x.RootDisk
 	}
 	return nil
 }
@@ -674,28 +675,28 @@ var File_metalrun_v1_installer_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\n" +
-	"\x1bmetalrun/v1/installer.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1ametalrun/v1/hardware.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/network.proto\x1a\x16metalrun/v1/plan.proto\x1a\x15metalrun/v1/run.proto\"\x8c\x02\n" +
+	"\x1bmetalrun/v1/installer.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1ametalrun/v1/hardware.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/network.proto\x1a\x16metalrun/v1/plan.proto\x1a\x15metalrun/v1/run.proto\"\xc1\x02\n" +
 	"\x04Task\x12\x1d\n" +
 	"\n" +
 	"machine_id\x18\x01 \x01(\tR\tmachineId\x12#\n" +
 	"\rmac_addresses\x18\x02 \x03(\tR\fmacAddresses\x12\x16\n" +
-	"\x06serial\x18\x03 \x01(\tR\x06serial\x124\n" +
+	"\x06serial\x18\x03 \x01(\tR\x06serial\x123\n" +
+	"\troot_disk\x18\x04 \x01(\v2\x16.metalrun.v1.DiskHintsR\brootDisk\x124\n" +
 	"\ainspect\x18\n" +
 	" \x01(\v2\x18.metalrun.v1.InspectTaskH\x00R\ainspect\x12>\n" +
 	"\vwrite_image\x18\v \x01(\v2\x1b.metalrun.v1.WriteImageTaskH\x00R\n" +
 	"writeImage\x12*\n" +
 	"\x05erase\x18\f \x01(\v2\x12.metalrun.v1.EraseH\x00R\x05eraseB\x06\n" +
 	"\x04kind\"\r\n" +
-	"\vInspectTask\"\xa5\x02\n" +
+	"\vInspectTask\"\xf0\x01\n" +
 	"\x0eWriteImageTask\x12(\n" +
-	"\x05image\x18\x01 \x01(\v2\x12.metalrun.v1.ImageR\x05image\x123\n" +
-	"\troot_disk\x18\x02 \x01(\v2\x16.metalrun.v1.DiskHintsR\brootDisk\x12\x1f\n" +
-	"\vinstance_id\x18\x03 \x01(\tR\n" +
+	"\x05image\x18\x01 \x01(\v2\x12.metalrun.v1.ImageR\x05image\x12\x1f\n" +
+	"\vinstance_id\x18\x02 \x01(\tR\n" +
 	"instanceId\x12\x1a\n" +
-	"\bhostname\x18\x04 \x01(\tR\bhostname\x12.\n" +
-	"\anetwork\x18\x05 \x01(\v2\x14.metalrun.v1.NetworkR\anetwork\x12\x19\n" +
-	"\bssh_user\x18\x06 \x01(\tR\asshUser\x12,\n" +
-	"\x12ssh_authorized_key\x18\a \x01(\tR\x10sshAuthorizedKey\"\xcb\x01\n" +
+	"\bhostname\x18\x03 \x01(\tR\bhostname\x12.\n" +
+	"\anetwork\x18\x04 \x01(\v2\x14.metalrun.v1.NetworkR\anetwork\x12\x19\n" +
+	"\bssh_user\x18\x05 \x01(\tR\asshUser\x12,\n" +
+	"\x12ssh_authorized_key\x18\x06 \x01(\tR\x10sshAuthorizedKey\"\xcb\x01\n" +
 	"\aOutcome\x12\x1f\n" +
 	"\x05error\x18\x01 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\x05error\x12\x1c\n" +
 	"\tpermanent\x18\x02 \x01(\bR\tpermanent\x12\"\n" +
@@ -752,19 +753,19 @@ var file_metalrun_v1_installer_proto_goTypes = []any{
 	(*WatchTaskRequest)(nil), // 7: metalrun.v1.WatchTaskRequest
 	(*ReportRequest)(nil),    // 8: metalrun.v1.ReportRequest
 	(*ReportResponse)(nil),   // 9: metalrun.v1.ReportResponse
-	(*Erase)(nil),            // 10: metalrun.v1.Erase
-	(*Image)(nil),            // 11: metalrun.v1.Image
-	(*DiskHints)(nil),        // 12: metalrun.v1.DiskHints
+	(*DiskHints)(nil),        // 10: metalrun.v1.DiskHints
+	(*Erase)(nil),            // 11: metalrun.v1.Erase
+	(*Image)(nil),            // 12: metalrun.v1.Image
 	(*Network)(nil),          // 13: metalrun.v1.Network
 	(*Hardware)(nil),         // 14: metalrun.v1.Hardware
 	(*Progress)(nil),         // 15: metalrun.v1.Progress
 }
 var file_metalrun_v1_installer_proto_depIdxs = []int32{
-	1,  // 0: metalrun.v1.Task.inspect:type_name -> metalrun.v1.InspectTask
-	2,  // 1: metalrun.v1.Task.write_image:type_name -> metalrun.v1.WriteImageTask
-	10, // 2: metalrun.v1.Task.erase:type_name -> metalrun.v1.Erase
-	11, // 3: metalrun.v1.WriteImageTask.image:type_name -> metalrun.v1.Image
-	12, // 4: metalrun.v1.WriteImageTask.root_disk:type_name -> metalrun.v1.DiskHints
+	10, // 0: metalrun.v1.Task.root_disk:type_name -> metalrun.v1.DiskHints
+	1,  // 1: metalrun.v1.Task.inspect:type_name -> metalrun.v1.InspectTask
+	2,  // 2: metalrun.v1.Task.write_image:type_name -> metalrun.v1.WriteImageTask
+	11, // 3: metalrun.v1.Task.erase:type_name -> metalrun.v1.Erase
+	12, // 4: metalrun.v1.WriteImageTask.image:type_name -> metalrun.v1.Image
 	13, // 5: metalrun.v1.WriteImageTask.network:type_name -> metalrun.v1.Network
 	14, // 6: metalrun.v1.Outcome.hardware:type_name -> metalrun.v1.Hardware
 	15, // 7: metalrun.v1.InstallerLine.progress:type_name -> metalrun.v1.Progress

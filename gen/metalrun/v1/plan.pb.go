@@ -805,7 +805,7 @@ type Erase struct {
 	// Each entry picks one disk.
 	Disks    []*DiskHints `protobuf:"bytes,1,rep,name=disks,proto3" json:"disks,omitempty"`
 	AllDisks bool         `protobuf:"varint,2,opt,name=all_disks,json=allDisks,proto3" json:"all_disks,omitempty"`
-	// "metadata" (the default) clears partition tables and signatures. "full" writes zeros everywhere.
+	// "metadata" (the default) clears the first and last MiB, with the partition tables. "full" writes zeros everywhere.
 	Mode          string `protobuf:"bytes,3,opt,name=mode,proto3" json:"mode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -1,0 +1,58 @@
+// Command installer is the init of the in-memory system that writes a machine's disk. The kernel also
+// runs it as /sbin/modprobe, when a driver asks for another.
+package main
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/metalrun/metalrun/internal/installer"
+	"github.com/metalrun/metalrun/internal/installer/host"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+const modules = "/lib/modules"
+
+func main() {
+	if filepath.Base(os.Args[0]) == "modprobe" && os.Getppid() <= 2 {
+		host.NewDrivers(modules).Load(os.Args[len(os.Args)-1])
+		return
+	}
+	if os.Getpid() != 1 {
+		fmt.Fprintln(os.Stderr, "installer: this program erases disks, and runs only as the init of metalrun's netboot image")
+		os.Exit(2)
+	}
+	if err := run(context.Background()); err != nil {
+		fmt.Println("metalrun: stopped:", err)
+	} else {
+		fmt.Println("metalrun: done")
+	}
+	// The kernel panics if init ends. The next step cuts the power.
+	for {
+		time.Sleep(time.Hour)
+	}
+}
+
+func run(ctx context.Context) error {
+	args, err := host.Boot()
+	if err != nil {
+		return err
+	}
+	bootMAC, err := mac.Parse(args["BOOTIF"])
+	if err != nil {
+		return fmt.Errorf("BOOTIF on the kernel's command line: %w", err)
+	}
+	logf := func(format string, args ...any) { fmt.Printf("metalrun: "+format+"\n", args...) }
+	logf("the installer is loading drivers and asking for an address on %s", bootMAC)
+	drivers := host.NewDrivers(modules)
+	if err := host.Connect(ctx, bootMAC, drivers, logf); err != nil {
+		return err
+	}
+	return (&installer.Installer{
+		Edge: args["metalrun.edge"], Token: args["metalrun.token"], Pin: args["metalrun.pin"],
+		BootMAC: bootMAC, Machine: host.Machine{Drivers: drivers}, Console: os.Stdout,
+	}).Run(ctx)
+}

@@ -1,0 +1,80 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/config"
+	"github.com/metalrun/metalrun/internal/dev"
+	"github.com/metalrun/metalrun/providers/fake"
+)
+
+func (a *app) devCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "dev", Short: "Run all of metalrun in one process, with a Postgres of its own",
+		Example: "  metalrun dev --fake-machines 3",
+		// The flags are read with the environment and the config file, as a server's are.
+		DisableFlagParsing: true,
+	}
+	settings, fakes := dev.DefaultConfig(), 0
+	flags := pflag.NewFlagSet("dev", pflag.ContinueOnError)
+	flags.StringVar(&settings.DataDir, "data-dir", settings.DataDir, "folder for the database, the keys and the admin's token")
+	flags.StringVar(&settings.APIAddr, "api-addr", settings.APIAddr, "address for gRPC and REST")
+	flags.StringVar(&settings.Edge.BootAddr, "boot-addr", settings.Edge.BootAddr, "address of the boot edge")
+	flags.StringVar(&settings.DatabaseURL, "database-url", "", "Postgres to use, in place of one in the data folder")
+	flags.StringVar(&settings.Edge.FilesDir, "files-dir", "", "folder that the edge serves; by default files/ in the data folder")
+	flags.IntVar(&fakes, "fake-machines", 0, "register this many fake machines")
+	flags.Usage = func() { _ = cmd.Help() }
+	cmd.Flags().AddFlagSet(flags)
+	cmd.Flags().String("config", "", `YAML file with the keys of the apiserver and the executor, and the edge's under "edge"`)
+
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := config.Load(flags, args, &settings); errors.Is(err, pflag.ErrHelp) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		return dev.Run(cmd.Context(), settings, warnings(), func(ctx context.Context, running dev.Running) error {
+			for i := range fakes {
+				_, err := running.API.Machines.RegisterMachine(ctx, &v1.RegisterMachineRequest{Machine: &v1.Machine{
+					MachineId: fmt.Sprint("fake-", i+1), Labels: map[string]string{"role": "worker", fake.StepDelayLabel: "1s"},
+					Spec: &v1.MachineSpec{Provider: "fake", TargetClusterRef: "demo", MacAddresses: []string{fmt.Sprintf("0200%08x", i+1)}},
+				}})
+				if err != nil {
+					return err
+				}
+			}
+			fmt.Fprintf(a.out, "Boot edge  %s\n", running.BootURL)
+			return a.stayUp(ctx, running.URL, running.TokenFile, "machine register fake-0 --provider fake", "run start fake-0 repave --follow --yes", "machine list")
+		})
+	}
+	return cmd
+}
+
+func warnings() *slog.Logger {
+	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
+}
+
+// stayUp lets the CLI find an instance, suggests commands, and waits for Ctrl-C.
+func (a *app) stayUp(ctx context.Context, url, tokenFile string, suggestions ...string) error {
+	withdraw, err := dev.Announce(url, tokenFile)
+	defer withdraw()
+	fmt.Fprintf(a.out, "API        %s\nToken      %s\n\nmetalrun is ready; Ctrl-C stops it. In another terminal, try:\n", url, tokenFile)
+	if err != nil {
+		fmt.Fprintf(a.out, "  export METALRUN_URL=%s METALRUN_TOKEN=$(cat %s)\n", url, tokenFile)
+	}
+	for _, suggestion := range suggestions {
+		fmt.Fprintf(a.out, "  %s %s\n", os.Args[0], suggestion)
+	}
+	if <-ctx.Done(); errors.Is(context.Cause(ctx), context.Canceled) {
+		return nil
+	}
+	return context.Cause(ctx)
+}

@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/dev"
+	"github.com/metalrun/metalrun/internal/lab"
+	"github.com/metalrun/metalrun/internal/netns"
+)
+
+type labOptions struct {
+	bootFiles, image string
+	machines         int
+	demo, keep       bool
+}
+
+func (a *app) labCommand() *cobra.Command {
+	var o labOptions
+	cmd := &cobra.Command{
+		Use: "lab", Short: "Run metalrun with virtual machines, in a network namespace with no route out", Args: cobra.NoArgs,
+		Example: `  make installer && metalrun lab --image "$(scripts/lab-image)" --machines 2`,
+		RunE:    func(cmd *cobra.Command, _ []string) error { return a.lab(cmd.Context(), o) },
+	}
+	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "bin/boot", "folder that make installer wrote")
+	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer")
+	cmd.Flags().IntVar(&o.machines, "machines", 2, "how many; they alternate between UEFI and BIOS")
+	cmd.Flags().BoolVar(&o.demo, "demo", false, "repave the first machine, run a command on it, and exit")
+	cmd.Flags().BoolVar(&o.keep, "keep", false, "stay up after the demo")
+	_ = cmd.MarkFlagRequired("image")
+	return cmd
+}
+
+func (a *app) lab(ctx context.Context, o labOptions) error {
+	if o.machines < 1 || o.machines > 200 {
+		return errors.New("--machines must be from 1 to 200")
+	}
+	door, err := enterLab()
+	if err != nil {
+		return err
+	}
+	defer door.Close()
+	network, err := lab.NewNetwork()
+	if err != nil {
+		return err
+	}
+	settings := dev.DefaultConfig()
+	if settings.DataDir, err = os.MkdirTemp("", "metalrun-lab"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(settings.DataDir)
+	network.Serve(&settings.Edge)
+	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), o.bootFiles, o.image)
+	if err != nil {
+		return err
+	}
+
+	return dev.Run(ctx, settings, warnings(), func(ctx context.Context, running dev.Running) error {
+		a.api = running.API
+		go forward(door, settings.APIAddr)
+		_, credentialErr := a.api.Credentials.PutCredential(ctx, &v1.PutCredentialRequest{Credential: lab.Credential})
+		_, imageErr := a.api.Images.PutImage(ctx, &v1.PutImageRequest{Image: image})
+		if err := errors.Join(credentialErr, imageErr); err != nil {
+			return err
+		}
+		for i := range o.machines {
+			machine, err := network.NewMachine(lab.Spec{ID: fmt.Sprint("lab-", i+1), UEFI: i%2 == 0, Disks: 1}, settings.DataDir)
+			if err != nil {
+				return err
+			}
+			defer machine.Close()
+			record := machine.Record()
+			record.Spec.Image = lab.ImageID
+			if _, err := a.api.Machines.RegisterMachine(ctx, &v1.RegisterMachineRequest{Machine: record}); err != nil {
+				return err
+			}
+			fmt.Fprintf(a.out, "Machine %s is a QEMU VM behind a Redfish BMC. Its console is in %s\n", machine.ID, machine.ConsolePath())
+		}
+		if o.demo {
+			if err := a.demo(ctx, "lab-1"); !o.keep {
+				return err
+			} else if err != nil {
+				fmt.Fprintln(os.Stderr, "metalrun:", err)
+			}
+			fmt.Fprintln(a.out)
+		}
+		return a.stayUp(ctx, "http://"+door.Addr().String(), running.TokenFile, "machine get lab-1", "run start lab-1 repave --follow", "events --machine lab-1")
+	})
+}
+
+// enterLab moves into the lab's namespace, and returns a loopback listener that stays outside. It is the
+// way in for the CLI; nothing inside can use it to get out.
+func enterLab() (net.Listener, error) {
+	if netns.Inside() {
+		if err := netns.Enter(); err != nil {
+			return nil, err
+		}
+		inherited := os.NewFile(3, "door")
+		defer inherited.Close()
+		return net.FileListener(inherited)
+	}
+	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	if err != nil {
+		return nil, err
+	}
+	file, err := listener.File()
+	if err != nil {
+		return nil, err
+	}
+	return nil, netns.Enter(file)
+}
+
+func forward(door net.Listener, to string) {
+	for {
+		outside, err := door.Accept()
+		if err != nil {
+			return
+		}
+		inside, err := net.Dial("tcp", to)
+		if err != nil {
+			outside.Close()
+			continue
+		}
+		for _, pair := range [][2]net.Conn{{inside, outside}, {outside, inside}} {
+			go func() {
+				_, _ = io.Copy(pair[0], pair[1])
+				pair[0].Close()
+			}()
+		}
+	}
+}
+
+// demo repaves a machine through the public API.
+func (a *app) demo(ctx context.Context, machineID string) error {
+	plan := &v1.Plan{PlanId: "demo", Steps: []*v1.Step{
+		{Name: "set-netboot", Kind: &v1.Step_Netboot{Netboot: &v1.SetNetboot{}}},
+		{Name: "repave-os", Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}},
+		{Name: "reboot", Kind: &v1.Step_Reboot{Reboot: &v1.Reboot{}}},
+		{Name: "hello", Kind: &v1.Step_Ssh{Ssh: &v1.SshCommand{Command: `. /etc/os-release; echo "$(hostname) runs $PRETTY_NAME"; cat /etc/motd`}}},
+	}}
+	profile := &v1.BootProfile{ProfileId: "lab", Role: "lab", UserData: "#cloud-config\nwrite_files:\n- {path: /etc/motd, content: \"{{.MachineID}} was repaved by metalrun\\n\"}\n"}
+	_, planErr := a.api.Plans.CreatePlan(ctx, &v1.CreatePlanRequest{Plan: plan})
+	_, profileErr := a.api.Profiles.PutBootProfile(ctx, &v1.PutBootProfileRequest{Profile: profile})
+	if err := errors.Join(planErr, profileErr); err != nil {
+		return err
+	}
+	if !lab.Accelerated() {
+		fmt.Fprintln(a.out, "There is no KVM here, so the VM is emulated and slow.")
+	}
+	fmt.Fprintf(a.out, "\n$ metalrun run start %s repave --plan demo --follow --yes\n", machineID)
+	run, err := a.api.StartRun(ctx, &v1.StartRunRequest{MachineId: machineID, Type: "REPAVE", PlanId: plan.GetPlanId()})
+	if err != nil {
+		return err
+	}
+	return a.follow(ctx, run.GetRunId())
+}

@@ -1,0 +1,137 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/types/known/fieldmaskpb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+)
+
+var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION", func(m *v1.Machine) []string {
+	var labels, attention []string
+	for _, key := range slices.Sorted(maps.Keys(m.GetLabels())) {
+		labels = append(labels, key+"="+m.GetLabels()[key])
+	}
+	for _, c := range m.GetStatus().GetConditions() {
+		if c.GetStatus() && (c.GetType() == providers.NeedsIntervention || c.GetType() == providers.Degraded) {
+			attention = append(attention, c.GetType()+":"+c.GetReason())
+		}
+	}
+	return []string{
+		m.GetMachineId(), m.GetStatus().GetEffectiveState().String(), m.GetStatus().GetOs().GetImageId(),
+		strings.Join(m.GetSpec().GetMacAddresses(), ","), strings.Join(labels, ","), strings.Join(attention, ","),
+	}
+}}
+
+func (a *app) machineCommand() *cobra.Command {
+	return group("machine", "Keep the inventory",
+		a.registerCommand(), a.updateCommand(),
+		a.call("get MACHINE", "Show all of a machine", func(ctx context.Context, args []string) error {
+			return a.whole(a.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: args[0]}))
+		}),
+		listCommand(a, machineView, (*v1.ListMachinesResponse).GetMachines, func(ctx context.Context, filter, token string) (*v1.ListMachinesResponse, error) {
+			return a.api.Machines.ListMachines(ctx, &v1.ListMachinesRequest{Filter: filter, PageToken: token})
+		}),
+		a.call("set-phase MACHINE PHASE", "Set a machine to READY, MAINTENANCE or RETIRED", func(ctx context.Context, args []string) error {
+			phase := v1.MachineStatus_Phase(v1.MachineStatus_Phase_value[strings.ToUpper(args[1])])
+			return machineView.result(a)(a.api.Machines.SetMachinePhase(ctx, &v1.SetMachinePhaseRequest{MachineId: args[0], Phase: phase}))
+		}))
+}
+
+// machineFlags are the flags that describe a machine.
+type machineFlags struct {
+	spec       v1.MachineSpec
+	rootSerial string
+	labels     []string
+	// paths holds the field that each flag sets.
+	paths map[string]string
+}
+
+func addMachineFlags(cmd *cobra.Command, f *machineFlags) {
+	f.paths = map[string]string{"mac": "spec.mac_addresses", "root-disk-serial": "spec.root_disk"}
+	text := func(value *string, name, field, help string) {
+		cmd.Flags().StringVar(value, name, "", help)
+		f.paths[name] = "spec." + field
+	}
+	text(&f.spec.BmcEndpoint, "bmc", "bmc_endpoint", "address of its BMC")
+	text(&f.spec.BmcCredentialRef, "bmc-credential", "bmc_credential_ref", "credential for its BMC")
+	text(&f.spec.SshEndpoint, "ssh", "ssh_endpoint", "address of its sshd")
+	text(&f.spec.SshCredentialRef, "ssh-credential", "ssh_credential_ref", "credential for an OS that metalrun did not install")
+	text(&f.spec.Ip, "ip", "ip", "address that DHCP reserves for it")
+	text(&f.spec.Hostname, "hostname", "hostname", "its host name, if not its id")
+	text(&f.spec.Serial, "serial", "serial", "its serial number, checked before power or disks are touched")
+	text(&f.spec.Image, "image", "image", "image that a repave writes")
+	text(&f.spec.TargetClusterRef, "cluster", "target_cluster_ref", "cluster that it belongs in")
+	text(&f.spec.Provider, "provider", "provider", "its provider, such as fake")
+	cmd.Flags().StringSliceVar(&f.spec.MacAddresses, "mac", nil, "MAC of a NIC; may be repeated")
+	cmd.Flags().StringVar(&f.rootSerial, "root-disk-serial", "", "serial number of the disk that takes the OS")
+	cmd.Flags().StringArrayVarP(&f.labels, "label", "l", nil, "KEY=VALUE; may be repeated. In an update, KEY- removes one")
+}
+
+// machine returns what the flags say, and the paths of what they set.
+func (f *machineFlags) machine(cmd *cobra.Command, id string) (machine *v1.Machine, paths []string, err error) {
+	machine = &v1.Machine{MachineId: id, Spec: &f.spec, Labels: map[string]string{}}
+	if f.rootSerial != "" {
+		f.spec.RootDisk = &v1.DiskHints{Serial: f.rootSerial}
+	}
+	for name, path := range f.paths {
+		if cmd.Flags().Changed(name) {
+			paths = append(paths, path)
+		}
+	}
+	for _, label := range f.labels {
+		key, value, set := strings.Cut(label, "=")
+		if set {
+			machine.Labels[key] = value
+		} else if key, set = strings.CutSuffix(label, "-"); !set {
+			return nil, nil, fmt.Errorf("--label %s must be KEY=VALUE", label)
+		}
+		paths = append(paths, "labels."+key)
+	}
+	return machine, paths, nil
+}
+
+func (a *app) registerCommand() (cmd *cobra.Command) {
+	var flags machineFlags
+	var file string
+	cmd = a.call("register [MACHINE]", "Add a machine, or replace its spec and labels", func(ctx context.Context, args []string) error {
+		machine, paths, err := flags.machine(cmd, args[0])
+		if file != "" && (len(paths) > 0 || args[0] != "") {
+			return errors.New("give the machine in a file or on the command line, and not both")
+		} else if file != "" {
+			err = a.readResource(file, machine)
+		}
+		if err != nil {
+			return err
+		}
+		return machineView.result(a)(a.api.Machines.RegisterMachine(ctx, &v1.RegisterMachineRequest{Machine: machine}))
+	})
+	cmd.Example = "  metalrun machine register m-1 --bmc 192.0.2.10 --bmc-credential rack-7 --mac aa:bb:cc:dd:ee:ff \\\n" +
+		"    --ip 192.0.2.110 --ssh 192.0.2.110 --image debian-12 -l role=worker\n  metalrun machine register -f m-1.yaml"
+	addMachineFlags(cmd, &flags)
+	cmd.Flags().StringVarP(&file, "file", "f", "", "YAML or JSON file with the machine; - for standard input")
+	return cmd
+}
+
+func (a *app) updateCommand() (cmd *cobra.Command) {
+	var flags machineFlags
+	cmd = a.call("update MACHINE", "Change only what the flags name", func(ctx context.Context, args []string) error {
+		machine, paths, err := flags.machine(cmd, args[0])
+		if err != nil || len(paths) == 0 {
+			return cmp.Or(err, errors.New("name something to change; see --help"))
+		}
+		return machineView.result(a)(a.api.Machines.UpdateMachine(ctx, &v1.UpdateMachineRequest{Machine: machine, UpdateMask: &fieldmaskpb.FieldMask{Paths: paths}}))
+	})
+	cmd.Example = "  metalrun machine update m-1 --image debian-13 -l rack=r7 -l spare-"
+	addMachineFlags(cmd, &flags)
+	return cmd
+}

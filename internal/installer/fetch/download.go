@@ -1,0 +1,108 @@
+// Package fetch streams an image: it downloads, resumes, unpacks and verifies.
+package fetch
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/providers"
+)
+
+const (
+	// stallTimeout breaks a connection that delivers nothing, and patience ends the tries to get a new one.
+	stallTimeout = 30 * time.Second
+	patience     = 5 * time.Minute
+)
+
+var web = &http.Client{Transport: &http.Transport{DisableCompression: true, ReadBufferSize: 256 << 10}}
+
+// download reads a URL, and goes on where it was when the connection breaks.
+type download struct {
+	ctx    context.Context
+	url    string
+	logf   func(string, ...any)
+	offset int64
+
+	body    io.ReadCloser
+	stalled *time.Timer
+	abort   context.CancelFunc
+}
+
+func (d *download) Read(into []byte) (n int, err error) {
+	for failingSince := time.Now(); ; {
+		first := d.body != nil || d.stalled == nil
+		if d.body == nil {
+			err = d.open()
+		}
+		if err == nil {
+			d.stalled.Reset(stallTimeout)
+			n, err = d.body.Read(into)
+			d.stalled.Stop()
+			if d.offset += int64(n); err == nil || err == io.EOF {
+				return n, err
+			}
+		}
+		if d.Close(); n > 0 {
+			return n, nil
+		}
+		if d.ctx.Err() != nil || providers.IsPermanent(err) || time.Since(failingSince) > patience {
+			return 0, fmt.Errorf("download %s: %w", d.url, cmp.Or(context.Cause(d.ctx), err))
+		}
+		if first {
+			d.logf("the download is interrupted at %d MiB, and will resume: %v", d.offset>>20, err)
+		}
+		_ = loop.Pause(d.ctx, time.Second, nil) // an end shows in the next round
+	}
+}
+
+func (d *download) open() error {
+	var ctx context.Context
+	ctx, d.abort = context.WithCancel(d.ctx)
+	d.stalled = time.AfterFunc(stallTimeout, d.abort)
+	defer d.stalled.Stop()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, d.url, nil)
+	if err != nil {
+		return providers.Permanent(err)
+	}
+	if d.offset > 0 {
+		req.Header.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
+	}
+	resp, err := web.Do(req) //nolint:bodyclose // Close does
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+		return providers.Permanent(err)
+	} else if err != nil {
+		return err
+	}
+	d.body = resp.Body
+
+	switch code := resp.StatusCode; {
+	case code >= 500 || code == http.StatusTooManyRequests || code == http.StatusRequestTimeout:
+		return errors.New(resp.Status)
+	case code == http.StatusPartialContent && strings.HasPrefix(resp.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset)):
+		return nil
+	case code == http.StatusOK:
+		// A server may ignore Range. If it also has another file by now, the checksum will tell.
+		d.stalled.Stop()
+		_, err = io.CopyN(io.Discard, d.body, d.offset)
+		return err
+	}
+	return providers.Permanent(fmt.Errorf("%s; check the image's url", resp.Status))
+}
+
+func (d *download) Close() {
+	if d.abort != nil {
+		d.abort()
+	}
+	if d.body != nil {
+		d.body.Close()
+		d.body = nil
+	}
+}

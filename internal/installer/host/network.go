@@ -1,0 +1,86 @@
+package host
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/dhcpv4/nclient4"
+	"github.com/vishvananda/netlink"
+
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+// Connect finds the NIC with a MAC and gets it an address, which it renews until ctx ends. It keeps
+// trying, because a switch port can take minutes to forward.
+func Connect(ctx context.Context, addr mac.Addr, drivers *Drivers, logf func(string, ...any)) error {
+	for try := 0; ; try++ {
+		drivers.LoadAll()
+		link, err := findLink(addr)
+		if err == nil {
+			var lease time.Duration
+			if lease, err = requestLease(ctx, link); err == nil {
+				go func() {
+					for pause := lease / 2; loop.Pause(ctx, max(pause, 10*time.Second), nil) == nil; {
+						lease, _ := requestLease(ctx, link)
+						pause = lease / 2
+					}
+				}()
+				return nil
+			}
+		}
+		if try%10 == 1 {
+			logf("no network yet: %v", err)
+		}
+		if err := loop.Pause(ctx, time.Second, nil); err != nil {
+			return err
+		}
+	}
+}
+
+func findLink(addr mac.Addr) (netlink.Link, error) {
+	links, err := netlink.LinkList()
+	if err != nil {
+		return nil, err
+	}
+	for _, link := range links {
+		if bytes.Equal(link.Attrs().HardwareAddr, addr[:]) {
+			return link, netlink.LinkSetUp(link)
+		}
+	}
+	return nil, fmt.Errorf("no NIC has the MAC %s; the installer may lack its driver or firmware", addr)
+}
+
+func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error) {
+	client, err := nclient4.New(link.Attrs().Name, nclient4.WithTimeout(time.Second), nclient4.WithRetry(4))
+	if err != nil {
+		return 0, err
+	}
+	defer client.Close()
+	lease, err := client.Request(ctx, dhcpv4.WithRequestedOptions(dhcpv4.OptionClasslessStaticRoute))
+	if err != nil {
+		return 0, fmt.Errorf("DHCP: %w", err)
+	}
+	ack := lease.ACK
+	if err := netlink.AddrReplace(link, &netlink.Addr{IPNet: &net.IPNet{IP: ack.YourIPAddr, Mask: ack.SubnetMask()}}); err != nil {
+		return 0, err
+	}
+	routes := ack.ClasslessStaticRoute()
+	if routers := ack.Router(); len(routes) == 0 && len(routers) > 0 {
+		routes = append(routes, &dhcpv4.Route{Router: routers[0]})
+	}
+	for _, route := range routes {
+		err = cmp.Or(err, netlink.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: route.Dest, Gw: route.Router}))
+	}
+	var resolvers []byte
+	for _, server := range ack.DNS() {
+		resolvers = fmt.Appendf(resolvers, "nameserver %s\n", server)
+	}
+	return ack.IPAddressLeaseTime(time.Hour), cmp.Or(err, os.WriteFile("/etc/resolv.conf", resolvers, 0o644))
+}

@@ -1,0 +1,64 @@
+package installer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/installer/disk"
+	"github.com/metalrun/metalrun/internal/installer/fetch"
+	"github.com/metalrun/metalrun/internal/installer/seed"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// writeImage puts an OS on the root disk. All that can be checked is checked before the first write, and
+// the partition table goes on last, so a disk is either as it was, unbootable, or whole.
+func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Outcome) error {
+	task := whole.GetWriteImage()
+	untouched := func(err error) error { return fmt.Errorf("%w; nothing was written", err) }
+	root, err := disk.Choose(outcome.GetHardware().GetDisks(), whole.GetRootDisk())
+	if err != nil {
+		return untouched(providers.Permanent(fmt.Errorf("spec.root_disk: %w", err)))
+	}
+	target, err := s.open(root)
+	if err != nil {
+		return untouched(err)
+	}
+	defer target.Close()
+	cidata, err := seed.New(task, s.BootMAC.String(), "http://"+s.Edge+"/cloud-init/"+whole.GetMachineId()+"/", target.Sector)
+	if err != nil {
+		return untouched(fmt.Errorf("make the cloud-init seed: %w", err))
+	}
+	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, s.logf)
+	if err != nil {
+		return untouched(err)
+	}
+	defer image.Close()
+	write, err := disk.Plan(target, image, cidata.Volume)
+	if err != nil {
+		return untouched(err)
+	}
+
+	s.logf("writing image %s to %s", task.GetImage().GetImageId(), disk.Describe(root))
+	if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: true}); err != nil {
+		return err
+	}
+	if err = write.Copy(ctx, s.progress("wrote", write.Size())); err == nil {
+		err = image.Verify()
+	}
+	if err != nil {
+		return fmt.Errorf("%w; %s is left with no partition table, and will not boot", err, root.GetName())
+	}
+
+	s.logf("the checksum matches; writing the partition table")
+	if err := s.report(ctx, &v1.ReportRequest{}); err != nil {
+		return err
+	}
+	if err := write.Commit(); err != nil {
+		return errors.Join(err, disk.WipeTables(target))
+	}
+	outcome.SshHostKey = cidata.HostKey
+	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), disk.Describe(root))
+	return nil
+}

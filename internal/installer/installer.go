@@ -1,0 +1,103 @@
+// Package installer does one task on the machine that it runs on, for one live attempt of a run. It
+// takes typed tasks only, and has no shell.
+package installer
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/installer/disk"
+	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// Machine is the hardware that the installer works on.
+type Machine interface {
+	Hardware(ctx context.Context) (*v1.Hardware, error)
+	Serials() []string
+	OpenDisk(name string) (*os.File, error)
+}
+
+// Installer is what the boot script told the installer, and where it runs.
+type Installer struct {
+	// Edge is host:port, and Pin the SHA-256 of the public key of the authority that signs edges.
+	Edge, Token, Pin string
+	BootMAC          mac.Addr
+	Machine          Machine
+	Console          io.Writer
+}
+
+// Run enrols, does the task and reports how it went. It stops as soon as the attempt is over.
+func (in *Installer) Run(ctx context.Context) error {
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	conn, err := in.enroll(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	s := &session{Installer: in, api: v1.NewInstallerServiceClient(conn), stop: stop}
+	task, err := s.watchTask(ctx)
+	if err != nil {
+		return err
+	}
+	go s.keepReporting(ctx)
+
+	outcome := &v1.Outcome{}
+	if err = s.do(ctx, task, outcome); ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if err != nil {
+		outcome.Error, outcome.Permanent = strings.ToValidUTF8(fmt.Sprintf("%.4000s", strings.ReplaceAll(err.Error(), "\x00", "")), ""), providers.IsPermanent(err)
+	}
+	// The outcome ends the attempt, and that news may overtake the reply.
+	if reportErr := s.report(ctx, &v1.ReportRequest{Outcome: outcome}); status.Code(reportErr) != codes.FailedPrecondition {
+		err = cmp.Or(err, reportErr)
+	}
+	return err
+}
+
+func (s *session) do(ctx context.Context, task *v1.Task, outcome *v1.Outcome) (err error) {
+	if outcome.Hardware, err = s.Machine.Hardware(ctx); err != nil {
+		return err
+	}
+	if err := checkIdentity(task, outcome.GetHardware(), s.Machine.Serials()); err != nil {
+		return providers.Permanent(err)
+	}
+	s.logf("this is machine %s, booted by %s", task.GetMachineId(), strings.ToUpper(outcome.GetHardware().GetBootMode()))
+	switch task.GetKind().(type) {
+	case *v1.Task_Inspect:
+		return nil
+	case *v1.Task_WriteImage:
+		return s.writeImage(ctx, task, outcome)
+	case *v1.Task_Erase:
+		return s.erase(ctx, task, outcome)
+	}
+	return providers.Permanent(errors.New("this installer does not know the task; update the edge's installer files"))
+}
+
+func checkIdentity(task *v1.Task, hardware *v1.Hardware, serials []string) error {
+	if !slices.ContainsFunc(hardware.GetNics(), func(nic *v1.Nic) bool { return slices.Contains(task.GetMacAddresses(), nic.GetMacAddress()) }) {
+		return fmt.Errorf("this is not machine %s: it has none of the MACs %v; nothing was written", task.GetMachineId(), task.GetMacAddresses())
+	}
+	if want := task.GetSerial(); want != "" && !slices.ContainsFunc(serials, func(serial string) bool { return strings.EqualFold(serial, want) }) {
+		return fmt.Errorf("this is not machine %s: its serial number is %q, and not %q; check spec.serial and spec.mac_addresses; nothing was written",
+			task.GetMachineId(), cmp.Or(serials...), want)
+	}
+	return nil
+}
+
+func (s *session) open(chosen *v1.Disk) (disk.Disk, error) {
+	file, err := s.Machine.OpenDisk(chosen.GetName())
+	return disk.Disk{File: file, Size: int64(chosen.GetSizeBytes()), Sector: int64(chosen.GetSectorBytes())}, err
+}

@@ -1,0 +1,174 @@
+package lab
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/netip"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+
+	"github.com/vishvananda/netlink"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/bmc"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+// Spec describes a machine. Its firmware tries the network first and then the first disk.
+type Spec struct {
+	ID   string
+	UEFI bool
+	// Disks is how many it has, of DiskSize each.
+	Disks int
+	// Unplugged leaves its NIC without a cable.
+	Unplugged bool
+}
+
+// DiskSize is the size of each disk.
+const DiskSize = 1200 << 20
+
+// CredentialID names the login of the lab's BMCs.
+const CredentialID = "lab-bmc"
+
+// Credential is that login.
+var Credential = &v1.Credential{CredentialId: CredentialID, Username: "admin", Password: rand.Text()}
+
+// Machine is a virtual machine and its BMC. It starts powered off.
+type Machine struct {
+	Spec
+	MAC mac.Addr
+	IP  netip.Addr
+	BMC *bmc.BMC
+
+	dir, tap string
+	server   *http.Server
+
+	mu sync.Mutex
+	// qemu is nil while the power is off.
+	qemu *child.Process
+}
+
+// NewMachine makes a machine on the network, with its disks and its console log in a folder.
+func (n *Network) NewMachine(spec Spec, dir string) (m *Machine, err error) {
+	m = &Machine{Spec: spec, dir: filepath.Join(dir, spec.ID)}
+	m.MAC, m.IP = n.NextHost()
+	m.tap = fmt.Sprintf("tap%d-%d", m.MAC[4], m.MAC[5])
+	if err := os.MkdirAll(m.dir, 0o700); err != nil {
+		return nil, err
+	}
+	for i := range spec.Disks {
+		if err := cmp.Or(os.WriteFile(m.DiskPath(i), nil, 0o600), os.Truncate(m.DiskPath(i), DiskSize)); err != nil {
+			return nil, err
+		}
+	}
+	if spec.UEFI {
+		variables, err := os.ReadFile("/usr/share/OVMF/OVMF_VARS_4M.fd")
+		if err := cmp.Or(err, os.WriteFile(m.path("uefi-vars"), variables, 0o600)); err != nil {
+			return nil, err
+		}
+	}
+	tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: m.tap}, Mode: netlink.TUNTAP_MODE_TAP}
+	if err := n.Attach(tap); err != nil {
+		return nil, err
+	}
+	m.BMC = &bmc.BMC{Power: m, Username: Credential.GetUsername(), Password: Credential.GetPassword(), Serial: "SN-" + m.ID, MAC: m.MAC.String(), UEFI: spec.UEFI}
+	m.server, err = m.BMC.Listen()
+	return m, err
+}
+
+func (m *Machine) path(name string) string { return filepath.Join(m.dir, name) }
+
+// DiskPath is the file behind a disk, whose serial number is "disk" and its index.
+func (m *Machine) DiskPath(index int) string { return m.path(fmt.Sprint("disk", index, ".raw")) }
+
+// ConsolePath is the file that gets the serial console.
+func (m *Machine) ConsolePath() string { return m.path("console.log") }
+
+// Record is the machine as it is registered.
+func (m *Machine) Record() *v1.Machine {
+	return &v1.Machine{MachineId: m.ID, Labels: map[string]string{"role": "lab"}, Spec: &v1.MachineSpec{
+		BmcEndpoint: m.server.Addr, BmcCredentialRef: CredentialID, SshEndpoint: m.IP.String(), Ip: m.IP.String(),
+		MacAddresses: []string{m.MAC.String()}, Serial: m.BMC.Serial, RootDisk: &v1.DiskHints{Serial: "disk0"},
+	}}
+}
+
+// Close ends the machine and its BMC.
+func (m *Machine) Close() {
+	m.server.Close()
+	m.PowerOff()
+}
+
+// IsOn reports whether the power is on.
+func (m *Machine) IsOn() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.qemu != nil
+}
+
+// PowerOff pulls the plug.
+func (m *Machine) PowerOff() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.qemu != nil {
+		m.qemu.Stop(syscall.SIGKILL)
+		m.qemu = nil
+	}
+}
+
+// PowerOn starts the machine, unless it is on.
+func (m *Machine) PowerOn() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.qemu != nil {
+		return nil
+	}
+	return m.boot()
+}
+
+// boot runs QEMU for one boot. A guest's reboot ends QEMU, so that each boot asks the BMC for its override.
+func (m *Machine) boot() error {
+	commands, monitor, err := os.Pipe()
+	if err != nil {
+		return err
+	}
+	defer commands.Close()
+	fmt.Fprintln(monitor, `{"execute": "qmp_capabilities"}`)
+	cmd, log := exec.Command("qemu-system-x86_64", m.arguments(m.BMC.TakeOverride())...), m.path("qemu.log")
+	cmd.Stdin = commands
+	_ = os.Remove(log)
+	qemu, err := child.Start(cmd, log)
+	if err == nil {
+		err = qemu.Await(context.Background(), func() error {
+			if !strings.Contains(child.Tail(log), `"return"`) {
+				return errors.New("no greeting")
+			}
+			return nil
+		})
+	}
+	if err != nil {
+		monitor.Close()
+		return err
+	}
+	m.qemu = qemu
+	go func() {
+		<-qemu.Done
+		monitor.Close()
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if m.qemu == qemu {
+			if m.qemu = nil; strings.Contains(child.Tail(log), "guest-reset") {
+				_ = m.boot() // on failure it stays off, and the log says why
+			}
+		}
+	}()
+	return nil
+}

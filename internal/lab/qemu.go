@@ -1,0 +1,55 @@
+package lab
+
+import (
+	"fmt"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// Accelerated reports whether machines run on KVM, and not by software emulation.
+func Accelerated() bool { return unix.Access("/dev/kvm", unix.R_OK|unix.W_OK) == nil }
+
+// arguments returns QEMU's command line for a boot with an override, which may be empty.
+func (m *Machine) arguments(override string) []string {
+	// In an option's value, a comma is written twice.
+	escape := strings.NewReplacer(",", ",,").Replace
+	args := []string{
+		"-M", "q35", "-m", "1024", "-nodefaults", "-display", "none", "-no-reboot", "-qmp", "stdio",
+		"-chardev", "file,id=console,append=on,path=" + escape(m.ConsolePath()), "-serial", "chardev:console",
+		"-smbios", "type=1,serial=" + escape(m.BMC.Serial), "-device", "virtio-rng-pci",
+	}
+	if Accelerated() {
+		args = append(args, "-accel", "kvm", "-cpu", "host")
+	}
+
+	nic, backend := "virtio-net-pci,netdev=net,mac="+m.MAC.String(), "tap,id=net,script=no,downscript=no,ifname="+m.tap
+	if m.Unplugged {
+		backend = "hubport,id=net,hubid=0"
+	}
+	if override != "Hdd" {
+		nic += ",bootindex=0"
+	}
+	if m.UEFI {
+		nic += ",romfile=" // the firmware's own network boot, in place of QEMU's iPXE ROM
+		args = append(args,
+			"-drive", "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd",
+			"-drive", "if=pflash,format=raw,file="+escape(m.path("uefi-vars")),
+			"-fw_cfg", "name=opt/org.tianocore/IPv6PXESupport,string=no")
+		if override == "UefiHttp" {
+			args = append(args, "-fw_cfg", "name=opt/org.tianocore/IPv4PXESupport,string=no")
+		}
+	} else {
+		args = append(args, "-M", "graphics=off") // the BIOS writes to the serial console
+	}
+	args = append(args, "-netdev", backend, "-device", nic)
+
+	for i := range m.Disks {
+		device := fmt.Sprintf("virtio-blk-pci,drive=disk%d,serial=disk%[1]d", i)
+		if i == 0 {
+			device += ",bootindex=1"
+		}
+		args = append(args, "-drive", fmt.Sprintf("if=none,id=disk%d,format=raw,cache=unsafe,file=%s", i, escape(m.DiskPath(i))), "-device", device)
+	}
+	return args
+}

@@ -1,0 +1,84 @@
+// Package datacenter is the provider for machines in racks that you control. It composes a BMC driver,
+// metalrun's installer and SSH.
+package datacenter
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/redfish"
+	"github.com/metalrun/metalrun/providers/ssh"
+)
+
+// Config is the provider's part of the config file.
+type Config struct {
+	// NetbootTimeout is how long after power-on the installer may take to call. It defaults to 15 minutes.
+	NetbootTimeout time.Duration `yaml:"netboot_timeout"`
+	SSH            ssh.Config    `yaml:"ssh"`
+}
+
+// Provider is the datacenter provider.
+type Provider struct {
+	config Config
+	gates  redfish.Gates
+}
+
+// New returns a datacenter provider.
+func New(config Config) *Provider {
+	config.NetbootTimeout = cmp.Or(config.NetbootTimeout, 15*time.Minute)
+	return &Provider{config: config}
+}
+
+// machine is one machine with its drivers, either of which may be nil.
+type machine struct {
+	*v1.Machine
+	config Config
+	site   providers.Site
+	bmc    *redfish.BMC
+	os     *ssh.Host
+}
+
+// Open offers what the machine's endpoints allow.
+func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
+	m := &machine{Machine: spec, config: p.config, site: site}
+	can.Probe = m
+	if m.GetSpec().GetSshEndpoint() != "" {
+		m.os = &ssh.Host{Config: p.config.SSH, Machine: spec, Site: site}
+		can.RemoteExec = m.os
+	}
+	if m.GetSpec().GetBmcEndpoint() == "" {
+		return can, nil
+	}
+	endpoint, err := providers.ParseBMCEndpoint(m.GetSpec().GetBmcEndpoint())
+	if err != nil {
+		return can, err
+	}
+	if !strings.HasPrefix(endpoint.Scheme, "redfish") {
+		return can, fmt.Errorf("it has no driver for %s://; use the BMC's Redfish service", endpoint.Scheme)
+	}
+	m.bmc = &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+	can.Power, can.Inspect = m.bmc, m
+	if len(m.GetSpec().GetMacAddresses()) > 0 {
+		can.Netboot, can.Imaging, can.Erase = m, m, m
+	}
+	return can, nil
+}
+
+func (m *machine) Inspect(ctx context.Context) (*v1.Hardware, error) { return m.bmc.Inspect(ctx) }
+
+func (m *machine) BootFromDisk(ctx context.Context) error { return m.bmc.BootOnce(ctx, redfish.Disk) }
+
+func (m *machine) BootFromNetwork(ctx context.Context, job providers.Job, mode providers.NetbootMode) error {
+	if err := job.AwaitEdges(ctx); err != nil {
+		return err
+	}
+	if mode == providers.HTTPBoot {
+		return m.bmc.BootOnce(ctx, redfish.HTTP)
+	}
+	return m.bmc.BootOnce(ctx, redfish.PXE)
+}

@@ -1,0 +1,54 @@
+package datacenter
+
+import (
+	"cmp"
+	"context"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+)
+
+func (m *machine) Install(ctx context.Context, job providers.Job, req providers.Installation) (*providers.Installed, error) {
+	image, err := m.site.Image(ctx, req.ImageID)
+	if err != nil {
+		return nil, err
+	}
+	own, err := m.site.Credential(ctx, providers.OwnCredential)
+	if err != nil {
+		return nil, err
+	}
+	outcome, err := m.runInstaller(ctx, job, req.Mode, &v1.Task{Kind: &v1.Task_WriteImage{WriteImage: &v1.WriteImageTask{
+		Image: image, Network: m.GetSpec().GetNetwork(),
+		InstanceId: job.ID(), Hostname: cmp.Or(m.GetSpec().GetHostname(), m.GetMachineId()),
+		SshUser: own.GetUsername(), SshAuthorizedKey: own.GetPublicKey(),
+	}}})
+	if err != nil {
+		return nil, err
+	}
+	return &providers.Installed{Summary: outcome.GetSummary(), InstanceID: job.ID(), SSHHostKey: outcome.GetSshHostKey(), Hardware: outcome.GetHardware()}, nil
+}
+
+func (m *machine) InspectInBand(ctx context.Context, job providers.Job, mode providers.NetbootMode) (*v1.Hardware, error) {
+	outcome, err := m.runInstaller(ctx, job, mode, &v1.Task{Kind: &v1.Task_Inspect{Inspect: &v1.InspectTask{}}})
+	return outcome.GetHardware(), err
+}
+
+func (m *machine) Erase(ctx context.Context, job providers.Job, what *v1.Erase, mode providers.NetbootMode) (string, error) {
+	outcome, err := m.runInstaller(ctx, job, mode, &v1.Task{Kind: &v1.Task_Erase{Erase: what}})
+	return outcome.GetSummary(), err
+}
+
+// runInstaller boots the machine into the installer, unless that has been done, and waits for its task.
+func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode providers.NetbootMode, task *v1.Task) (*v1.Outcome, error) {
+	started, err := job.InstallerStarted(ctx)
+	if err == nil && !started {
+		if err = job.OfferInstaller(ctx, task); err == nil {
+			err = providers.PowerCycle(ctx, job, m.bmc, func(ctx context.Context) error { return m.BootFromNetwork(ctx, job, mode) })
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	job.Logf("waiting for the installer")
+	return job.AwaitInstaller(ctx, m.config.NetbootTimeout)
+}

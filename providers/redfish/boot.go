@@ -1,0 +1,105 @@
+package redfish
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+)
+
+// ErrOverrideIgnored means that a BMC accepted a boot override and did not keep it.
+var ErrOverrideIgnored = errors.New("it accepted the boot override and ignored it")
+
+// Device is something to boot from.
+type Device string
+
+// The devices, by their Redfish names.
+const (
+	PXE  Device = "Pxe"
+	HTTP Device = "UefiHttp"
+	Disk Device = "Hdd"
+)
+
+type override struct {
+	Target  Device `json:"BootSourceOverrideTarget,omitempty"`
+	Enabled string `json:"BootSourceOverrideEnabled,omitempty"`
+	Mode    string `json:"BootSourceOverrideMode,omitempty"`
+}
+
+// BootOnce makes the next boot go to a device. "Continuous" is never used: not every BMC has it, and a
+// machine would be left netbooting. The boot mode is kept unless the machine's spec names one.
+func (b *BMC) BootOnce(ctx context.Context, device Device) error {
+	return b.do(ctx, stepHoldOff, func(s session) error {
+		sys, err := s.system()
+		if err != nil {
+			return err
+		}
+		want := override{Target: device, Enabled: "Once"}
+		mode := map[string]string{"uefi": "UEFI", "bios": "Legacy"}[b.Machine.GetSpec().GetBootMode()]
+		if sys.Boot.Mode != "" && mode != sys.Boot.Mode {
+			want.Mode = mode
+		}
+		// Some BMCs take the override only on their settings object, and others have one that refuses it.
+		paths := []string{s.systemPath}
+		if settings := sys.Settings.SettingsObject.Path; settings != "" {
+			if pending, _, err := get[system](s, settings); err == nil && pending.Boot.Target != "" {
+				paths = []string{settings, s.systemPath}
+			}
+		}
+
+		// Vendors differ on which fields they need together, and on which they refuse when unchanged.
+		withMode := override{device, "Once", cmp.Or(want.Mode, sys.Boot.Mode)}
+		var refusal error
+		for _, path := range paths {
+			for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
+				if err = s.patchBoot(path, body); err == nil {
+					if err = s.readBack(ctx, path, withMode); err == nil {
+						return nil
+					}
+				} else if httpStatus(err) == 0 {
+					return err
+				}
+				refusal = cmp.Or(refusal, err)
+			}
+		}
+		return fmt.Errorf("boot from %s: %w", device, refusal)
+	})
+}
+
+func (s session) readBack(ctx context.Context, path string, want override) error {
+	var got system
+	kept, err := poll(ctx, time.Second, func() (_ bool, err error) {
+		got, _, err = get[system](s, path)
+		return got.Boot.Target == want.Target && got.Boot.Enabled == want.Enabled && cmp.Or(got.Boot.Mode, want.Mode) == want.Mode, err
+	})
+	if kept || err != nil {
+		return err
+	}
+	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs", ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
+}
+
+// patchBoot sends the resource's current ETag. Some BMCs reject their own weak one, or any at all.
+func (s session) patchBoot(path string, boot override) (err error) {
+	for _, form := range []func(string) string{
+		func(etag string) string { return etag },
+		func(etag string) string { return strings.TrimPrefix(etag, "W/") },
+		func(string) string { return "" },
+	} {
+		current, etag, getErr := get[system](s, path)
+		if getErr != nil {
+			return getErr
+		}
+		headers := map[string]string{}
+		if etag = form(cmp.Or(etag, current.ETag)); etag != "" && etag != `""` {
+			headers["If-Match"] = etag
+		}
+		if err = sent(s.PatchWithHeaders(path, struct{ Boot override }{boot}, headers)); httpStatus(err) != http.StatusPreconditionFailed {
+			break
+		}
+	}
+	return err
+}

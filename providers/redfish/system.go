@@ -1,0 +1,144 @@
+package redfish
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	gofishtypes "github.com/stmcginnis/gofish/redfish"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/providers"
+)
+
+type link struct {
+	Path string `json:"@odata.id"`
+}
+
+// system is the part of a ComputerSystem that steps depend on. gofish's type hides its links.
+type system struct {
+	ETag              string `json:"@odata.etag"`
+	PowerState        string
+	SerialNumber, SKU string
+	Status            struct{ Health, HealthRollup string }
+	Boot              override
+	Settings          struct{ SettingsObject link } `json:"@Redfish.Settings"`
+	Actions           struct {
+		Reset struct {
+			Target     string   `json:"target"`
+			Types      []string `json:"ResetType@Redfish.AllowableValues"`
+			ActionInfo string   `json:"@Redfish.ActionInfo"`
+		} `json:"#ComputerSystem.Reset"`
+	}
+}
+
+// system reads the machine's system. It refuses one with another serial number, so that a wrong
+// bmc_endpoint cannot cut the power of some other server.
+func (s session) system() (sys system, err error) {
+	if s.systemPath == "" {
+		if s.systemPath, err = s.findSystem(); err != nil {
+			return sys, err
+		}
+	}
+	if sys, _, err = get[system](s, s.systemPath); err != nil {
+		return sys, err
+	}
+	// Dell's service tag is in SKU, and some systems report no serial number at all.
+	want, serial := s.Machine.GetSpec().GetSerial(), strings.TrimSpace(sys.SerialNumber)
+	if want != "" && serial != "" && !strings.EqualFold(want, serial) && !strings.EqualFold(want, strings.TrimSpace(sys.SKU)) {
+		err = providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; check spec.bmc_endpoint and spec.serial", serial, want))
+	}
+	return sys, err
+}
+
+// findSystem takes the one system that can be reset. A GPU server also lists its baseboard, which cannot.
+func (s session) findSystem() (string, error) {
+	if path := s.Endpoint.Path; path != "" && path != "/redfish/v1" {
+		return path, nil
+	}
+	root, _, err := get[struct{ Systems link }](s, "/redfish/v1/")
+	if err != nil {
+		return "", err
+	}
+	all, _, err := get[struct{ Members []link }](s, root.Systems.Path)
+	if err != nil {
+		return "", err
+	}
+	var hosts []string
+	for _, member := range all.Members {
+		sys, _, err := get[system](s, member.Path)
+		if err != nil {
+			return "", err // a choice from part of the list could be wrong
+		}
+		if sys.Actions.Reset.Target != "" {
+			hosts = append(hosts, member.Path)
+		}
+	}
+	if len(hosts) != 1 {
+		return "", providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; put the path of one in spec.bmc_endpoint", len(hosts), hosts))
+	}
+	return hosts[0], nil
+}
+
+func (b *BMC) read(ctx context.Context, holdOff time.Duration) (sys system, err error) {
+	err = b.do(ctx, holdOff, func(s session) error {
+		sys, err = s.system()
+		return err
+	})
+	return sys, err
+}
+
+// Health returns "OK", "Warning" or "Critical", or "" if the BMC does not say.
+func (b *BMC) Health(ctx context.Context) (string, error) {
+	sys, err := b.read(ctx, probeHoldOff)
+	return cmp.Or(sys.Status.HealthRollup, sys.Status.Health), err
+}
+
+// Inspect lists what the BMC knows of the hardware. Parts that it cannot report are left out.
+func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
+	err = b.do(ctx, stepHoldOff, func(s session) error {
+		brief, err := s.system()
+		if err != nil {
+			return err
+		}
+		sys, err := gofishtypes.GetComputerSystem(s.APIClient, s.systemPath)
+		if err != nil {
+			return err
+		}
+		found = &v1.Hardware{
+			Manufacturer: sys.Manufacturer, Model: sys.Model, Serial: strings.TrimSpace(sys.SerialNumber),
+			MemoryBytes: uint64(float64(sys.MemorySummary.TotalSystemMemoryGiB) * (1 << 30)),
+			BootMode:    map[string]string{"UEFI": "uefi", "Legacy": "bios"}[brief.Boot.Mode],
+		}
+		processors, _ := sys.Processors()
+		for _, p := range processors {
+			if p.ProcessorType == gofishtypes.CPUProcessorType {
+				found.Cpus = append(found.Cpus, &v1.Cpu{Model: p.Model, Cores: int32(p.TotalCores), Threads: int32(p.TotalThreads)})
+			}
+		}
+		ports, _ := sys.EthernetInterfaces()
+		for _, port := range ports {
+			if addr, err := mac.Parse(cmp.Or(port.PermanentMACAddress, port.MACAddress)); err == nil {
+				found.Nics = append(found.Nics, &v1.Nic{Name: port.ID, MacAddress: addr.String(), SpeedMbps: int32(port.SpeedMbps)})
+			}
+		}
+		controllers, _ := sys.Storage()
+		for _, controller := range controllers {
+			drives, _ := controller.Drives()
+			for _, d := range drives {
+				found.Disks = append(found.Disks, &v1.Disk{
+					Name: d.ID, Serial: strings.TrimSpace(d.SerialNumber), Model: d.Model, SizeBytes: uint64(d.CapacityBytes),
+					Rotational: d.MediaType == gofishtypes.HDDMediaType, SectorBytes: int32(d.BlockSizeBytes),
+				})
+			}
+		}
+		slices.SortFunc(found.Nics, func(a, b *v1.Nic) int { return strings.Compare(a.GetName(), b.GetName()) })
+		slices.SortFunc(found.Disks, func(a, b *v1.Disk) int { return strings.Compare(a.GetName(), b.GetName()) })
+		return context.Cause(ctx)
+	})
+	return found, err
+}
