@@ -29,6 +29,8 @@ type Spec struct {
 	UEFI bool
 	// Disks is how many it has, of DiskSize each.
 	Disks int
+	// MemoryMiB is 1024 if it is 0.
+	MemoryMiB int
 	// Unplugged leaves its NIC without a cable.
 	Unplugged bool
 }

@@ -44,7 +44,12 @@ func NewNetwork() (*Network, error) {
 		return nil, fmt.Errorf("make a bridge: %w", err)
 	}
 	address := &netlink.Addr{IPNet: &net.IPNet{IP: n.Addr.AsSlice(), Mask: net.CIDRMask(24, 32)}}
-	return n, cmp.Or(netlink.AddrAdd(n.link, address), netlink.LinkSetUp(n.link))
+	if err := cmp.Or(netlink.AddrAdd(n.link, address), netlink.LinkSetUp(n.link)); err != nil {
+		return nil, err
+	}
+	// A bridge has no link until one of its ports has, and Kea will not listen on one that has none.
+	spare := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: n.Bridge + "-a"}, PeerName: n.Bridge + "-b"}
+	return n, cmp.Or(n.Attach(spare), netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: spare.PeerName}}))
 }
 
 // NextHost returns an unused MAC and address.

@@ -1,7 +1,9 @@
 package lab
 
 import (
+	"cmp"
 	"fmt"
+	"strconv"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -15,7 +17,7 @@ func (m *Machine) arguments(override string) []string {
 	// In an option's value, a comma is written twice.
 	escape := strings.NewReplacer(",", ",,").Replace
 	args := []string{
-		"-M", "q35", "-m", "1024", "-nodefaults", "-display", "none", "-no-reboot", "-qmp", "stdio",
+		"-M", "q35", "-m", strconv.Itoa(cmp.Or(m.MemoryMiB, 1024)), "-nodefaults", "-display", "none", "-no-reboot", "-qmp", "stdio",
 		"-chardev", "file,id=console,append=on,path=" + escape(m.ConsolePath()), "-serial", "chardev:console",
 		"-smbios", "type=1,serial=" + escape(m.BMC.Serial), "-device", "virtio-rng-pci",
 	}

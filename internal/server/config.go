@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/metalrun/metalrun/internal/reconcile/kea"
 	"github.com/metalrun/metalrun/internal/steps"
 )
 
@@ -38,6 +39,7 @@ type Config struct {
 	RunRetention  time.Duration `yaml:"run_retention"`
 	// StepTimeouts holds default timeouts by kind of step.
 	StepTimeouts map[string]time.Duration `yaml:"step_timeouts"`
+	Kea          kea.Config               `yaml:"kea"`
 }
 
 // DefaultConfig returns the settings that apply unless they are changed.
@@ -82,7 +84,7 @@ func (c *Config) ExecutorFlags() *pflag.FlagSet {
 }
 
 func (c Config) check() error {
-	var errs []error
+	errs := []error{c.Kea.Check()}
 	require := func(ok bool, format string, args ...any) {
 		if !ok {
 			errs = append(errs, fmt.Errorf(format, args...))

@@ -26,6 +26,9 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 			"retention": func(ctx context.Context) { reconcile.Retention(ctx, core.site.Store, c.RunRetention, log) },
 		},
 	}
+	if c.Kea.URL != "" {
+		e.Duties["kea"] = func(ctx context.Context) { reconcile.Kea(ctx, c.Kea, core.site.Store, core.feed, log) }
+	}
 	var loops sync.WaitGroup
 	defer loops.Wait()
 	ctx, cancel := context.WithCancel(ctx)

@@ -154,3 +154,11 @@ func (s *Store) Listen(ctx context.Context, wake func()) error {
 		}
 	}
 }
+
+// Record adds an event about something outside the database.
+func (s *Store) Record(ctx context.Context, eventType, message string) error {
+	return s.inTx(ctx, func(t *tx) error {
+		t.emit(&v1.Event{Type: eventType, Message: lifecycle.Printable(message)})
+		return nil
+	})
+}

@@ -1,0 +1,124 @@
+package kea
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"net/netip"
+	"slices"
+	"strings"
+)
+
+// serverConfig is Kea's Dhcp4 object, opened just far enough to edit reservations and classes.
+type serverConfig struct {
+	root           object
+	top            []object
+	sharedNetworks []object
+	// shared holds the subnets of each shared network.
+	shared  [][]object
+	subnets []*subnet
+	classes []json.RawMessage
+	// global holds the operator's global reservations.
+	global []reservation
+}
+
+type subnet struct {
+	object
+	id     int
+	prefix netip.Prefix
+	// reservations is raw as we read it.
+	raw          []json.RawMessage
+	reservations []reservation
+}
+
+type reservation struct {
+	HWAddress     string   `json:"hw-address"`
+	IPAddress     string   `json:"ip-address,omitempty"`
+	Hostname      string   `json:"hostname,omitempty"`
+	BootFileName  string   `json:"boot-file-name,omitempty"`
+	NextServer    string   `json:"next-server,omitempty"`
+	ClientClasses []string `json:"client-classes,omitempty"`
+	SubnetID      int      `json:"subnet-id,omitempty"`
+	UserContext   struct {
+		// MachineID marks the reservation as ours.
+		MachineID string `json:"metalrun-machine"`
+	} `json:"user-context"`
+}
+
+type class struct {
+	Name         string   `json:"name"`
+	Test         string   `json:"test,omitempty"`
+	BootFileName string   `json:"boot-file-name,omitempty"`
+	OptionData   []option `json:"option-data,omitempty"`
+}
+
+type option struct {
+	Name       string `json:"name"`
+	Data       string `json:"data"`
+	AlwaysSend bool   `json:"always-send"`
+}
+
+func parseConfig(root object) (c *serverConfig, err error) {
+	read := func(from object, key string, into any) {
+		if from[key] != nil {
+			err = cmp.Or(err, json.Unmarshal(from[key], into))
+		}
+	}
+	c = &serverConfig{root: root}
+	read(root, "subnet4", &c.top)
+	read(root, "shared-networks", &c.sharedNetworks)
+	read(root, "client-classes", &c.classes)
+	read(root, "reservations", &c.global)
+	c.shared = make([][]object, len(c.sharedNetworks))
+	for i, network := range c.sharedNetworks {
+		read(network, "subnet4", &c.shared[i])
+	}
+	for _, fields := range slices.Concat(append([][]object{c.top}, c.shared...)...) {
+		s := &subnet{object: fields}
+		read(fields, "id", &s.id)
+		read(fields, "subnet", &s.prefix)
+		read(fields, "reservations", &s.raw)
+		read(fields, "reservations", &s.reservations)
+		c.subnets = append(c.subnets, s)
+	}
+	return c, err
+}
+
+func (c *serverConfig) encode() object {
+	if len(c.top) > 0 {
+		c.root["subnet4"] = encode(c.top)
+	}
+	for i, network := range c.sharedNetworks {
+		if len(c.shared[i]) > 0 {
+			network["subnet4"] = encode(c.shared[i])
+		}
+	}
+	if len(c.sharedNetworks) > 0 {
+		c.root["shared-networks"] = encode(c.sharedNetworks)
+	}
+	// Kea's grammar has no empty list of classes.
+	if c.root["client-classes"] = encode(c.classes); len(c.classes) == 0 {
+		delete(c.root, "client-classes")
+	}
+	return c.root
+}
+
+// setClasses replaces our classes, and reports whether they differed. Ours come first, since the first
+// class with a boot file wins, and they match only our machines.
+func (c *serverConfig) setClasses(want []class) bool {
+	var have []class
+	var theirs, ours []json.RawMessage
+	for _, raw := range c.classes {
+		var parsed class
+		if json.Unmarshal(raw, &parsed) == nil && (parsed.Name == ourClass || strings.HasPrefix(parsed.Name, ourClass+"/")) {
+			have = append(have, parsed)
+		} else {
+			theirs = append(theirs, raw)
+		}
+	}
+	for _, one := range want {
+		ours = append(ours, encode(one))
+	}
+	c.classes = append(ours, theirs...)
+	return !bytes.Equal(encode(have), encode(want))
+}

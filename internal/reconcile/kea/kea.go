@@ -1,0 +1,146 @@
+// Package kea keeps a Kea DHCPv4 server's reservations and boot options in step with the boot tables.
+// It changes only what it has marked as its own.
+package kea
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+// The strategies.
+const (
+	// DirectHTTP gives each machine its script's URL, for NICs that have iPXE in their ROM.
+	DirectHTTP = "direct-http"
+	// IPXEChain gives firmware a build of iPXE, and iPXE the script.
+	IPXEChain = "ipxe-chain"
+)
+
+// Config is the executor's "kea" setting.
+type Config struct {
+	// URL is that of Kea's control agent. Without it, nothing is synced.
+	URL          string `yaml:"url"`
+	Username     string `yaml:"username"`
+	PasswordFile string `yaml:"password_file"`
+
+	Strategy string `yaml:"strategy"`
+	// EdgeAddr is the host:port at which machines reach an edge.
+	EdgeAddr string `yaml:"edge_addr"`
+	// NextServer is the TFTP server. It defaults to the host of EdgeAddr.
+	NextServer netip.Addr `yaml:"next_server"`
+	// BootFileName replaces the strategy's own choice of file. It may hold the template variables.
+	BootFileName string `yaml:"boot_file_name"`
+	// SubnetID takes the machines that have no spec.ip. With one subnet, it defaults to that.
+	SubnetID int `yaml:"subnet_id"`
+	// Persist has Kea write its config file after each change, which drops the file's comments.
+	Persist bool `yaml:"persist"`
+	// Interval is how often drift is looked for.
+	Interval time.Duration `yaml:"interval"`
+}
+
+// Check says what is wrong with the setting.
+func (c Config) Check() error {
+	u, err := url.Parse(c.URL)
+	_, _, edgeErr := net.SplitHostPort(c.EdgeAddr)
+	switch {
+	case c == Config{}:
+		return nil
+	case err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.User != nil:
+		return errors.New("kea.url must be an http or https URL with no login in it")
+	case !slices.Contains([]string{"", DirectHTTP, IPXEChain}, c.Strategy):
+		return fmt.Errorf("kea.strategy must be %s or %s", DirectHTTP, IPXEChain)
+	case c.BootFileName == "" && edgeErr != nil:
+		return errors.New("kea.edge_addr must be host:port")
+	case c.Strategy != DirectHTTP && !c.nextServer().Is4():
+		return errors.New("kea.next_server must be an IPv4 address, unless kea.edge_addr has one")
+	case strings.Contains(c.bootFile(&v1.BootEntry{}, ""), "{{"):
+		return errors.New("kea.boot_file_name has a variable other than machine_id, mac, ip and hostname")
+	}
+	return nil
+}
+
+func (c Config) nextServer() netip.Addr {
+	edge, _ := netip.ParseAddrPort(c.EdgeAddr)
+	return cmp.Or(c.NextServer, edge.Addr())
+}
+
+// Result says what a sync did.
+type Result struct {
+	Added, Removed int
+	ClassesChanged bool
+	// Skipped says which machines got no reservation, and why.
+	Skipped []string
+}
+
+// Sync makes Kea match the entries. Only one may run at a time.
+func (c Config) Sync(ctx context.Context, entries []*v1.BootEntry) (result Result, err error) {
+	var commands []string
+	if err := c.call(ctx, "list-commands", nil, &commands); err != nil {
+		return result, err
+	}
+	var current struct{ Dhcp4 object }
+	if err := c.call(ctx, "config-get", nil, &current); err != nil {
+		return result, err
+	}
+	config, err := parseConfig(current.Dhcp4)
+	if err != nil {
+		return result, fmt.Errorf("read Kea's config: %w", err)
+	}
+	changes, skipped := c.plan(config, entries)
+	result = Result{ClassesChanged: config.setClasses(c.classes()), Skipped: skipped}
+	for _, change := range changes {
+		result.Added, result.Removed = result.Added+len(change.add), result.Removed+len(change.remove)
+	}
+	if result.Added+result.Removed == 0 && !result.ClassesChanged {
+		return result, nil
+	}
+
+	// Changing single reservations spares Kea a reload. Hundreds are quicker in one.
+	single := slices.Contains(commands, "reservation-add") && slices.Contains(commands, "reservation-update")
+	if single && !result.ClassesChanged && result.Added+result.Removed <= 200 {
+		err = c.applyOneByOne(ctx, changes)
+	} else {
+		for _, change := range changes {
+			change.apply()
+		}
+		current.Dhcp4 = config.encode()
+		if err = c.call(ctx, "config-test", current, nil); err == nil {
+			err = c.call(ctx, "config-set", current, nil)
+		}
+	}
+	if err == nil && c.Persist {
+		err = c.call(ctx, "config-write", nil, nil)
+	}
+	return result, err
+}
+
+// applyOneByOne uses host_cmds on Kea's memory, where config-get sees the result. Versions that lack
+// reservation-update can write only to a hosts database, and so get config-set.
+func (c Config) applyOneByOne(ctx context.Context, changes []change) error {
+	for _, change := range changes {
+		for _, old := range change.remove {
+			arguments := object{"subnet-id": encode(change.id), "identifier-type": encode("hw-address"), "identifier": encode(old.HWAddress), "operation-target": encode("memory")}
+			if err := c.call(ctx, "reservation-del", arguments, nil); err != nil {
+				return err
+			}
+		}
+	}
+	for _, change := range changes {
+		for _, fresh := range change.add {
+			fresh.SubnetID = change.id
+			if err := c.call(ctx, "reservation-add", object{"reservation": encode(fresh), "operation-target": encode("memory")}, nil); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

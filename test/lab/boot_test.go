@@ -1,0 +1,84 @@
+//go:build lab
+
+package lab_test
+
+import (
+	"errors"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/vishvananda/netlink"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/edge/dhcp"
+	"github.com/metalrun/metalrun/internal/lab"
+	"github.com/metalrun/metalrun/internal/reconcile/kea"
+	"github.com/metalrun/metalrun/test/harness"
+)
+
+// wantInstaller shows that a machine can netboot all the way: the installer must report its hardware.
+func (m vm) wantInstaller(mode string) {
+	m.Helper()
+	m.Succeeds(m.run(fmt.Sprintf(`{"name": "netboot", "netboot": {"mode": %q}}`, mode),
+		`{"name": "inspect", "timeout_seconds": 400, "max_retries": 0, "inspect": {"mode": "installer"}}`))
+	if found := m.status().GetHardware(); found.GetSerial() != m.BMC.Serial || len(found.GetNics()) != 1 || len(found.GetDisks()) != 1 || len(found.GetCpus()) != 1 {
+		m.Fatalf("the installer found %v", found)
+	}
+	m.PowerOff()
+}
+
+func TestBootByUEFIHTTP(t *testing.T) {
+	r := newRack(t, func(r *rack) { r.edgeConfig.TFTPAddr = "" })
+	r.add(lab.Spec{ID: "m", UEFI: true, Disks: 1}).wantInstaller("http")
+}
+
+func TestBootThroughProxyDHCP(t *testing.T) {
+	r := newRack(t, func(r *rack) { r.edgeConfig.DHCP.Mode, r.edgeConfig.DHCP.Subnets = "proxy", nil })
+
+	// The site's own server is busybox's, on another port of the bridge. It knows nothing of netbooting.
+	port, net24 := r.network.Bridge+"-site", strings.TrimSuffix(r.network.Addr.String(), "1")
+	r.OK(r.network.Attach(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: port + "0"}, PeerName: port}))
+	link := harness.Must(netlink.LinkByName(port))(t)
+	r.OK(errors.Join(netlink.AddrAdd(link, harness.Must(netlink.ParseAddr(net24+"2/32"))(t)), netlink.LinkSetUp(link)))
+	settings := r.File("udhcpd.conf", fmt.Sprintf("interface %s\nstart %s100\nend %[2]s150\noption subnet 255.255.255.0\nlease_file %s\npidfile %[3]s.pid\n", port, net24, r.File("leases", "")))
+	site := harness.Must(child.Start(exec.Command("busybox", "udhcpd", "-f", "-a", "1", settings), filepath.Join(r.Dir, "udhcpd.log")))(t)
+	defer site.Stop(syscall.SIGKILL)
+
+	r.add(lab.Spec{ID: "uefi", UEFI: true, Disks: 1}).wantInstaller("pxe")
+	r.add(lab.Spec{ID: "bios", Disks: 1}).wantInstaller("pxe")
+}
+
+// Kea cannot share port 67 with the edges of the other tests, so this one runs alone.
+func TestBootThroughKea(t *testing.T) {
+	r := startRack(t, func(r *rack) {
+		r.edgeConfig.DHCP = dhcp.Config{}
+		r.Config.Kea = kea.Config{EdgeAddr: r.edgeConfig.BootAddr, URL: r.Kea(fmt.Sprintf(
+			`"interfaces-config": {"interfaces": [%q]}, "subnet4": [{"id": 1, "subnet": %q}]`, r.network.Bridge, r.network.Prefix))}
+	})
+	m := r.add(lab.Spec{ID: "m", UEFI: true, Disks: 1})
+	r.AwaitEvent("type=kea.synced")
+	m.wantInstaller("pxe")
+}
+
+func TestADisklessNodeReadsItsCloudInitFromTheEdge(t *testing.T) {
+	r := newRack(t)
+	if output, err := exec.Command(filepath.Join(harness.Root(), "scripts/lab-diskless"), labImage(), r.edgeConfig.FilesDir).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	r.Profile(&v1.BootProfile{
+		ProfileId: "diskless", Role: "lab", KernelUri: "/files/vmlinuz", InitrdUris: []string{"/files/initrd"}, Cmdline: "console=ttyS0 quiet mitigations=off",
+		UserData: "#cloud-config\nbootcmd:\n- echo \"user-data of {{.MachineID}} on $INSTANCE_ID\" >/dev/ttyS0\n",
+	})
+	m := r.add(lab.Spec{ID: "diskless", MemoryMiB: 2048})
+	record := m.Record()
+	record.Spec.SshEndpoint = ""
+	r.RegisterMachine(record)
+	r.Succeeds(m.run(netboot, reboot("bmc")))
+	m.awaitConsole("user-data of diskless on diskless")
+	r.AwaitEvent("type=boot.fetched machine_id=diskless")
+}

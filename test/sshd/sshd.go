@@ -1,0 +1,73 @@
+// Package sshd runs OpenSSH's server on loopback, for the user who runs the tests.
+package sshd
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"os/user"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/metalrun/metalrun/internal/child"
+)
+
+// Server is a running sshd.
+type Server struct {
+	Addr, User string
+	dir        string
+}
+
+// Start runs a server with an ed25519 and an ECDSA host key, which lets one public key in.
+func Start(t testing.TB, authorizedKey string) *Server {
+	t.Helper()
+	check := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	port, err := child.FreePort()
+	check(err)
+	account, err := user.Current()
+	check(err)
+	s := &Server{Addr: fmt.Sprint("127.0.0.1:", port), User: account.Username, dir: t.TempDir()}
+	check(os.WriteFile(s.dir+"/authorized", []byte(authorizedKey+"\n"), 0o600))
+	args := []string{"-D", "-e", "-f", "/dev/null"}
+	for _, kind := range []string{"ed25519", "ecdsa"} {
+		check(exec.Command("ssh-keygen", "-q", "-t", kind, "-N", "", "-C", "", "-f", s.dir+"/"+kind).Run())
+		args = append(args, "-h", s.dir+"/"+kind)
+	}
+	for _, option := range []string{
+		"ListenAddress=" + s.Addr, "AuthorizedKeysFile=" + s.dir + "/authorized", "StrictModes=no", "PidFile=none",
+		"PasswordAuthentication=no", "KbdInteractiveAuthentication=no", "MaxStartups=100",
+		"SetEnv=HOME=" + s.dir, // the user's own home and login files stay out of it
+	} {
+		args = append(args, "-o", option)
+	}
+	if os.Geteuid() == 0 {
+		check(os.MkdirAll("/run/sshd", 0o755))
+	}
+	process, err := child.Start(exec.Command("/usr/sbin/sshd", args...), s.dir+"/log")
+	check(err)
+	t.Cleanup(func() { process.Stop(syscall.SIGKILL) })
+	check(process.Await(t.Context(), func() error {
+		conn, err := net.Dial("tcp", s.Addr)
+		if err != nil {
+			return err
+		}
+		return conn.Close()
+	}))
+	return s
+}
+
+// Home is the home folder of logins.
+func (s *Server) Home() string { return s.dir }
+
+// HostKey returns the public host key of a kind, "ed25519" or "ecdsa".
+func (s *Server) HostKey(kind string) string {
+	text, _ := os.ReadFile(s.dir + "/" + kind + ".pub")
+	return strings.TrimSpace(string(text))
+}
