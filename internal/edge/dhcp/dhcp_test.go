@@ -1,0 +1,127 @@
+package dhcp
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"testing"
+
+	"github.com/insomniacslk/dhcp/dhcpv4"
+	"github.com/insomniacslk/dhcp/iana"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/mac"
+)
+
+type oneMachine struct{ ip string }
+
+var known = net.HardwareAddr{2, 0, 0, 0, 0, 1}
+
+func (m oneMachine) Lookup(addr mac.Addr) (*v1.BootEntry, bool) {
+	if addr != mac.Addr(known) {
+		return nil, true
+	}
+	return &v1.BootEntry{Hostname: "h", Ip: m.ip}, true
+}
+
+func (oneMachine) Saw(mac.Addr, string) {}
+
+func newServer(mode, ip string) *Server {
+	return &Server{Machines: oneMachine{ip}, BootPort: 80, Log: slog.New(slog.DiscardHandler), Config: Config{Mode: mode, Subnets: []Subnet{
+		{CIDR: netip.MustParsePrefix("192.0.2.0/24")}, {CIDR: netip.MustParsePrefix("198.51.100.0/24"), Router: netip.MustParseAddr("198.51.100.1")},
+	}}}
+}
+
+var local = []netip.Addr{netip.MustParseAddr("192.0.2.1")}
+
+func packet(modifiers ...dhcpv4.Modifier) []byte {
+	req, _ := dhcpv4.NewDiscovery(known, modifiers...)
+	return req.ToBytes()
+}
+
+func firmware(class string, arch iana.Arch, userClass string) dhcpv4.Modifier {
+	return func(req *dhcpv4.DHCPv4) {
+		req.UpdateOption(dhcpv4.OptClassIdentifier(class + ":Arch"))
+		if req.UpdateOption(dhcpv4.OptClientArch(arch)); userClass != "" {
+			req.UpdateOption(dhcpv4.OptUserClass(userClass))
+		}
+	}
+}
+
+func TestEachFirmwareGetsItsLoaderInBothModes(t *testing.T) {
+	for _, c := range []struct {
+		class     string
+		arch      iana.Arch
+		userClass string
+		want      string
+	}{
+		{"PXEClient", 0, "", "undionly.kpxe"}, {"PXEClient", 7, "", "snponly.efi"}, {"PXEClient", 9, "", "snponly.efi"}, {"PXEClient", 11, "", "snponly-arm64.efi"},
+		{"HTTPClient", 16, "", "http://192.0.2.1:80/files/ipxe/snponly.efi"}, {"HTTPClient", 19, "", "http://192.0.2.1:80/files/ipxe/snponly-arm64.efi"},
+		{"PXEClient", 7, "iPXE", "http://192.0.2.1:80/boot/v1/bootscript?mac=02:00:00:00:00:01"},
+	} {
+		for mode, ip := range map[string]string{"server": "192.0.2.9", "proxy": "0.0.0.0"} {
+			_, reply := newServer(mode, "192.0.2.9").handle(packet(firmware(c.class, c.arch, c.userClass)), link{local, 67})
+			reply, _ = dhcpv4.FromBytes(reply.ToBytes())
+			if reply.BootFileName != c.want || reply.YourIPAddr.String() != ip || reply.ServerIPAddr.String() != "192.0.2.1" ||
+				(c.class == "HTTPClient") != (reply.ClassIdentifier() == "HTTPClient") ||
+				reply.Options.Has(dhcpv4.OptionVendorSpecificInformation) != (mode == "proxy" && c.arch == 0) {
+				t.Errorf("%s, %+v: %s", mode, c, reply.Summary())
+			}
+		}
+	}
+}
+
+func TestWhoIsAnswered(t *testing.T) {
+	relay := dhcpv4.WithGatewayIP(net.IPv4(198, 51, 100, 1))
+	request := func(ip, server string) dhcpv4.Modifier {
+		return func(req *dhcpv4.DHCPv4) {
+			req.UpdateOption(dhcpv4.OptMessageType(dhcpv4.MessageTypeRequest))
+			req.UpdateOption(dhcpv4.OptRequestedIPAddress(net.ParseIP(ip)))
+			req.UpdateOption(dhcpv4.OptServerIdentifier(net.ParseIP(server)))
+		}
+	}
+	for name, c := range map[string]struct {
+		mode, ip string
+		port     int
+		packet   []byte
+		want     string
+	}{
+		"unknown MAC":          {"server", "192.0.2.9", 67, packet(dhcpv4.WithHwAddr(net.HardwareAddr{2, 0, 0, 0, 0, 2})), ""},
+		"no address":           {"server", "", 67, packet(), ""},
+		"request":              {"server", "192.0.2.9", 67, packet(request("192.0.2.9", "192.0.2.1")), "ACK 192.0.2.9 []"},
+		"old address":          {"server", "192.0.2.9", 67, packet(request("192.0.2.8", "192.0.2.1")), "NAK 0.0.0.0 []"},
+		"another server":       {"server", "192.0.2.9", 67, packet(request("192.0.2.8", "192.0.2.2")), ""},
+		"relayed":              {"server", "198.51.100.9", 67, packet(relay), "OFFER 198.51.100.9 [198.51.100.1]"},
+		"behind wrong relay":   {"server", "192.0.2.9", 67, packet(relay), ""},
+		"not behind its relay": {"server", "198.51.100.9", 67, packet(), ""},
+		"renewal":              {"server", "198.51.100.9", 67, packet(dhcpv4.WithMessageType(dhcpv4.MessageTypeRequest), dhcpv4.WithClientIP(net.IPv4(198, 51, 100, 9))), "ACK 198.51.100.9 [198.51.100.1]"},
+		"an OS, to a proxy":    {"proxy", "", 67, packet(), ""},
+		"no loader":            {"proxy", "", 67, packet(firmware("PXEClient", 10, "")), ""},
+		"the site's request":   {"proxy", "", 67, packet(firmware("PXEClient", 7, ""), request("192.0.2.8", "192.0.2.2")), ""},
+		"the follow-up":        {"proxy", "", 4011, packet(firmware("PXEClient", 7, ""), request("192.0.2.8", "192.0.2.1")), "ACK 0.0.0.0 []"},
+	} {
+		got := ""
+		if _, reply := newServer(c.mode, c.ip).handle(c.packet, link{local, c.port}); reply != nil {
+			got = fmt.Sprint(reply.MessageType(), " ", cmp.Or(toAddr(reply.YourIPAddr), netip.IPv4Unspecified()), " ", reply.Router())
+		}
+		if got != c.want {
+			t.Errorf("%s: got %q, want %q", name, got, c.want)
+		}
+	}
+}
+
+func FuzzPackets(f *testing.F) {
+	f.Add(packet(firmware("PXEClient", 0, "iPXE")))
+	f.Add(packet()[:241])
+	f.Fuzz(func(t *testing.T, data []byte) {
+		for _, mode := range []string{"server", "proxy"} {
+			if req, reply := newServer(mode, "192.0.2.9").handle(data, link{local, 67}); reply != nil {
+				if again, err := dhcpv4.FromBytes(reply.ToBytes()); err != nil || again.TransactionID != req.TransactionID {
+					t.Fatalf("the reply does not parse: %v", err)
+				}
+			}
+		}
+	})
+}

@@ -1,0 +1,43 @@
+package disk
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// A table that parses can be edited, and the result parses too.
+func FuzzTable(f *testing.F) {
+	mbr := make([]byte, 1024)
+	copy(mbr[mbrEntries:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0})
+	copy(mbr[510:], "\x55\xaa")
+	f.Add(mbr)
+	gpt := &table{head: slices.Concat(mbr, make([]byte, 512))}
+	copy(gpt.head[512:], "EFI PART")
+	gpt.header, gpt.entries = gpt.head[512:604], gpt.head[1024:]
+	gpt.header[12], gpt.header[33], gpt.header[72], gpt.header[80], gpt.header[84] = 92, 16, 2, 4, 128
+	gpt.seal(gpt.header)
+	f.Add(gpt.head)
+
+	f.Fuzz(func(t *testing.T, start []byte) {
+		head := make([]byte, mib)
+		copy(head, start)
+		parsed, err := parseTable(head, 512)
+		if err != nil || parsed.imageSize > 32*mib || parsed.addSeed(32*mib, mib) != nil {
+			return
+		}
+		parsed.stretch(64 * mib)
+		if _, err := parseTable(head, 512); err != nil {
+			t.Fatal(err)
+		}
+	})
+}
+
+func TestAnImageForOtherSectorsIsRefused(t *testing.T) {
+	head := make([]byte, mib)
+	copy(head[510:], "\x55\xaaEFI PART")
+	if _, err := parseTable(head, 4096); !strings.Contains(fmt.Sprint(err), "made for 512-byte sectors") {
+		t.Fatalf("got %v", err)
+	}
+}

@@ -1,0 +1,297 @@
+package installer
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/klauspost/compress/zstd"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/status"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/secrets"
+)
+
+const diskSize = 48 << 20
+
+// bench is an installer whose disks are files, with an edge that gives it one task.
+type bench struct {
+	v1.UnimplementedInstallerServiceServer
+	*testing.T
+	installer *Installer
+	authority *secrets.Authority
+	task      *v1.Task
+	disks     []*v1.Disk
+	// raw is the image, and serve answers for it.
+	raw   []byte
+	serve http.HandlerFunc
+	// refuse, if set, says at which report the attempt is over.
+	refuse  func(*v1.ReportRequest) bool
+	outcome *v1.Outcome
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func (b *bench) shell(script string, args ...string) string {
+	b.Helper()
+	output, err := exec.Command("sh", append([]string{"-euc", "PATH=$PATH:/usr/sbin:/sbin; " + script, "sh"}, args...)...).CombinedOutput()
+	if err != nil {
+		b.Fatalf("%s: %v: %s", script, err, output)
+	}
+	return string(output)
+}
+
+// newBench makes an image with a partition table of a kind, "gpt" or "dos", that has both data and zeros.
+func newBench(t *testing.T, label string) *bench {
+	t.Parallel()
+	b := &bench{T: t, authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))}
+	path, content := filepath.Join(t.TempDir(), "image"), make([]byte, 20<<20)
+	_, _ = rand.Read(content[1<<20 : 9<<20])
+	must(0, os.WriteFile(path, content, 0o600))
+	b.shell(`printf 'label: %s\n1M,18M\n' "$2" | sfdisk -q --wipe never --no-reread --no-tell-kernel "$1"`, path, label)
+	b.raw = must(os.ReadFile(path))
+	b.addDisk("A")
+
+	files := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { b.serve(w, r) }))
+	t.Cleanup(files.Close)
+	b.task = &v1.Task{MachineId: "m", MacAddresses: []string{"52:54:00:00:00:01"}, Serial: "s1", Kind: &v1.Task_WriteImage{WriteImage: &v1.WriteImageTask{
+		Image: &v1.Image{ImageId: "os", Url: files.URL + "/os.img"}, InstanceId: "i-1", Hostname: "123", SshUser: "metalrun", SshAuthorizedKey: "ssh-ed25519 KEY",
+	}}}
+	b.offer(b.raw)
+
+	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	chain := [][]byte{must(b.authority.SignEdge(must(x509.MarshalPKIXPublicKey(key.Public())))), b.authority.Certificate()}
+	edge, listener := grpc.NewServer(grpc.Creds(credentials.NewServerTLSFromCert(&tls.Certificate{Certificate: chain, PrivateKey: key}))), must(net.Listen("tcp", "127.0.0.1:0"))
+	v1.RegisterInstallerServiceServer(edge, b)
+	go func() { _ = edge.Serve(listener) }()
+	t.Cleanup(edge.Stop)
+	pin := sha256.Sum256(must(x509.ParseCertificate(chain[1])).RawSubjectPublicKeyInfo)
+	b.installer = &Installer{Edge: listener.Addr().String(), Token: "t", Pin: hex.EncodeToString(pin[:]), Machine: b, Console: io.Discard}
+	return b
+}
+
+func (b *bench) addDisk(serial string) {
+	path := filepath.Join(b.TempDir(), "disk")
+	must(0, os.WriteFile(path, bytes.Repeat([]byte{0xa5}, diskSize), 0o600))
+	b.disks = append(b.disks, &v1.Disk{Name: path, Serial: serial, SizeBytes: diskSize, SectorBytes: 512})
+}
+
+func (b *bench) image() *v1.Image { return b.task.GetWriteImage().GetImage() }
+
+// offer serves a file as the image, with its right checksum.
+func (b *bench) offer(file []byte) {
+	b.image().Sha256 = fmt.Sprintf("%x", sha256.Sum256(file))
+	b.serve = func(w http.ResponseWriter, r *http.Request) {
+		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(file))
+	}
+}
+
+func (b *bench) Hardware(context.Context) (*v1.Hardware, error) {
+	return &v1.Hardware{Disks: b.disks, Nics: []*v1.Nic{{MacAddress: "52:54:00:00:00:01"}}}, nil
+}
+func (b *bench) Serials() []string                      { return []string{"", "S1"} }
+func (b *bench) OpenDisk(name string) (*os.File, error) { return os.OpenFile(name, os.O_RDWR, 0) }
+
+func (b *bench) Enroll(_ context.Context, req *v1.EnrollRequest) (*v1.EnrollResponse, error) {
+	return &v1.EnrollResponse{Certificate: must(b.authority.SignInstaller("attempt", req.GetPublicKey()))}, nil
+}
+
+func (b *bench) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServer[v1.Task]) error {
+	err := stream.Send(b.task)
+	<-stream.Context().Done()
+	return err
+}
+
+func (b *bench) Report(_ context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
+	if b.refuse != nil && b.refuse(req) {
+		return nil, status.Error(codes.FailedPrecondition, "over")
+	}
+	b.outcome = cmp.Or(req.GetOutcome(), b.outcome)
+	return &v1.ReportResponse{}, nil
+}
+
+// state says whether a disk is "untouched", "unbootable" or "written".
+func (b *bench) state(index int) string {
+	data := must(os.ReadFile(b.disks[index].GetName()))
+	switch {
+	case bytes.Count(data, []byte{0xa5}) == len(data):
+		return "untouched"
+	case bytes.Count(data[:1<<20], []byte{0})+bytes.Count(data[diskSize-1<<20:], []byte{0}) == 2<<20:
+		return "unbootable"
+	}
+	return "written"
+}
+
+func zstded(data []byte) []byte { return must(zstd.NewWriter(nil)).EncodeAll(data, nil) }
+
+func TestWritingAnImage(t *testing.T) {
+	interrupted := func(honourRange bool) func(*bench) {
+		return func(b *bench) {
+			b.offer(zstded(b.raw))
+			whole, requests := b.serve, 0
+			b.serve = func(w http.ResponseWriter, r *http.Request) {
+				if requests++; requests == 1 {
+					w.Header().Set("Content-Length", "99999999")
+					_, _ = w.Write(zstded(b.raw)[:3<<20])
+					return
+				}
+				if !honourRange {
+					r.Header.Del("Range")
+				}
+				whole(w, r)
+			}
+		}
+	}
+	for name, prepare := range map[string]func(*bench){
+		"gpt plain":                              func(*bench) {},
+		"dos zstd":                               func(b *bench) { b.offer(zstded(b.raw)) },
+		"gpt gzip":                               func(b *bench) { b.offer([]byte(b.shell(`gzip -1 <"$1"`, b.save(b.raw)))) },
+		"gpt resumed":                            interrupted(true),
+		"gpt resumed by a server with no ranges": interrupted(false),
+		"gpt with a checksum file": func(b *bench) {
+			sums := "# comment\r\n" + strings.Repeat("0", 64) + "  other-os.img\r\n" + b.image().GetSha256() + " *os.img\r\n"
+			list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, sums) }))
+			b.Cleanup(list.Close)
+			b.image().Sha256, b.image().Sha256Url = "", list.URL
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := newBench(t, name[:3])
+			b.addDisk("B")
+			b.task.RootDisk = &v1.DiskHints{Serial: "a"}
+			prepare(b)
+			if err := b.installer.Run(t.Context()); err != nil || b.state(1) != "untouched" {
+				t.Fatalf("got %v, and the other disk is %s", err, b.state(1))
+			}
+			disk := b.disks[0].GetName()
+			if !bytes.Equal(must(os.ReadFile(disk))[1<<20:19<<20], b.raw[1<<20:19<<20]) {
+				t.Error("the partition differs from the image's")
+			}
+			// sfdisk, sgdisk, fsck and mtools judge the result.
+			seen := b.shell(`sfdisk --verify "$1"; [ "$2" = dos ] || sgdisk -v "$1"
+				start=$(sfdisk -d "$1" | sed -n 's/.*2 : start= *\([0-9]*\).*/\1/p')
+				dd if="$1" of="$1.seed" skip="$start" count=16384 status=none; fsck.vfat -n "$1.seed"; blkid -p "$1.seed"
+				export MTOOLS_SKIP_CHECK=1; mtype -i "$1.seed" ::meta-data ::user-data ::network-config ::vendor-data`, disk, name[:3])
+			for _, want := range []string{
+				"No errors detected", `LABEL="CIDATA"`, `instance-id: "i-1"`, `local-hostname: "123"`, "'ssh-ed25519 KEY'",
+				"/cloud-init/m/user-data", "dhcp4: true", `ed25519_public: "` + b.outcome.GetSshHostKey() + `"`,
+			} {
+				if !strings.Contains(seen, want) || strings.Contains(seen, "Problem") || strings.Contains(seen, "corrupt") {
+					t.Fatalf("want %q and no complaint in:\n%s", want, seen)
+				}
+			}
+		})
+	}
+}
+
+func (b *bench) save(data []byte) string {
+	path := filepath.Join(b.TempDir(), "file")
+	must(0, os.WriteFile(path, data, 0o600))
+	return path
+}
+
+func TestAFailureNeverLeavesAHalfWrittenDiskThatBoots(t *testing.T) {
+	for want, c := range map[string]struct {
+		state   string
+		prepare func(*bench)
+	}{
+		"none of the MACs":    {"untouched", func(b *bench) { b.task.MacAddresses[0] = "52:54:00:00:00:02" }},
+		"serial number":       {"untouched", func(b *bench) { b.task.Serial = "S2" }},
+		"2 disks could be":    {"untouched", func(b *bench) { b.addDisk("B") }},
+		"no disk fits":        {"untouched", func(b *bench) { b.task.RootDisk = &v1.DiskHints{Rotational: new(true)} }},
+		"404 Not Found":       {"untouched", func(b *bench) { b.serve = http.NotFound }},
+		"is no disk image":    {"untouched", func(b *bench) { b.offer([]byte("<html>log in</html>")) }},
+		"no partition table;": {"untouched", func(b *bench) { b.offer(make([]byte, 2<<20)) }},
+		"qcow2":               {"untouched", func(b *bench) { b.offer([]byte("QFI\xfb")) }},
+		"GPT is damaged":      {"untouched", func(b *bench) { b.raw[1100] ^= 1; b.offer(b.raw) }},
+		"too large":           {"untouched", func(b *bench) { b.disks[0].SizeBytes = 24 << 20 }},
+		"checksum mismatch":   {"unbootable", func(b *bench) { b.raw[len(b.raw)/2] ^= 1 }},
+		"cut short":           {"unbootable", func(b *bench) { b.offer(b.raw[:10<<20]) }},
+		"it needs":            {"unbootable", func(b *bench) { b.offer(zstded(append(b.raw, make([]byte, diskSize)...))) }},
+	} {
+		t.Run(want, func(t *testing.T) {
+			b := newBench(t, "gpt")
+			c.prepare(b)
+			err := b.installer.Run(t.Context())
+			if err == nil || !strings.Contains(b.outcome.GetError(), want) || !b.outcome.GetPermanent() || b.state(0) != c.state {
+				t.Fatalf("the disk is %s after %v", b.state(0), b.outcome.GetError())
+			}
+		})
+	}
+}
+
+func TestADiskIsWrittenOnlyForALiveAttempt(t *testing.T) {
+	for want, refuse := range map[string]func(*v1.ReportRequest) bool{
+		"untouched": (*v1.ReportRequest).GetOverwritingOs,
+		"unbootable": func(req *v1.ReportRequest) bool {
+			return strings.Contains(fmt.Sprint(req.GetLines()), "checksum matches")
+		},
+	} {
+		t.Run(want, func(t *testing.T) {
+			b := newBench(t, "gpt")
+			b.refuse = refuse
+			if err := b.installer.Run(t.Context()); status.Code(err) != codes.FailedPrecondition || b.state(0) != want {
+				t.Fatalf("the disk is %s after %v", b.state(0), err)
+			}
+		})
+	}
+}
+
+func TestAnEdgeOfAnotherAuthorityGetsNoToken(t *testing.T) {
+	b, console := newBench(t, "gpt"), &strings.Builder{}
+	b.installer.Pin, b.installer.Console = strings.Repeat("0", 64), console
+	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
+	defer cancel()
+	if err := b.installer.Run(ctx); err == nil || b.state(0) != "untouched" || !strings.Contains(console.String(), "not from the authority") {
+		t.Fatalf("got %v: %s", err, console)
+	}
+}
+
+func TestErase(t *testing.T) {
+	b := newBench(t, "gpt")
+	b.addDisk("B")
+	b.addDisk("C")
+	erase := func(mode string, serials ...string) string {
+		task := &v1.Erase{Mode: mode}
+		for _, serial := range serials {
+			task.Disks = append(task.Disks, &v1.DiskHints{Serial: serial})
+		}
+		b.task.Kind = &v1.Task_Erase{Erase: task}
+		failed := b.installer.Run(t.Context()) != nil
+		return fmt.Sprint(failed, " ", b.state(0), " ", b.state(1), " ", b.state(2))
+	}
+	got := []string{erase("", "A", "absent"), erase("", "A"), erase("FULL", "C")}
+	if want := []string{"true untouched untouched untouched", "false unbootable untouched untouched", "false unbootable untouched unbootable"}; !slices.Equal(got, want) {
+		t.Fatalf("got %q", got)
+	}
+	if !bytes.Equal(must(os.ReadFile(b.disks[2].GetName())), make([]byte, diskSize)) {
+		t.Error("a full erase left data")
+	}
+}

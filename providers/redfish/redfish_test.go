@@ -1,0 +1,181 @@
+package redfish
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lab/bmc"
+	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/providertest"
+)
+
+type lamp struct{ on atomic.Bool }
+
+func (l *lamp) IsOn() bool     { return l.on.Load() }
+func (l *lamp) PowerOff()      { l.on.Store(false) }
+func (l *lamp) PowerOn() error { l.on.Store(true); return nil }
+
+// quirk answers a request itself, or returns false to leave it to the BMC.
+type quirk func(http.ResponseWriter, *http.Request) bool
+
+func newBMC(t *testing.T, odd quirk) (*BMC, *bmc.BMC) {
+	t.Parallel()
+	service := &bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right", Serial: "S1", MAC: "AA:BB:CC:DD:EE:FF", UEFI: true}
+	handler := service.Handler()
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if odd == nil || !odd(w, r) {
+			handler.ServeHTTP(w, r)
+		}
+	}))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	t.Cleanup(server.Close)
+	return driverFor(server.URL), service
+}
+
+func driverFor(url string) *BMC {
+	endpoint, _ := providers.ParseBMCEndpoint(url)
+	return &BMC{
+		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &Gates{},
+		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: "admin", Password: "right"}}},
+	}
+}
+
+func TestPowerAndBootThroughQuirks(t *testing.T) {
+	refuse := func(times int32, code int, body string, when func(*http.Request) bool) quirk {
+		var seen atomic.Int32
+		return func(w http.ResponseWriter, r *http.Request) bool {
+			if !when(r) || seen.Add(1) > times {
+				return false
+			}
+			http.Error(w, body, code)
+			return true
+		}
+	}
+	is := func(method string) func(*http.Request) bool {
+		return func(r *http.Request) bool { return r.Method == method }
+	}
+	for name, odd := range map[string]quirk{
+		"none":           nil,
+		"needs If-Match": refuse(99, 428, "", func(r *http.Request) bool { return r.Method == "PATCH" && r.Header.Get("If-Match") == "" }),
+		"takes no ETag":  refuse(99, 412, "", func(r *http.Request) bool { return r.Header.Get("If-Match") != "" }),
+		"busy":           refuse(1, 503, "", is("POST")),
+		"in POST":        refuse(1, 400, `{"error": {"code": "iLO.2.UnableToModifyDuringSystemPOST"}}`, is("PATCH")),
+		"one stray 401":  refuse(1, 401, "", is("PATCH")),
+		"needs the mode": func(w http.ResponseWriter, r *http.Request) bool {
+			body, _ := io.ReadAll(r.Body)
+			r.Body = io.NopCloser(bytes.NewReader(body))
+			return refuse(1, 400, "", func(r *http.Request) bool { return r.Method == "PATCH" && !bytes.Contains(body, []byte("UEFI")) })(w, r)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b, service := newBMC(t, odd)
+			ctx := t.Context()
+			if err := errors.Join(b.PowerOff(ctx), b.BootOnce(ctx, PXE), b.PowerOn(ctx), b.PowerOn(ctx)); err != nil {
+				t.Fatal(err)
+			}
+			if first, second := service.TakeOverride(), service.TakeOverride(); !service.Power.IsOn() || first != "Pxe" || second != "" {
+				t.Fatalf("on is %v, and the next boots are %q and %q", service.Power.IsOn(), first, second)
+			}
+			if len(b.Gates.byHost) > 0 {
+				t.Error("an idle BMC still takes memory")
+			}
+		})
+	}
+}
+
+func TestAnIgnoredOverrideIsAnError(t *testing.T) {
+	b, _ := newBMC(t, func(_ http.ResponseWriter, r *http.Request) bool { return r.Method == http.MethodPatch })
+	if err := b.BootOnce(t.Context(), PXE); !errors.Is(err, ErrOverrideIgnored) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestAWrongPasswordIsNotTriedUntilItLocksTheAccount(t *testing.T) {
+	var failures atomic.Int32
+	b, _ := newBMC(t, func(_ http.ResponseWriter, r *http.Request) bool {
+		if _, password, _ := r.BasicAuth(); password != "right" && r.URL.Path != "/redfish/v1/" {
+			failures.Add(1)
+		}
+		return false
+	})
+	login, _ := b.Site.Credential(t.Context(), "rack")
+	login.Password = "wrong"
+	for range 10 {
+		if err := b.PowerOn(t.Context()); !providers.IsPermanent(err) || err.Error() != "BMC of m: refused the login; check credential rack" {
+			t.Fatalf("got %v", err)
+		}
+	}
+	if login.Password = "right"; failures.Load() != 2 || b.PowerOn(t.Context()) != nil {
+		t.Fatalf("it was tried %d times, and the mended one gives %v", failures.Load(), b.PowerOn(t.Context()))
+	}
+}
+
+func TestThePasswordGoesOnlyToThePinnedBMC(t *testing.T) {
+	var requests atomic.Int32
+	elsewhere := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { requests.Add(1) }))
+	defer elsewhere.Close()
+	b, _ := newBMC(t, func(w http.ResponseWriter, r *http.Request) bool {
+		requests.Add(1)
+		http.Redirect(w, r, elsewhere.URL, http.StatusTemporaryRedirect)
+		return true
+	})
+	if err := b.PowerOn(t.Context()); !strings.Contains(fmt.Sprint(err), "redirects") || requests.Load() != 1 {
+		t.Fatalf("a redirect gave %v after %d requests", err, requests.Load())
+	}
+	b = driverFor("https://" + b.Endpoint.HostPort)
+	_ = b.Site.Trust(t.Context(), providers.BMCPeer(b.Endpoint.HostPort), "sha256:another")
+	if err := b.PowerOn(t.Context()); !errors.Is(err, providers.ErrPinChanged) || requests.Load() != 1 {
+		t.Fatalf("another certificate gave %v after %d requests", err, requests.Load())
+	}
+}
+
+func TestAnotherServersPowerIsLeftAlone(t *testing.T) {
+	b, service := newBMC(t, nil)
+	_ = service.Power.PowerOn()
+	b.Machine.Spec.Serial = "S2"
+	if err := b.PowerOff(t.Context()); !providers.IsPermanent(err) || !service.Power.IsOn() {
+		t.Fatalf("got %v", err)
+	}
+}
+
+// The recordings are of real servers, and are not part of this repository. They are only read.
+func TestInspectingRecordedServers(t *testing.T) {
+	files, _ := filepath.Glob("../../../shared/redfish/*.json")
+	if len(files) == 0 {
+		t.Skip("there are no recordings in ../shared/redfish")
+	}
+	for _, file := range files {
+		t.Run(filepath.Base(file), func(t *testing.T) {
+			var tree map[string]json.RawMessage
+			if text, err := os.ReadFile(file); errors.Join(err, json.Unmarshal(text, &tree)) != nil {
+				t.Fatal("cannot read the recording")
+			}
+			b, _ := newBMC(t, func(w http.ResponseWriter, r *http.Request) bool {
+				if resource := slices.Concat(tree[strings.TrimSuffix(r.URL.Path, "/")], tree[strings.TrimSuffix(r.URL.Path, "/")+"/"]); resource != nil {
+					_, _ = w.Write(resource)
+				} else {
+					http.NotFound(w, r)
+				}
+				return true
+			})
+			found, err := b.Inspect(t.Context())
+			if err != nil || strings.Contains(b.systemPath, "Baseboard") || len(found.GetCpus()) == 0 {
+				t.Fatalf("%s: %v, %v", b.systemPath, found, err)
+			}
+		})
+	}
+}
