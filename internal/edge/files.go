@@ -58,6 +58,7 @@ func (e *edge) serveTFTP(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("--tftp-addr: %w", err)
 	}
+	defer conn.Close()
 	server := tftp.NewServer(func(name string, to io.ReaderFrom) error {
 		file, _, err := e.openFile("ipxe/" + strings.TrimPrefix(name, "/"))
 		if err != nil {
@@ -74,5 +75,5 @@ func (e *edge) serveTFTP(ctx context.Context) error {
 	go func() { _ = server.Serve(conn) }() // ends at Shutdown
 	<-ctx.Done()
 	server.Shutdown()
-	return conn.Close()
+	return nil
 }

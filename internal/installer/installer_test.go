@@ -198,7 +198,7 @@ func TestWritingAnImage(t *testing.T) {
 			seen := b.shell(`sfdisk --verify "$1"; [ "$2" = dos ] || sgdisk -v "$1"
 				start=$(sfdisk -d "$1" | sed -n 's/.*2 : start= *\([0-9]*\).*/\1/p')
 				dd if="$1" of="$1.seed" skip="$start" count=16384 status=none; fsck.vfat -n "$1.seed"; blkid -p "$1.seed"
-				export MTOOLS_SKIP_CHECK=1; mtype -i "$1.seed" ::meta-data ::user-data ::network-config ::vendor-data`, disk, name[:3])
+				export MTOOLS_SKIP_CHECK=1; for f in meta-data user-data network-config vendor-data; do mtype -i "$1.seed" ::$f; done`, disk, name[:3])
 			for _, want := range []string{
 				"No errors detected", `LABEL="CIDATA"`, `instance-id: "i-1"`, `local-hostname: "123"`, "'ssh-ed25519 KEY'",
 				"/cloud-init/m/user-data", "dhcp4: true", `ed25519_public: "` + b.outcome.GetSshHostKey() + `"`,

@@ -40,6 +40,7 @@ var workers = &v1.BootProfile{ProfileId: "workers", Role: "worker", KernelUri: "
 func TestTheEdgeFollowsChanges(t *testing.T) {
 	s := newSite(t)
 	api := s.APIServer().Ready()
+	s.Profile(workers)
 	api.Crash()
 	edge := s.Edge(s.EdgeConfig())
 	awaitPage(s, edge, "/health", "ok")
@@ -52,7 +53,6 @@ func TestTheEdgeFollowsChanges(t *testing.T) {
 	s.Until("the MAC is listed", func() bool {
 		return len(harness.Must(s.Edges.ListUnknownMacs(s.Ctx, &v1.ListUnknownMacsRequest{Filter: "ip=127.0.0.1"}))(t).GetUnknownMacs()) == 1
 	})
-	s.Profile(workers)
 	addWorker(s, "m", "02:00:00:00:00:01")
 	awaitPage(s, edge, scriptOf+"01-02-00-00-00-00-01", "id=m")
 	wantPage(s, edge, "/cloud-init/m/user-data", 200, "hostname: m")

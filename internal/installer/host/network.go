@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"fmt"
 	"net"
 	"os"
@@ -20,6 +21,11 @@ import (
 // Connect finds the NIC with a MAC and gets it an address, which it renews until ctx ends. It keeps
 // trying, because a switch port can take minutes to forward.
 func Connect(ctx context.Context, addr mac.Addr, drivers *Drivers, logf func(string, ...any)) error {
+	// The DHCP library polls for randomness, which a freshly booted kernel may never get by itself. A
+	// blocking read makes it gather some.
+	drivers.LoadAll()
+	_, _ = rand.Read(make([]byte, 1))
+
 	for try := 0; ; try++ {
 		drivers.LoadAll()
 		link, err := findLink(addr)
