@@ -44,7 +44,9 @@ demo: lab-files ## Repave a virtual machine from end to end; KEEP=1 leaves it up
 
 test: build ## Run the tests that need no VM
 	@scripts/need $(TEST_PACKAGES)
-	$(GO_TEST) ./...
+	$(GO_TEST) $$(go list ./... | grep -v /test/system)
+	@# These check deadlines, so they have the machine to themselves.
+	$(GO_TEST) ./test/system
 
 test-lab: lab-files ## Run the tests that boot VMs; RUN=PATTERN picks some
 	@scripts/need $(KEA_PACKAGES) busybox

@@ -69,7 +69,8 @@ func fetch(addr, path, headers string) string {
 	defer conn.Close()
 	fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: edge:1\r\n%s\r\n", path, headers)
 	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
-	defer must(resp, err).Body.Close()
+	must(0, err)
+	defer resp.Body.Close()
 	return fmt.Sprint(resp.StatusCode, " ", string(must(io.ReadAll(resp.Body))))
 }
 

@@ -74,6 +74,6 @@ func (e *edge) serveTFTP(ctx context.Context) error {
 	server.SetTimeout(2 * time.Second)
 	go func() { _ = server.Serve(conn) }() // ends at Shutdown
 	<-ctx.Done()
-	server.Shutdown()
+	go server.Shutdown() // it waits for transfers, and a silent client must not hold up the edge
 	return nil
 }

@@ -3,6 +3,7 @@ package edge
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -214,7 +215,7 @@ func (a *assembler) add(changes *v1.BootChanges) (batch []*v1.BootChanges, full 
 	case changes.GetPosition() == nil:
 		a.pending = append(a.pending, changes)
 	default:
-		batch, a.pending = append(a.pending, changes), nil
+		batch, a.pending = slices.Concat(a.pending, []*v1.BootChanges{changes}), nil
 		a.table.apply(batch...)
 	}
 	return batch, full, err

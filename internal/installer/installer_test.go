@@ -34,7 +34,7 @@ import (
 	"github.com/metalrun/metalrun/internal/secrets"
 )
 
-const diskSize = 48 << 20
+const diskSize = 64 << 20
 
 // bench is an installer whose disks are files, with an edge that gives it one task.
 type bench struct {
@@ -197,7 +197,7 @@ func TestWritingAnImage(t *testing.T) {
 			// sfdisk, sgdisk, fsck and mtools judge the result.
 			seen := b.shell(`sfdisk --verify "$1"; [ "$2" = dos ] || sgdisk -v "$1"
 				start=$(sfdisk -d "$1" | sed -n 's/.*2 : start= *\([0-9]*\).*/\1/p')
-				dd if="$1" of="$1.seed" skip="$start" count=16384 status=none; fsck.vfat -n "$1.seed"; blkid -p "$1.seed"
+				dd if="$1" of="$1.seed" skip="$start" count=69632 status=none; fsck.vfat -n "$1.seed"; blkid -p "$1.seed"
 				export MTOOLS_SKIP_CHECK=1; for f in meta-data user-data network-config vendor-data; do mtype -i "$1.seed" ::$f; done`, disk, name[:3])
 			for _, want := range []string{
 				"No errors detected", `LABEL="CIDATA"`, `instance-id: "i-1"`, `local-hostname: "123"`, "'ssh-ed25519 KEY'",

@@ -70,7 +70,7 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 	}
 	for name, odd := range map[string]quirk{
 		"none":           nil,
-		"needs If-Match": refuse(99, 428, "", func(r *http.Request) bool { return r.Method == "PATCH" && r.Header.Get("If-Match") == "" }),
+		"needs If-Match": refuse(99, 428, "", func(r *http.Request) bool { return r.Method == http.MethodPatch && r.Header.Get("If-Match") == "" }),
 		"takes no ETag":  refuse(99, 412, "", func(r *http.Request) bool { return r.Header.Get("If-Match") != "" }),
 		"busy":           refuse(1, 503, "", is("POST")),
 		"in POST":        refuse(1, 400, `{"error": {"code": "iLO.2.UnableToModifyDuringSystemPOST"}}`, is("PATCH")),
@@ -78,7 +78,7 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 		"needs the mode": func(w http.ResponseWriter, r *http.Request) bool {
 			body, _ := io.ReadAll(r.Body)
 			r.Body = io.NopCloser(bytes.NewReader(body))
-			return refuse(1, 400, "", func(r *http.Request) bool { return r.Method == "PATCH" && !bytes.Contains(body, []byte("UEFI")) })(w, r)
+			return refuse(1, 400, "", func(r *http.Request) bool { return r.Method == http.MethodPatch && !bytes.Contains(body, []byte("UEFI")) })(w, r)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

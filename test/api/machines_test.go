@@ -36,7 +36,7 @@ func TestRegisterIgnoresStatusAndRepeatsAsAnUpdate(t *testing.T) {
 	wantEqual(t, second.GetStatus().GetPhase(), v1.MachineStatus_MAINTENANCE)
 	wantEqual(t, second.GetCreatedAt(), first.GetCreatedAt())
 
-	if e.register(`{}`).GetMachineId() == e.register(`{}`).GetMachineId() {
+	if one, other := e.register(`{}`), e.register(`{}`); one.GetMachineId() == other.GetMachineId() {
 		t.Error("two machines were given one id")
 	}
 }

@@ -78,9 +78,10 @@ type vm struct {
 var oldData = bytes.Repeat([]byte{0xa5}, 4<<20)
 
 func (r *rack) add(spec lab.Spec) vm {
-	m := vm{harness.Must(r.network.NewMachine(spec, r.Dir))(r), r}
+	machine := harness.Must(r.network.NewMachine(spec, r.Dir))(r)
+	m := vm{machine, r}
 	r.Cleanup(func() {
-		if m.Machine.Close(); r.Failed() {
+		if machine.Close(); r.Failed() {
 			r.Logf("console of %s:\n%q", m.ID, child.Tail(m.ConsolePath()))
 		}
 	})

@@ -54,26 +54,28 @@ func TestACommandRunsOnceThroughAKill(t *testing.T) {
 }
 
 func TestTimeoutAndCancelEndTheRemoteCommand(t *testing.T) {
-	s := newSite(t)
+	s := harness.New(t) // not parallel, since it is about time
 	s.APIServer().Ready()
 	host := sshMachine(s)
 	s.Executor().Ready()
-	const script = "trap '' TERM; sleep 200 & echo $! >pid; echo running; wait"
+	const script = "sleep 200 & echo $! >pid; echo running; wait"
 	gone := func() bool {
 		stat, err := os.ReadFile("/proc/" + strings.TrimSpace(string(harness.Must(os.ReadFile(host.Home()+"/pid"))(t))) + "/stat")
 		return err != nil || strings.Contains(string(stat), ") Z ")
 	}
 
-	if s.Fails(s.Start("m", s.Plan(command(script, 8))), "timed out after 8s"); !gone() {
+	if s.Fails(s.Start("m", s.Plan(command("trap '' TERM; "+script, 4))), "timed out after 4s"); !gone() {
 		t.Fatal("the command outlived its timeout")
 	}
 	run := s.Start("m", s.Plan(command(script, 300)))
 	if s.AwaitLog(run, "running"); gone() {
 		t.Fatal("the command is not running")
 	}
+	asked := time.Now()
 	harness.Must(s.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: run.GetRunId()}))(t)
-	// The next run waits for the stop, so by its end the command must be gone.
-	if s.Succeeds(s.Start("m", s.Plan(command("true", 60)))); !gone() {
-		t.Fatal("the command outlived the cancel")
+	s.Until("the command is gone", gone)
+	if t.Logf("it was gone after %s", time.Since(asked)); time.Since(asked) > time.Second {
+		t.Error("that is more than a second")
 	}
+	s.Succeeds(s.Start("m", s.Plan(command("true", 60))))
 }

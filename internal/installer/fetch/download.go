@@ -46,7 +46,7 @@ func (d *download) Read(into []byte) (n int, err error) {
 			d.stalled.Reset(stallTimeout)
 			n, err = d.body.Read(into)
 			d.stalled.Stop()
-			if d.offset += int64(n); err == nil || err == io.EOF {
+			if d.offset += int64(n); err == nil || errors.Is(err, io.EOF) {
 				return n, err
 			}
 		}

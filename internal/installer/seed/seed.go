@@ -83,7 +83,8 @@ func userData(task *v1.WriteImageTask, edgeURL, privateKey, publicKey string) st
 	return text + "\n--" + boundary + "--\n"
 }
 
-const volumeSize = 8 << 20
+// volumeSize gives FAT32 the clusters that it must have. With fewer, some readers take it for FAT16.
+const volumeSize = 34 << 20
 
 func volume(sector int64, files map[string]string) ([]byte, error) {
 	dir, err := os.MkdirTemp("", "seed")

@@ -119,6 +119,6 @@ func (c *serverConfig) setClasses(want []class) bool {
 	for _, one := range want {
 		ours = append(ours, encode(one))
 	}
-	c.classes = append(ours, theirs...)
+	c.classes = slices.Concat(ours, theirs)
 	return !bytes.Equal(encode(have), encode(want))
 }

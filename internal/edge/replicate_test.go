@@ -1,0 +1,81 @@
+package edge
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"go.uber.org/goleak"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/secrets"
+)
+
+// pollOnly is an apiserver behind a proxy that breaks every long-lived stream.
+type pollOnly struct {
+	v1.UnimplementedReplicationServiceServer
+	authority *secrets.Authority
+	revision  atomic.Int64
+	reports   chan *v1.ReportEdgeRequest
+}
+
+func (p *pollOnly) IssueEdgeCertificate(_ context.Context, req *v1.IssueEdgeCertificateRequest) (*v1.IssueEdgeCertificateResponse, error) {
+	return &v1.IssueEdgeCertificateResponse{Certificate: must(p.authority.SignEdge(req.GetPublicKey())), Authority: p.authority.Certificate()}, nil
+}
+
+func (p *pollOnly) Replicate(req *v1.ReplicateRequest, stream grpc.ServerStreamingServer[v1.BootChanges]) error {
+	if req.GetFollow() {
+		return status.Error(codes.Unavailable, "no streams here")
+	}
+	revision := p.revision.Load()
+	return stream.Send(&v1.BootChanges{
+		Full: req.GetPosition() == nil, Entries: []*v1.BootEntry{worker(fmt.Sprint("m-", revision), int(revision))}, Position: &v1.BootPosition{Revision: revision},
+	})
+}
+
+func (p *pollOnly) ReportEdge(_ context.Context, req *v1.ReportEdgeRequest) (*v1.ReportEdgeResponse, error) {
+	p.reports <- req
+	return &v1.ReportEdgeResponse{}, nil
+}
+
+func TestPollingKeepsUpWhereStreamsBreak(t *testing.T) {
+	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+	api := &pollOnly{authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM()))), reports: make(chan *v1.ReportEdgeRequest, 1000)}
+	server, listener := grpc.NewServer(), must(net.Listen("tcp", "127.0.0.1:0"))
+	v1.RegisterReplicationServiceServer(server, api)
+	go func() { _ = server.Serve(listener) }()
+	defer server.Stop()
+
+	c := DefaultConfig()
+	c.APIURL, c.EdgeID, c.BootAddr, c.DataDir, c.TokenFile = listener.Addr().String(), "e", "127.0.0.1:0", t.TempDir(), t.TempDir()+"/token"
+	must(0, os.WriteFile(c.TokenFile, []byte(rand.Text()), 0o600))
+	ctx, stop := context.WithTimeout(t.Context(), time.Minute)
+	defer stop()
+	var running errgroup.Group
+	running.Go(func() error { return Run(ctx, c, slog.New(slog.DiscardHandler)) })
+
+	for sawError := false; api.revision.Load() < 3 || !sawError; {
+		select {
+		case report := <-api.reports:
+			if revision := api.revision.Load(); report.GetPosition().GetRevision() == revision && int64(report.GetMachineCount()) == revision+1 {
+				api.revision.Add(1)
+			}
+			sawError = sawError || strings.Contains(report.GetLastError(), "no streams here")
+		case <-ctx.Done():
+			t.Fatalf("the edge stopped at revision %d, or never reported its error", api.revision.Load())
+		}
+	}
+	stop()
+	must(0, running.Wait())
+}

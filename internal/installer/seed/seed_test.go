@@ -1,0 +1,28 @@
+package seed
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+func TestTheVolumeSuitsItsSectors(t *testing.T) {
+	for _, sector := range []int64{512, 4096} {
+		s, err := New(&v1.WriteImageTask{}, "52:54:00:00:00:01", "http://edge/", sector)
+		path := filepath.Join(t.TempDir(), "seed")
+		if err != nil || os.WriteFile(path, s.Volume, 0o600) != nil {
+			t.Fatal(sector, err)
+		}
+		output, err := exec.Command("sh", "-euc", `PATH=$PATH:/usr/sbin:/sbin; fsck.vfat -nvl "$0"; blkid -p "$0"`, path).CombinedOutput()
+		for _, want := range []string{fmt.Sprint(sector, " bytes per logical sector"), "/network-config", `LABEL="CIDATA"`} {
+			if err != nil || !strings.Contains(string(output), want) {
+				t.Fatalf("%v; want %q in:\n%s", err, want, output)
+			}
+		}
+	}
+}
