@@ -8,7 +8,7 @@ KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
 TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools zstd python3-sushy $(KEA_PACKAGES)
 
 # The lab and some tests make network namespaces. Where a user may not, they run through sudo.
-SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn ip link set lo up 2>/dev/null || echo sudo -E env "PATH=$$PATH")
+SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo sudo -E env "PATH=$$PATH")
 # The black-box tests run the programs in bin/, which Go's test cache knows nothing of.
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 

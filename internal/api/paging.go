@@ -14,8 +14,7 @@ import (
 	"github.com/metalrun/metalrun/internal/store"
 )
 
-// MaxPageSize is the largest page, and the default one.
-const MaxPageSize = 1000
+const defaultPageSize, maxPageSize = 1000, 10_000
 
 type listRequest interface {
 	proto.Message
@@ -26,7 +25,10 @@ type listRequest interface {
 
 // list returns one page and the token for the next.
 func list[T any](ctx context.Context, req listRequest, read func(context.Context, store.Query) (store.Page[T], error)) ([]T, string, error) {
-	query := store.Query{Filter: req.GetFilter(), Limit: min(cmp.Or(int(req.GetPageSize()), MaxPageSize), MaxPageSize)}
+	query := store.Query{Filter: req.GetFilter(), Limit: cmp.Or(int(req.GetPageSize()), defaultPageSize)}
+	if query.Limit < 0 || query.Limit > maxPageSize {
+		return nil, "", fault.Invalid("page_size", "must be from 0 to the limit of %d", maxPageSize)
+	}
 	if token := req.GetPageToken(); token != "" {
 		raw, _ := base64.RawURLEncoding.DecodeString(token)
 		query.After = string(raw[min(len(raw), checksumBytes):])

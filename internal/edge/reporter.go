@@ -24,8 +24,9 @@ const (
 	// flood cannot fill the event log.
 	quietSeconds = 60
 	// Past these, sightings are dropped and counted.
-	maxSightings, maxUnknown = 50_000, 1000
-	sightingsPerReport       = 4000
+	maxSightings, maxUnknown = 64_000, 1000
+	// sightingsPerReport paces them to about 1,000 a second, so that a storm does not become one for Postgres.
+	sightingsPerReport = 500
 )
 
 // reporter tells the apiserver what the edge serves and whom it has seen, off the path of requests.

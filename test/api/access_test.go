@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
+	reflectionpb "google.golang.org/grpc/reflection/grpc_reflection_v1"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
@@ -82,6 +83,12 @@ func TestOnlyTheOperationalRoutesAreOpen(t *testing.T) {
 	}
 	health := must(healthpb.NewHealthClient(e.conn).Check(t.Context(), &healthpb.HealthCheckRequest{}))(t)
 	wantEqual(t, health.GetStatus(), healthpb.HealthCheckResponse_SERVING)
+
+	mirror := must(reflectionpb.NewServerReflectionClient(e.conn).ServerReflectionInfo(t.Context()))(t)
+	wantCode(t, mirror.Send(&reflectionpb.ServerReflectionRequest{
+		MessageRequest: &reflectionpb.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: "metalrun.v1.RunService"},
+	}), codes.OK)
+	wantText(t, must(mirror.Recv())(t).String(), "StartRun", "google/api/http.proto", "buf/validate/validate.proto")
 }
 
 func TestSecretsAreWriteOnlyAndEncrypted(t *testing.T) {

@@ -55,6 +55,7 @@ func TestBadInputIsInvalidArgumentAndChangesNothing(t *testing.T) {
 		"bad utf-8 query":  {"GET /v1/runs:watch?filter=%ff", "", "filter"},
 		"unknown query":    {"GET /v1/machines?fliter=x", "", "fliter"},
 		"page size":        {"GET /v1/machines?page_size=-1", "", "page_size"},
+		"huge page":        {"GET /v1/runs?page_size=10001", "", "limit of 10000"},
 		"filter field":     {filtered("colour=red"), "", "colour"},
 		"filter value":     {filtered("phase=BROKEN"), "", "IN_SERVICE"},
 		"filter syntax":    {filtered("phase=READY AND"), "", "filter"},

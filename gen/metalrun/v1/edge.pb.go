@@ -325,7 +325,7 @@ type ListEdgesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Which to list, such as `live=false`. Empty lists all.
 	Filter string `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
-	// The most to return: 1,000 if unset or larger.
+	// The most to return, up to 10,000; 1,000 if unset.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The next_page_token of the page before, which must have had the same filter.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
@@ -566,7 +566,7 @@ type ListUnknownMacsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Which to list, such as `edge_id=edge-1`. Empty lists all.
 	Filter string `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
-	// The most to return: 1,000 if unset or larger.
+	// The most to return, up to 10,000; 1,000 if unset.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The next_page_token of the page before, which must have had the same filter.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
@@ -715,10 +715,10 @@ const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\aedge_id\x18\x03 \x01(\tR\x06edgeId\x129\n" +
 	"\n" +
 	"first_seen\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\tfirstSeen\x127\n" +
-	"\tlast_seen\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\"o\n" +
+	"\tlast_seen\x18\x05 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\"f\n" +
 	"\x10ListEdgesRequest\x12\x16\n" +
-	"\x06filter\x18\x01 \x01(\tR\x06filter\x12$\n" +
-	"\tpage_size\x18\x02 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
+	"\x06filter\x18\x01 \x01(\tR\x06filter\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"d\n" +
 	"\x11ListEdgesResponse\x12'\n" +
@@ -728,10 +728,10 @@ const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\x11SyncEdgesResponse\x12\x1a\n" +
 	"\brevision\x18\x01 \x01(\x03R\brevision\".\n" +
 	"\x12ExplainBootRequest\x12\x18\n" +
-	"\x03mac\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x03mac\"u\n" +
+	"\x03mac\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x03mac\"l\n" +
 	"\x16ListUnknownMacsRequest\x12\x16\n" +
-	"\x06filter\x18\x01 \x01(\tR\x06filter\x12$\n" +
-	"\tpage_size\x18\x02 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
+	"\x06filter\x18\x01 \x01(\tR\x06filter\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"}\n" +
 	"\x17ListUnknownMacsResponse\x12:\n" +

@@ -7,7 +7,6 @@
 package metalrunv1
 
 import (
-	_ "buf.build/gen/go/bufbuild/protovalidate/protocolbuffers/go/buf/validate"
 	_ "google.golang.org/genproto/googleapis/api/annotations"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
@@ -295,7 +294,7 @@ type ListEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Which to list, such as `machine_id=m-1 AND ts>2026-01-29`. Empty lists all.
 	Filter string `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
-	// The most to return: 1,000 if unset or larger.
+	// The most to return, up to 10,000; 1,000 if unset.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The next_page_token of the page before, which must have had the same filter.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
@@ -465,7 +464,7 @@ var File_metalrun_v1_event_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x15metalrun/v1/run.proto\"\x9d\x05\n" +
+	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x15metalrun/v1/run.proto\"\x9d\x05\n" +
 	"\x05Event\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\tR\x06cursor\x12*\n" +
 	"\x02ts\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x12\x12\n" +
@@ -489,10 +488,10 @@ const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\x03pin\x18\x1b \x01(\v2\x10.metalrun.v1.PinH\x00R\x03pin\x123\n" +
 	"\bsighting\x18\x1c \x01(\v2\x15.metalrun.v1.SightingH\x00R\bsightingB\n" +
 	"\n" +
-	"\bsnapshot\"p\n" +
+	"\bsnapshot\"g\n" +
 	"\x11ListEventsRequest\x12\x16\n" +
-	"\x06filter\x18\x01 \x01(\tR\x06filter\x12$\n" +
-	"\tpage_size\x18\x02 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
+	"\x06filter\x18\x01 \x01(\tR\x06filter\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"h\n" +
 	"\x12ListEventsResponse\x12*\n" +

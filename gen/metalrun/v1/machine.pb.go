@@ -877,7 +877,7 @@ type ListMachinesRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Which to list, such as `labels.role=worker AND phase=IN_SERVICE`. Empty lists all.
 	Filter string `protobuf:"bytes,1,opt,name=filter,proto3" json:"filter,omitempty"`
-	// The most to return: 1,000 if unset or larger.
+	// The most to return, up to 10,000; 1,000 if unset.
 	PageSize int32 `protobuf:"varint,2,opt,name=page_size,json=pageSize,proto3" json:"page_size,omitempty"`
 	// The next_page_token of the page before, which must have had the same filter.
 	PageToken     string `protobuf:"bytes,3,opt,name=page_token,json=pageToken,proto3" json:"page_token,omitempty"`
@@ -1190,10 +1190,10 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\bmachines\x18\x01 \x03(\v2\x14.metalrun.v1.MachineR\bmachines\":\n" +
 	"\x11GetMachineRequest\x12%\n" +
 	"\n" +
-	"machine_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\tmachineId\"r\n" +
+	"machine_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\tmachineId\"i\n" +
 	"\x13ListMachinesRequest\x12\x16\n" +
-	"\x06filter\x18\x01 \x01(\tR\x06filter\x12$\n" +
-	"\tpage_size\x18\x02 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\bpageSize\x12\x1d\n" +
+	"\x06filter\x18\x01 \x01(\tR\x06filter\x12\x1b\n" +
+	"\tpage_size\x18\x02 \x01(\x05R\bpageSize\x12\x1d\n" +
 	"\n" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"p\n" +
 	"\x14ListMachinesResponse\x120\n" +
