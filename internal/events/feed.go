@@ -22,6 +22,8 @@ type Feed struct {
 	mu   sync.Mutex
 	seq  int64
 	taps map[*tap]struct{}
+	// rewound is closed, and replaced, when the log turns out to have lost its end.
+	rewound chan struct{}
 }
 
 type tap struct {
@@ -31,7 +33,7 @@ type tap struct {
 // NewFeed returns a feed that starts at the end of the log.
 func NewFeed(ctx context.Context, s *store.Store, log *slog.Logger) (*Feed, error) {
 	head, err := s.Head(ctx)
-	return &Feed{store: s, log: log, seq: head.Seq, taps: map[*tap]struct{}{}}, err
+	return &Feed{store: s, log: log, seq: head.Seq, taps: map[*tap]struct{}{}, rewound: make(chan struct{})}, err
 }
 
 // Run follows the log until ctx ends.
@@ -52,9 +54,31 @@ func (f *Feed) Run(ctx context.Context) {
 		if len(read) == store.EventBatch {
 			grown.Raise()
 		}
-		f.publish(read)
+		if f.publish(read); err == nil && len(read) == 0 {
+			err = f.checkHead(ctx)
+		}
 		return err
 	})
+}
+
+// checkHead notices a database that was restored, or failed over to a standby that was behind. The feed
+// would otherwise be deaf until the log had grown back.
+func (f *Feed) checkHead(ctx context.Context) error {
+	head, err := f.store.Head(ctx)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err == nil && head.Seq < f.seq {
+		f.log.Warn("the event log has gone back; was the database restored?", "from", f.seq, "to", head.Seq)
+		close(f.rewound)
+		f.seq, f.rewound = head.Seq, make(chan struct{})
+	}
+	return err
+}
+
+func (f *Feed) nextRewind() <-chan struct{} {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.rewound
 }
 
 func (f *Feed) position() int64 {

@@ -72,6 +72,7 @@ func (f *Feed) Follow(ctx context.Context, after int64, match func(store.Event) 
 		return nil
 	}
 
+	rewound := f.nextRewind()
 	// A long way is covered before tapping, so that the backlog does not fill meanwhile.
 	if err := catchUp(f.position()); err != nil {
 		return err
@@ -85,6 +86,8 @@ func (f *Feed) Follow(ctx context.Context, after int64, match func(store.Event) 
 	for {
 		select {
 		case <-waiting.ready:
+		case <-rewound:
+			return fault.OutOfRange.Errorf("the event log has gone back, as after a restore; start again without a cursor")
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}

@@ -173,6 +173,7 @@ func TestWritingAnImage(t *testing.T) {
 		"gpt plain":                              func(*bench) {},
 		"dos zstd":                               func(b *bench) { b.offer(zstded(b.raw)) },
 		"gpt gzip":                               func(b *bench) { b.offer([]byte(b.shell(`gzip -1 <"$1"`, b.save(b.raw)))) },
+		"gpt xz":                                 func(b *bench) { b.offer([]byte(b.shell(`xz -0 <"$1"`, b.save(b.raw)))) },
 		"gpt resumed":                            interrupted(true),
 		"gpt resumed by a server with no ranges": interrupted(false),
 		"gpt with a checksum file": func(b *bench) {

@@ -2,16 +2,12 @@ package redfish
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"log"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -78,7 +74,9 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 		"needs the mode": func(w http.ResponseWriter, r *http.Request) bool {
 			body, _ := io.ReadAll(r.Body)
 			r.Body = io.NopCloser(bytes.NewReader(body))
-			return refuse(1, 400, "", func(r *http.Request) bool { return r.Method == http.MethodPatch && !bytes.Contains(body, []byte("UEFI")) })(w, r)
+			return refuse(1, 400, "", func(r *http.Request) bool {
+				return r.Method == http.MethodPatch && !bytes.Contains(body, []byte("UEFI"))
+			})(w, r)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -149,33 +147,5 @@ func TestAnotherServersPowerIsLeftAlone(t *testing.T) {
 	b.Machine.Spec.Serial = "S2"
 	if err := b.PowerOff(t.Context()); !providers.IsPermanent(err) || !service.Power.IsOn() {
 		t.Fatalf("got %v", err)
-	}
-}
-
-// The recordings are of real servers, and are not part of this repository. They are only read.
-func TestInspectingRecordedServers(t *testing.T) {
-	files, _ := filepath.Glob("../../../shared/redfish/*.json")
-	if len(files) == 0 {
-		t.Skip("there are no recordings in ../shared/redfish")
-	}
-	for _, file := range files {
-		t.Run(filepath.Base(file), func(t *testing.T) {
-			var tree map[string]json.RawMessage
-			if text, err := os.ReadFile(file); errors.Join(err, json.Unmarshal(text, &tree)) != nil {
-				t.Fatal("cannot read the recording")
-			}
-			b, _ := newBMC(t, func(w http.ResponseWriter, r *http.Request) bool {
-				if resource := slices.Concat(tree[strings.TrimSuffix(r.URL.Path, "/")], tree[strings.TrimSuffix(r.URL.Path, "/")+"/"]); resource != nil {
-					_, _ = w.Write(resource)
-				} else {
-					http.NotFound(w, r)
-				}
-				return true
-			})
-			found, err := b.Inspect(t.Context())
-			if err != nil || strings.Contains(b.systemPath, "Baseboard") || len(found.GetCpus()) == 0 {
-				t.Fatalf("%s: %v, %v", b.systemPath, found, err)
-			}
-		})
 	}
 }

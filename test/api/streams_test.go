@@ -76,6 +76,22 @@ func TestALateCommitIsNotSkipped(t *testing.T) {
 	wantEqual(t, must(stream.Recv())(t).GetType(), "late")
 }
 
+func TestALogThatGoesBackEndsWatchesAndIsFollowedAgain(t *testing.T) {
+	e := newEnv(t)
+	stream := must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{}))(t)
+	before := must(stream.Header())(t).Get("metalrun-cursor")[0]
+	for range 3 {
+		e.register(`{}`)
+		must(stream.Recv())(t)
+	}
+	must(e.database().Exec(e.ctx, "DELETE FROM events WHERE seq > "+before+"; UPDATE event_head SET seq = "+before))(t)
+	wantCode(t, errOf(stream.Recv()), codes.OutOfRange, "restore")
+
+	again := must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{}))(t)
+	must(again.Header())(t)
+	wantEqual(t, e.register(`{}`).GetMachineId(), must(again.Recv())(t).GetMachineId())
+}
+
 func TestASlowReaderGetsAnErrorThatItCanResumeFrom(t *testing.T) {
 	e := newEnv(t)
 	// A fixed window, so that the client does not buffer the flood for the reader.

@@ -16,6 +16,7 @@ import (
 	"strings"
 
 	"github.com/klauspost/compress/zstd"
+	"github.com/ulikunitz/xz"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
@@ -53,6 +54,8 @@ func Open(ctx context.Context, spec *v1.Image, edge string, logf func(string, ..
 	case err != nil:
 	case string(magic) == "\x28\xb5\x2f\xfd" || (string(magic[1:]) == "\x2a\x4d\x18" && magic[0]>>4 == 5):
 		image.Reader, err = zstd.NewReader(image.raw, zstd.WithDecoderConcurrency(1), zstd.IgnoreChecksum(true))
+	case string(magic) == "\xfd7zX":
+		image.Reader, err = xz.NewReader(image.raw)
 	case string(magic[:2]) == "\x1f\x8b":
 		image.Reader, err = gzip.NewReader(image.raw)
 	default:

@@ -1,0 +1,92 @@
+package redfish
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+)
+
+// replay serves a recording of a real BMC, and changes it as resets and overrides arrive.
+type replay struct {
+	t    *testing.T
+	mu   sync.Mutex
+	tree map[string]map[string]json.RawMessage
+}
+
+func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	path, action, _ := strings.Cut(strings.TrimSuffix(r.URL.Path, "/"), "/Actions/")
+	resource := p.tree[path]
+	if resource == nil {
+		resource = p.tree[path+"/"]
+	}
+	var request struct {
+		ResetType string
+		Boot      map[string]json.RawMessage
+	}
+	_ = json.NewDecoder(r.Body).Decode(&request) // a GET has no body
+
+	switch {
+	case resource == nil:
+		http.NotFound(w, r)
+	case r.Method == http.MethodPost && action == "ComputerSystem.Reset" && bytes.Contains(resource["Actions"], []byte(r.URL.Path)):
+		resource["PowerState"] = []byte(map[string]string{"On": `"On"`, "ForceOff": `"Off"`}[request.ResetType])
+	case r.Method == http.MethodPatch:
+		var boot map[string]json.RawMessage
+		_ = json.Unmarshal(resource["Boot"], &boot) // without one, every field is refused
+		for name, value := range request.Boot {
+			if allowed := boot[name+"@Redfish.AllowableValues"]; boot[name] == nil || (allowed != nil && !bytes.Contains(allowed, value)) {
+				http.Error(w, name, http.StatusBadRequest)
+				return true
+			}
+			boot[name] = value
+		}
+		resource["Boot"], _ = json.Marshal(boot)
+	case r.Method == http.MethodGet:
+		_ = json.NewEncoder(w).Encode(resource)
+	default:
+		p.t.Errorf("%s %s is not in the recording", r.Method, r.URL.Path)
+	}
+	return true
+}
+
+// The recordings are of real servers, and are not part of this repository.
+func TestRecordedServers(t *testing.T) {
+	files, _ := filepath.Glob("../../../shared/redfish/*.json")
+	if len(files) == 0 {
+		t.Skip("there are no recordings in ../shared/redfish")
+	}
+	for _, file := range files {
+		t.Run(filepath.Base(file), func(t *testing.T) {
+			recording, ctx := &replay{t: t}, t.Context()
+			if text, err := os.ReadFile(file); errors.Join(err, json.Unmarshal(text, &recording.tree)) != nil {
+				t.Fatal("cannot read the recording")
+			}
+			b, _ := newBMC(t, recording.serve)
+			found, err := b.Inspect(ctx)
+			if err != nil || strings.Contains(b.systemPath, "Baseboard") || len(found.GetCpus()) == 0 {
+				t.Fatalf("%s: %v, %v", b.systemPath, found, err)
+			}
+
+			offErr := b.PowerOff(ctx)
+			wasOn, _ := b.IsOn(ctx)
+			if err := errors.Join(offErr, b.BootOnce(ctx, PXE), b.BootOnce(ctx, Disk), b.PowerOn(ctx)); err != nil {
+				t.Fatal(err)
+			}
+			if isOn, _ := b.IsOn(ctx); wasOn || !isOn {
+				t.Errorf("the power was %v after off, and %v after on", wasOn, isOn)
+			}
+			state, _ := json.Marshal(recording.tree)
+			if !bytes.Contains(state, []byte(`"BootSourceOverrideTarget":"Hdd"`)) || !bytes.Contains(state, []byte(`"BootSourceOverrideEnabled":"Once"`)) {
+				t.Error("the override is not set")
+			}
+		})
+	}
+}
