@@ -5,7 +5,7 @@ INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
-TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils python3-sushy $(KEA_PACKAGES)
+TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils python3-sushy openipmi $(KEA_PACKAGES)
 
 # The lab and some tests make network namespaces. Where a user may not, they run through sudo.
 SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo sudo -E env "PATH=$$PATH")
@@ -49,7 +49,7 @@ test: build ## Run the tests that need no VM
 	$(GO_TEST) ./test/system
 
 test-lab: lab-files ## Run the tests that boot VMs; RUN=PATTERN picks some
-	@scripts/need $(KEA_PACKAGES) busybox
+	@scripts/need $(KEA_PACKAGES) busybox curl openipmi
 	$(GO_TEST) -tags lab -timeout 90m -v -run '$(RUN)' ./test/lab
 
 test-lab-repave: ## Run one of them, a repave through crashes

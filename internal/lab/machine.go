@@ -31,6 +31,9 @@ type Spec struct {
 	Disks int
 	// MemoryMiB is 1024 if it is 0.
 	MemoryMiB int
+	// Varied gives it NVMe, SATA and virtio disks in turn, and makes its boot NIC an e1000e that comes
+	// after a NIC with no cable. Otherwise all is virtio.
+	Varied bool
 	// Unplugged leaves its NIC without a cable.
 	Unplugged bool
 }

@@ -25,7 +25,13 @@ func (m *Machine) arguments(override string) []string {
 		args = append(args, "-accel", "kvm", "-cpu", "host")
 	}
 
-	nic, backend := "virtio-net-pci,netdev=net,mac="+m.MAC.String(), "tap,id=net,script=no,downscript=no,ifname="+m.tap
+	nic, disks := "virtio-net-pci", []string{"virtio-blk-pci"}
+	if m.Varied {
+		nic, disks = "e1000e", []string{"nvme", "ide-hd", "virtio-blk-pci"}
+		args = append(args, "-netdev", "hubport,id=spare,hubid=1", "-device", "e1000e,netdev=spare,romfile=")
+	}
+	nic += ",netdev=net,mac=" + m.MAC.String()
+	backend := "tap,id=net,script=no,downscript=no,ifname=" + m.tap
 	if m.Unplugged {
 		backend = "hubport,id=net,hubid=0"
 	}
@@ -33,7 +39,9 @@ func (m *Machine) arguments(override string) []string {
 		nic += ",bootindex=0"
 	}
 	if m.UEFI {
-		nic += ",romfile=" // the firmware's own network boot, in place of QEMU's iPXE ROM
+		if !m.Varied {
+			nic += ",romfile=" // the firmware's own network boot, which it has only for virtio
+		}
 		args = append(args,
 			"-drive", "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd",
 			"-drive", "if=pflash,format=raw,file="+escape(m.path("uefi-vars")),
@@ -47,7 +55,7 @@ func (m *Machine) arguments(override string) []string {
 	args = append(args, "-netdev", backend, "-device", nic)
 
 	for i := range m.Disks {
-		device := fmt.Sprintf("virtio-blk-pci,drive=disk%d,serial=disk%[1]d", i)
+		device := fmt.Sprintf("%s,drive=disk%d,serial=disk%[2]d", disks[i%len(disks)], i)
 		if i == 0 {
 			device += ",bootindex=1"
 		}

@@ -6,11 +6,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"strings"
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/ipmi"
 	"github.com/metalrun/metalrun/providers/redfish"
 	"github.com/metalrun/metalrun/providers/ssh"
 )
@@ -25,7 +26,7 @@ type Config struct {
 // Provider is the datacenter provider.
 type Provider struct {
 	config Config
-	gates  redfish.Gates
+	gates  gate.Set
 }
 
 // New returns a datacenter provider.
@@ -39,8 +40,10 @@ type machine struct {
 	*v1.Machine
 	config Config
 	site   providers.Site
-	bmc    *redfish.BMC
-	os     *ssh.Host
+	bmc    providers.BMC
+	// protocol names the BMC's driver.
+	protocol string
+	os       *ssh.Host
 }
 
 // Open offers what the machine's endpoints allow.
@@ -58,10 +61,14 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 	if err != nil {
 		return can, err
 	}
-	if !strings.HasPrefix(endpoint.Scheme, "redfish") {
-		return can, fmt.Errorf("it has no driver for %s://; use the BMC's Redfish service", endpoint.Scheme)
+	switch endpoint.Scheme {
+	case "redfish", "redfish+http":
+		m.protocol, m.bmc = "Redfish", &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+	case "ipmi":
+		m.protocol, m.bmc = "IPMI", &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+	default:
+		return can, fmt.Errorf("it has no driver for %s://; use Redfish or ipmi://", endpoint.Scheme)
 	}
-	m.bmc = &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 	can.Power, can.Inspect = m.bmc, m
 	if len(m.GetSpec().GetMacAddresses()) > 0 {
 		can.Netboot, can.Imaging, can.Erase = m, m, m
@@ -71,14 +78,16 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 
 func (m *machine) Inspect(ctx context.Context) (*v1.Hardware, error) { return m.bmc.Inspect(ctx) }
 
-func (m *machine) BootFromDisk(ctx context.Context) error { return m.bmc.BootOnce(ctx, redfish.Disk) }
+func (m *machine) BootFromDisk(ctx context.Context) error {
+	return m.bmc.BootOnce(ctx, providers.BootDisk)
+}
 
 func (m *machine) BootFromNetwork(ctx context.Context, job providers.Job, mode providers.NetbootMode) error {
 	if err := job.AwaitEdges(ctx); err != nil {
 		return err
 	}
 	if mode == providers.HTTPBoot {
-		return m.bmc.BootOnce(ctx, redfish.HTTP)
+		return m.bmc.BootOnce(ctx, providers.BootHTTP)
 	}
-	return m.bmc.BootOnce(ctx, redfish.PXE)
+	return m.bmc.BootOnce(ctx, providers.BootPXE)
 }

@@ -21,7 +21,7 @@ func (m *machine) Probe(ctx context.Context) (found []*v1.Condition) {
 	}
 	if m.bmc != nil {
 		health, err := m.bmc.Health(ctx)
-		found = append(found, condition(providers.BMCReachable, "RedfishOK", m.GetSpec().GetBmcEndpoint(), err))
+		found = append(found, condition(providers.BMCReachable, m.protocol+"OK", m.GetSpec().GetBmcEndpoint(), err))
 		if err == nil {
 			found = append(found, &v1.Condition{
 				Type: providers.Degraded, Status: health == "Warning" || health == "Critical", Reason: "Health" + cmp.Or(health, "Unknown"),

@@ -3,37 +3,26 @@ package redfish
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
-)
 
-// ErrOverrideIgnored means that a BMC accepted a boot override and did not keep it.
-var ErrOverrideIgnored = errors.New("it accepted the boot override and ignored it")
-
-// Device is something to boot from.
-type Device string
-
-// The devices, by their Redfish names.
-const (
-	PXE  Device = "Pxe"
-	HTTP Device = "UefiHttp"
-	Disk Device = "Hdd"
+	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
 )
 
 type override struct {
-	Target  Device `json:"BootSourceOverrideTarget,omitempty"`
-	Enabled string `json:"BootSourceOverrideEnabled,omitempty"`
-	Mode    string `json:"BootSourceOverrideMode,omitempty"`
+	Target  providers.BootDevice `json:"BootSourceOverrideTarget,omitempty"`
+	Enabled string               `json:"BootSourceOverrideEnabled,omitempty"`
+	Mode    string               `json:"BootSourceOverrideMode,omitempty"`
 }
 
 // BootOnce makes the next boot go to a device. "Continuous" is never used: not every BMC has it, and a
 // machine would be left netbooting. The boot mode is kept unless the machine's spec names one.
-func (b *BMC) BootOnce(ctx context.Context, device Device) error {
-	return b.do(ctx, stepHoldOff, func(s session) error {
+func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error {
 		sys, err := s.system()
 		if err != nil {
 			return err
@@ -79,7 +68,7 @@ func (s session) readBack(ctx context.Context, path string, want override) error
 	if kept || err != nil {
 		return err
 	}
-	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs", ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
+	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs", providers.ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
 }
 
 // patchBoot sends the resource's current ETag. Some BMCs reject their own weak one, or any at all.

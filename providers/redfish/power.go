@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/metalrun/metalrun/providers/gate"
 )
 
 // powerTimeout is how long a machine may take to reach a power state.
@@ -13,7 +15,7 @@ const powerTimeout = 3 * time.Minute
 
 // IsOn reads the power state. A machine that is coming on counts as on.
 func (b *BMC) IsOn(ctx context.Context) (bool, error) {
-	sys, err := b.read(ctx, stepHoldOff)
+	sys, err := b.read(ctx, gate.StepHoldOff)
 	return sys.PowerState == "On" || sys.PowerState == "PoweringOn", err
 }
 
@@ -24,7 +26,7 @@ func (b *BMC) PowerOn(ctx context.Context) error { return b.power(ctx, "On", "On
 func (b *BMC) PowerOff(ctx context.Context) error { return b.power(ctx, "Off", "ForceOff") }
 
 func (b *BMC) power(ctx context.Context, want string, resetTypes ...string) error {
-	return b.do(ctx, stepHoldOff, func(s session) error {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error {
 		sys, err := s.system()
 		if err != nil || sys.PowerState == want {
 			return err // asking for the state that it is in would be refused

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/metalrun/metalrun/providers"
 )
 
 // replay serves a recording of a real BMC, and changes it as resets and overrides arrive.
@@ -77,7 +79,7 @@ func TestRecordedServers(t *testing.T) {
 
 			offErr := b.PowerOff(ctx)
 			wasOn, _ := b.IsOn(ctx)
-			if err := errors.Join(offErr, b.BootOnce(ctx, PXE), b.BootOnce(ctx, Disk), b.PowerOn(ctx)); err != nil {
+			if err := errors.Join(offErr, b.BootOnce(ctx, providers.BootPXE), b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx)); err != nil {
 				t.Fatal(err)
 			}
 			if isOn, _ := b.IsOn(ctx); wasOn || !isOn {

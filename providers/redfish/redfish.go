@@ -19,6 +19,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
 )
 
 // BMC is one system behind a Redfish service. It is for one goroutine.
@@ -26,7 +27,7 @@ type BMC struct {
 	Machine  *v1.Machine
 	Endpoint providers.BMCEndpoint
 	Site     providers.Site
-	Gates    *Gates
+	Gates    *gate.Set
 
 	// systemPath is found at the first call.
 	systemPath string
@@ -40,20 +41,16 @@ type session struct {
 
 // do runs an operation, alone on this BMC. It uses Basic authentication, which cannot leak a session.
 func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(session) error) (err error) {
-	spec := b.Machine.GetSpec()
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), explain(ctx, err, spec))
+			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), explain(ctx, err))
 		}
 	}()
-	if spec.GetBmcCredentialRef() == "" {
-		return fmt.Errorf("%w, because the machine has no spec.bmc_credential_ref", providers.ErrLoginRefused)
-	}
-	login, err := b.Site.Credential(ctx, spec.GetBmcCredentialRef())
+	login, err := providers.BMCLogin(ctx, b.Site, b.Machine)
 	if err != nil {
 		return err
 	}
-	gate, leave, err := b.Gates.enter(ctx, b.Endpoint.HostPort)
+	turn, leave, err := b.Gates.Enter(ctx, b.Endpoint.HostPort)
 	if err != nil {
 		return err
 	}
@@ -66,7 +63,7 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(sess
 	client, err := gofish.ConnectContext(ctx, gofish.ClientConfig{
 		Endpoint: scheme + b.Endpoint.HostPort,
 		HTTPClient: &http.Client{
-			Transport: &transport{base: b.newTransport(ctx), origin: scheme + b.Endpoint.HostPort, gate: gate, login: login, holdOff: holdOff},
+			Transport: &transport{base: b.newTransport(ctx), origin: scheme + b.Endpoint.HostPort, turn: turn, login: login, holdOff: holdOff},
 			Timeout:   3 * time.Minute,
 		},
 	})
@@ -76,14 +73,12 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(sess
 	return operation(session{client, b})
 }
 
-func explain(ctx context.Context, err error, spec *v1.MachineSpec) error {
+func explain(ctx context.Context, err error) error {
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err
 	}
 	_, network := errors.AsType[net.Error](err)
 	switch {
-	case errors.Is(err, errRefused):
-		return fmt.Errorf("%w; check credential %s", err, spec.GetBmcCredentialRef())
 	case ctx.Err() != nil && !errors.Is(err, context.Cause(ctx)):
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
 	case network:

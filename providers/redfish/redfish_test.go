@@ -15,6 +15,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
 	"github.com/metalrun/metalrun/providers/providertest"
 )
 
@@ -45,7 +46,7 @@ func newBMC(t *testing.T, odd quirk) (*BMC, *bmc.BMC) {
 func driverFor(url string) *BMC {
 	endpoint, _ := providers.ParseBMCEndpoint(url)
 	return &BMC{
-		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &Gates{},
+		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &gate.Set{},
 		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: "admin", Password: "right"}}},
 	}
 }
@@ -82,13 +83,13 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			b, service := newBMC(t, odd)
 			ctx := t.Context()
-			if err := errors.Join(b.PowerOff(ctx), b.BootOnce(ctx, PXE), b.PowerOn(ctx), b.PowerOn(ctx)); err != nil {
+			if err := errors.Join(b.PowerOff(ctx), b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx)); err != nil {
 				t.Fatal(err)
 			}
 			if first, second := service.TakeOverride(), service.TakeOverride(); !service.Power.IsOn() || first != "Pxe" || second != "" {
 				t.Fatalf("on is %v, and the next boots are %q and %q", service.Power.IsOn(), first, second)
 			}
-			if len(b.Gates.byHost) > 0 {
+			if b.Gates.Len() > 0 {
 				t.Error("an idle BMC still takes memory")
 			}
 		})
@@ -97,7 +98,7 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 
 func TestAnIgnoredOverrideIsAnError(t *testing.T) {
 	b, _ := newBMC(t, func(_ http.ResponseWriter, r *http.Request) bool { return r.Method == http.MethodPatch })
-	if err := b.BootOnce(t.Context(), PXE); !errors.Is(err, ErrOverrideIgnored) {
+	if err := b.BootOnce(t.Context(), providers.BootPXE); !errors.Is(err, providers.ErrOverrideIgnored) {
 		t.Fatalf("got %v", err)
 	}
 }

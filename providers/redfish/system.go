@@ -13,6 +13,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/mac"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
 )
 
 type link struct {
@@ -94,13 +95,13 @@ func (b *BMC) read(ctx context.Context, holdOff time.Duration) (sys system, err 
 
 // Health returns "OK", "Warning" or "Critical", or "" if the BMC does not say.
 func (b *BMC) Health(ctx context.Context) (string, error) {
-	sys, err := b.read(ctx, probeHoldOff)
+	sys, err := b.read(ctx, gate.ProbeHoldOff)
 	return cmp.Or(sys.Status.HealthRollup, sys.Status.Health), err
 }
 
 // Inspect lists what the BMC knows of the hardware. Parts that it cannot report are left out.
 func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
-	err = b.do(ctx, stepHoldOff, func(s session) error {
+	err = b.do(ctx, gate.StepHoldOff, func(s session) error {
 		brief, err := s.system()
 		if err != nil {
 			return err

@@ -18,19 +18,9 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/gate"
 )
-
-const (
-	// pace is the least time between two requests to one BMC.
-	pace = 20 * time.Millisecond
-	// A refused login is not tried again for this long, by a step and by a probe. BMCs lock an account, or
-	// block an address, after a few failures in a row.
-	stepHoldOff, probeHoldOff = time.Minute, 30 * time.Minute
-)
-
-var errRefused = fmt.Errorf("%w", providers.ErrLoginRefused)
 
 // newTransport checks the BMC's certificate in the handshake, before any password is sent.
 func (b *BMC) newTransport(ctx context.Context) *http.Transport {
@@ -66,7 +56,7 @@ func (b *BMC) newTransport(ctx context.Context) *http.Transport {
 type transport struct {
 	base    http.RoundTripper
 	origin  string
-	gate    *gate
+	turn    *gate.Gate
 	login   *v1.Credential
 	holdOff time.Duration
 	// mu is held for a whole request, since gofish reads the members of a collection in parallel.
@@ -82,24 +72,23 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	digest := sha256.Sum256([]byte(t.login.GetUsername() + "\x00" + t.login.GetPassword()))
-	refusedAt, refusedBefore := t.gate.refused[digest]
-	if refusedBefore && time.Since(refusedAt) < t.holdOff {
-		return nil, errRefused
+	refusedAt := t.turn.RefusedAt(t.login)
+	if time.Since(refusedAt) < t.holdOff {
+		return nil, providers.LoginRefused(t.login)
 	}
+	refusedBefore := !refusedAt.IsZero()
 
 	for try, pause := 1, time.Duration(0); ; try++ {
-		if err := loop.Pause(req.Context(), max(pause, pace-time.Since(t.gate.lastRequest)), nil); err != nil {
+		if err := t.turn.Pace(req.Context(), pause); err != nil {
 			return nil, err
 		}
 		resp, body, err := t.send(req)
-		t.gate.lastRequest = time.Now()
 		switch {
 		case err != nil:
 			return nil, err
 		case resp.StatusCode == http.StatusUnauthorized && refusedBefore:
-			t.gate.refused[digest] = time.Now()
-			return nil, errRefused
+			t.turn.Note(t.login, false)
+			return nil, providers.LoginRefused(t.login)
 		case resp.StatusCode == http.StatusUnauthorized:
 			// Some BMCs now and then refuse a good login, so it gets one more try.
 			refusedBefore, pause = true, time.Second
@@ -109,7 +98,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		default:
 			// The service root is open to all, so it says nothing of the login.
 			if strings.TrimSuffix(req.URL.Path, "/") != "/redfish/v1" {
-				delete(t.gate.refused, digest)
+				t.turn.Note(t.login, true)
 			}
 			return resp, nil
 		}

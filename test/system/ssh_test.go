@@ -7,6 +7,7 @@ import (
 	"os/user"
 	"strings"
 	"testing"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"

@@ -1,0 +1,58 @@
+// Package ipmisim runs OpenIPMI's simulated BMC on loopback. It has cipher suite 3, and not 17.
+package ipmisim
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/metalrun/metalrun/internal/child"
+)
+
+// The login that it takes.
+const Username, Password = "admin", "secret"
+
+// Start runs a BMC with four sessions, and returns its bmc_endpoint. The shell script is its machine: it
+// runs in dir, as "0x20 get power" or "0x20 set boot pxe", and answers a get with "power:1".
+func Start(t testing.TB, dir, script string) string {
+	t.Helper()
+	port, err := child.FreePort()
+	for name, content := range map[string]string{
+		"chassis": `cd "$(dirname "$0")"` + "\n" + script,
+		"emu":     "mc_setbmc 0x20\nmc_add 0x20 0 no-device-sdrs 0x23 9 8 0x9f 0x1291 0xf02\nmc_enable 0x20\n",
+		"conf": fmt.Sprintf(`name "sim"
+			set_working_mc 0x20
+			startlan 1
+				addr 127.0.0.1 %d
+				priv_limit admin
+				guid 0123456789abcdef0123456789abcdef
+			endlan
+			chassis_control "sh %s/chassis 0x20"
+			user 2 true %q %q admin 4 md5
+		`, port, dir, Username, Password),
+	} {
+		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
+	}
+	sim, startErr := child.Start(exec.Command("ipmi_sim", "-n", "-c", dir+"/conf", "-f", dir+"/emu", "-s", dir), dir+"/log")
+	if err := cmp.Or(err, startErr); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { sim.Stop(syscall.SIGKILL) })
+
+	err = sim.Await(t.Context(), func() error {
+		if sockets, _ := os.ReadFile("/proc/net/udp"); !bytes.Contains(sockets, fmt.Appendf(nil, "0100007F:%04X", port)) {
+			return errors.New("not listening")
+		}
+		return nil
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	return fmt.Sprint("ipmi://127.0.0.1:", port)
+}

@@ -1,0 +1,50 @@
+//go:build lab
+
+package lab_test
+
+import (
+	"fmt"
+	"testing"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lab"
+	"github.com/metalrun/metalrun/test/harness"
+	"github.com/metalrun/metalrun/test/ipmisim"
+)
+
+// redfishChassis puts ipmi_sim in front of a lab machine, by passing its commands to that machine's BMC.
+const redfishChassis = `ask() { path=$1; shift; curl -fsk --noproxy '*' -u %q "https://%s/redfish/v1/Systems/1$path" "$@"; }
+case "$2 $3 ${4:-}" in
+"get power ") ask "" | grep -q '"PowerState": "On"' && echo power:1 || echo power:0 ;;
+"get boot ") ask "" | grep -q 'Target": "Pxe"' && echo boot:pxe || echo boot:default ;;
+"set power 1") ask /Actions/ComputerSystem.Reset -d '{"ResetType": "On"}' ;;
+"set power 0") ask /Actions/ComputerSystem.Reset -d '{"ResetType": "ForceOff"}' ;;
+"set boot pxe") ask "" -X PATCH -d '{"Boot": {"BootSourceOverrideTarget": "Pxe", "BootSourceOverrideEnabled": "Once"}}' ;;
+"set boot "*) ask "" -X PATCH -d '{"Boot": {"BootSourceOverrideTarget": "Hdd", "BootSourceOverrideEnabled": "Once"}}' ;;
+esac
+`
+
+func TestRepaveOverIPMIOnVariedHardware(t *testing.T) {
+	r := newRack(t)
+	m := r.add(lab.Spec{ID: "varied", Disks: 3, Varied: true})
+	harness.Must(r.Credentials.PutCredential(r.Ctx, &v1.PutCredentialRequest{Credential: &v1.Credential{
+		CredentialId: "ipmi", Username: ipmisim.Username, Password: ipmisim.Password,
+	}}))(t)
+	record := m.Record()
+	script := fmt.Sprintf(redfishChassis, lab.Credential.GetUsername()+":"+lab.Credential.GetPassword(), record.GetSpec().GetBmcEndpoint())
+	record.Spec.BmcEndpoint, record.Spec.BmcCredentialRef, record.Spec.BootMode = ipmisim.Start(t, t.TempDir(), script), "ipmi", "bios"
+
+	record.Spec.RootDisk = nil
+	r.RegisterMachine(record)
+	r.Fails(m.run(repave(lab.ImageID)), "3 disks could be meant", "/dev/nvme0n1", "/dev/sda", "/dev/vda", "disk0", "disk1", "disk2", "nothing was written")
+
+	record.Spec.RootDisk = &v1.DiskHints{Serial: "disk0"}
+	r.RegisterMachine(record)
+	run := r.Succeeds(m.run(netboot, repave(lab.ImageID), reboot("bmc"), asRoot("findmnt -no source /")))
+	harness.Contains(t, r.LogText(run, "command"), "/dev/nvme0n1p3")
+	_, sata := m.untouched(1)
+	_, virtio := m.untouched(2)
+	if nics := m.status().GetHardware().GetNics(); !sata || !virtio || len(nics) != 2 || nics[1].GetMacAddress() != m.MAC.String() {
+		t.Fatalf("the other disks are untouched: %v, %v; the NICs are %v", sata, virtio, nics)
+	}
+}
