@@ -5,10 +5,12 @@ INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
-TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils python3-sushy openipmi $(KEA_PACKAGES)
+TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi $(KEA_PACKAGES)
 
-# The lab and some tests make network namespaces. Where a user may not, they run through sudo.
-SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn true 2>/dev/null || echo sudo -E env "PATH=$$PATH")
+# The lab and some tests make network namespaces, and VMs need taps. Where a user may not, they run through sudo.
+MAY = true
+demo test-lab: MAY = test -w /dev/net/tun
+SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo sudo -E env "PATH=$$PATH")
 # The black-box tests run the programs in bin/, which Go's test cache knows nothing of.
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 

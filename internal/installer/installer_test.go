@@ -174,6 +174,9 @@ func TestWritingAnImage(t *testing.T) {
 		"dos zstd":                               func(b *bench) { b.offer(zstded(b.raw)) },
 		"gpt gzip":                               func(b *bench) { b.offer([]byte(b.shell(`gzip -1 <"$1"`, b.save(b.raw)))) },
 		"gpt xz":                                 func(b *bench) { b.offer([]byte(b.shell(`xz -0 <"$1"`, b.save(b.raw)))) },
+		"gpt qcow2":                              func(b *bench) { b.offer(b.qcow2("")) },
+		"dos qcow2 with zlib clusters, in zstd":  func(b *bench) { b.offer(zstded(b.qcow2("-c"))) },
+		"gpt qcow2 with zstd clusters":           func(b *bench) { b.offer(b.qcow2("-c -o compression_type=zstd")) },
 		"gpt resumed":                            interrupted(true),
 		"gpt resumed by a server with no ranges": interrupted(false),
 		"gpt with a checksum file": func(b *bench) {
@@ -212,6 +215,10 @@ func TestWritingAnImage(t *testing.T) {
 	}
 }
 
+func (b *bench) qcow2(options string) []byte {
+	return []byte(b.shell(`cd "$(dirname "$1")"; qemu-img convert -f raw -O qcow2 $2 file out; cat out`, b.save(b.raw), options))
+}
+
 func (b *bench) save(data []byte) string {
 	path := filepath.Join(b.TempDir(), "file")
 	must(0, os.WriteFile(path, data, 0o600))
@@ -230,7 +237,9 @@ func TestAFailureNeverLeavesAHalfWrittenDiskThatBoots(t *testing.T) {
 		"404 Not Found":       {"untouched", func(b *bench) { b.serve = http.NotFound }},
 		"is no disk image":    {"untouched", func(b *bench) { b.offer([]byte("<html>log in</html>")) }},
 		"no partition table;": {"untouched", func(b *bench) { b.offer(make([]byte, 2<<20)) }},
-		"qcow2":               {"untouched", func(b *bench) { b.offer([]byte("QFI\xfb")) }},
+		"backing file":        {"untouched", func(b *bench) { b.offer(b.qcow2("-B file -F raw")) }},
+		"external data":       {"untouched", func(b *bench) { b.offer(b.qcow2("-o data_file=data")) }},
+		"has the sha256":      {"untouched", func(b *bench) { b.offer(b.qcow2("")); b.image().Sha256 = strings.Repeat("0", 64) }},
 		"GPT is damaged":      {"untouched", func(b *bench) { b.raw[1100] ^= 1; b.offer(b.raw) }},
 		"too large":           {"untouched", func(b *bench) { b.disks[0].SizeBytes = 24 << 20 }},
 		"checksum mismatch":   {"unbootable", func(b *bench) { b.raw[len(b.raw)/2] ^= 1 }},

@@ -29,7 +29,7 @@ const mbrEntries = 446
 func parseTable(head []byte, sector int64) (*table, error) {
 	t := &table{head: head, sector: sector}
 	if head[510] != 0x55 || head[511] != 0xaa {
-		return nil, errors.New("the image has no partition table; it must be a raw image of a whole disk, plain or compressed with zstd, xz or gzip")
+		return nil, errors.New("the image has no partition table; it must be a raw or qcow2 image of a whole disk, plain or compressed with zstd, xz or gzip")
 	}
 	for _, imageSector := range []int64{512, 4096} {
 		if string(head[imageSector:][:8]) == "EFI PART" {

@@ -3,7 +3,6 @@ package disk
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -38,8 +37,6 @@ func Plan(d Disk, image io.Reader, seed []byte) (*Write, error) {
 	head := make([]byte, mib)
 	if n, err := fill(image, head); err != nil {
 		return nil, err
-	} else if string(head[:4]) == "QFI\xfb" {
-		return nil, providers.Permanent(errors.New("the image is qcow2; convert it with: qemu-img convert -O raw"))
 	} else if n < mib {
 		return nil, providers.Permanent(fmt.Errorf("the image has only %d bytes, which is no disk image; check its url", n))
 	}

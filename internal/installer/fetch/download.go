@@ -30,6 +30,7 @@ type download struct {
 	url    string
 	logf   func(string, ...any)
 	offset int64
+	done   bool
 
 	body    io.ReadCloser
 	stalled *time.Timer
@@ -37,7 +38,7 @@ type download struct {
 }
 
 func (d *download) Read(into []byte) (n int, err error) {
-	for failingSince := time.Now(); ; {
+	for failingSince := time.Now(); !d.done; {
 		first := d.body != nil || d.stalled == nil
 		if d.body == nil {
 			err = d.open()
@@ -46,7 +47,8 @@ func (d *download) Read(into []byte) (n int, err error) {
 			d.stalled.Reset(stallTimeout)
 			n, err = d.body.Read(into)
 			d.stalled.Stop()
-			if d.offset += int64(n); err == nil || errors.Is(err, io.EOF) {
+			if d.offset += int64(n); err == nil || err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
+				d.done = err != nil
 				return n, err
 			}
 		}
@@ -61,6 +63,7 @@ func (d *download) Read(into []byte) (n int, err error) {
 		}
 		_ = loop.Pause(d.ctx, time.Second, nil) // an end shows in the next round
 	}
+	return 0, io.EOF
 }
 
 func (d *download) open() error {

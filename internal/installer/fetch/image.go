@@ -11,6 +11,7 @@ import (
 	"hash"
 	"io"
 	"net/url"
+	"os"
 	"path"
 	"regexp"
 	"strings"
@@ -29,6 +30,8 @@ type Image struct {
 	raw    *bufio.Reader
 	digest hash.Hash
 	want   string
+	// spool is nil unless the image is a qcow2.
+	spool *os.File
 }
 
 // Open starts to download an image. edge is the host:port that a URL which is only a path refers to.
@@ -61,6 +64,14 @@ func Open(ctx context.Context, spec *v1.Image, edge string, logf func(string, ..
 	default:
 		image.Reader = image.raw
 	}
+	if err == nil {
+		unpacked := bufio.NewReader(image.Reader)
+		if magic, err = unpacked.Peek(len(qcow2Magic)); string(magic) == qcow2Magic {
+			err = image.openQcow2(unpacked)
+		} else if image.Reader = unpacked; errors.Is(err, io.EOF) {
+			err = nil // too short to be a disk, as its reader will say
+		}
+	}
 	if err != nil {
 		image.Close()
 		return nil, err
@@ -80,7 +91,11 @@ func (i *Image) Verify() error {
 }
 
 // Close ends the download.
-func (i *Image) Close() { i.source.Close() }
+func (i *Image) Close() {
+	if i.source.Close(); i.spool != nil {
+		i.spool.Close()
+	}
+}
 
 var checksumLine = regexp.MustCompile(`^(?:([0-9a-fA-F]{64})(?:\s+\*?(.+))?|SHA256 \((.+)\) = ([0-9a-fA-F]{64}))$`)
 
