@@ -14,7 +14,10 @@ import (
 
 // A refused login is not tried again for this long, by a step and by a probe. BMCs lock an account, or
 // block an address, after a few failures in a row.
-const StepHoldOff, ProbeHoldOff = time.Minute, 30 * time.Minute
+const (
+	StepHoldOff  = time.Minute
+	ProbeHoldOff = 30 * time.Minute
+)
 
 // Set has a gate for each BMC. The zero value is ready for use.
 type Set struct {

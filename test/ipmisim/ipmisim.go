@@ -16,7 +16,10 @@ import (
 )
 
 // The login that it takes.
-const Username, Password = "admin", "secret"
+const (
+	Username = "admin"
+	Password = "secret"
+)
 
 // Start runs a BMC with four sessions, and returns its bmc_endpoint. The shell script is its machine: it
 // runs in dir, as "0x20 get power" or "0x20 set boot pxe", and answers a get with "power:1".
