@@ -1,11 +1,13 @@
 # One setting for every build and tool, so that they share a build cache.
 export CGO_ENABLED := 0
 
-INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd
+ARCH ?= $(shell go env GOARCH)
+INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd \
+	$(if $(filter amd64,$(shell go env GOHOSTARCH)),grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso)
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
-TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi $(KEA_PACKAGES)
+TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi ipmitool e2fsprogs $(KEA_PACKAGES)
 
 # The lab and some tests make network namespaces, and VMs need taps. Where a user may not, they run through sudo.
 MAY = true
@@ -15,7 +17,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer lab-image lab-files dev demo test test-lab test-lab-repave chaos bench-boot lint generate
+.PHONY: help build installer lab-image lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -23,10 +25,10 @@ help: ## List the targets
 build: ## Build the five programs into bin/
 	go build -o bin/ ./cmd/...
 
-installer: build ## Pack the installer, a kernel and iPXE into bin/boot, for an edge's --files-dir
+installer: build ## Pack the installer, a kernel and iPXE into bin/boot, for an edge's --files-dir; ARCH=arm64 adds that one
 	@scripts/need $(INSTALLER_PACKAGES)
-	go build -ldflags='-s -w' -o bin/init ./cmd/installer
-	scripts/pack-installer bin/init bin/boot
+	GOARCH=$(ARCH) go build -ldflags='-s -w' -o bin/init-$(ARCH) ./cmd/installer
+	scripts/pack-installer bin/init-$(ARCH) bin/boot $(ARCH)
 
 lab-image: ## Build and cache the lab's OS image, linked as bin/lab-image
 	@scripts/need $(IMAGE_PACKAGES)
@@ -64,6 +66,10 @@ chaos: build ## Drive 2,000 runs through random faults and check the history; SE
 bench-boot: build ## Measure the boot edge beside nginx
 	@scripts/need postgresql nginx-light wrk
 	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/boot
+
+bench-image: lab-image ## Measure the writing of an image beside curl, zstd and dd
+	@scripts/need curl zstd
+	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/image
 
 lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to date
 	go build ./...

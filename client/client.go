@@ -35,6 +35,8 @@ type Client struct {
 	Pins        v1.PinServiceClient
 	Edges       v1.EdgeServiceClient
 	Events      v1.EventServiceClient
+	Scans       v1.ScanServiceClient
+	Consoles    v1.ConsoleServiceClient
 	// Conn is the connection that they share.
 	Conn *grpc.ClientConn
 }
@@ -71,7 +73,8 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 		Machines: v1.NewMachineServiceClient(conn), Plans: v1.NewPlanServiceClient(conn), Runs: v1.NewRunServiceClient(conn),
 		Credentials: v1.NewCredentialServiceClient(conn), Images: v1.NewImageServiceClient(conn), Clusters: v1.NewClusterServiceClient(conn),
 		Profiles: v1.NewBootProfileServiceClient(conn), Pins: v1.NewPinServiceClient(conn), Edges: v1.NewEdgeServiceClient(conn),
-		Events: v1.NewEventServiceClient(conn), Conn: conn,
+		Events: v1.NewEventServiceClient(conn), Scans: v1.NewScanServiceClient(conn), Consoles: v1.NewConsoleServiceClient(conn),
+		Conn: conn,
 	}, nil
 }
 

@@ -17,12 +17,15 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 )
 
+// NewRequestID returns an idempotency key.
+func NewRequestID() string { return strings.ToLower(rand.Text()) }
+
 // StartRun starts a run, and retries while the API is unavailable. It makes a request_id if the request
 // has none, so the retries cannot start a second run.
 func (c *Client) StartRun(ctx context.Context, req *v1.StartRunRequest) (*v1.Run, error) {
 	if req.GetRequestId() == "" {
 		req = proto.CloneOf(req)
-		req.RequestId = strings.ToLower(rand.Text())
+		req.RequestId = NewRequestID()
 	}
 	return Retry(ctx, func() (*v1.Run, error) { return c.Runs.StartRun(ctx, req) })
 }
@@ -39,6 +42,13 @@ func (c *Client) WatchRuns(ctx context.Context, filter, cursor string) iter.Seq2
 func (c *Client) WatchEvents(ctx context.Context, filter, cursor string) iter.Seq2[*v1.Event, error] {
 	return resume(ctx, cursor, (*v1.Event).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.Event], error) {
 		return c.Events.WatchEvents(ctx, &v1.WatchEventsRequest{Filter: filter, Cursor: cursor})
+	})
+}
+
+// WatchScan yields a scan's findings and progress, and ends with it. It resumes as WatchRuns does.
+func (c *Client) WatchScan(ctx context.Context, scanID string) iter.Seq2[*v1.ScanEvent, error] {
+	return resume(ctx, "", (*v1.ScanEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.ScanEvent], error) {
+		return c.Scans.WatchScan(ctx, &v1.WatchScanRequest{ScanId: scanID, Cursor: cursor})
 	})
 }
 

@@ -1,11 +1,14 @@
 package providers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/loop"
 )
 
 // BootDevice is something that a BMC can have its machine boot from.
@@ -16,6 +19,7 @@ const (
 	BootPXE  BootDevice = "Pxe"
 	BootHTTP BootDevice = "UefiHttp"
 	BootDisk BootDevice = "Hdd"
+	BootCD   BootDevice = "Cd"
 )
 
 // ErrOverrideIgnored means that a BMC accepted a boot override and did not keep it.
@@ -30,6 +34,37 @@ type BMC interface {
 	Health(ctx context.Context) (string, error)
 	// Inspect lists what the BMC knows of the hardware.
 	Inspect(ctx context.Context) (*v1.Hardware, error)
+}
+
+// VirtualMedia is a BMC that can mount an ISO from a URL.
+type VirtualMedia interface {
+	// InsertMedia mounts an ISO, in place of what the drive held.
+	InsertMedia(ctx context.Context, url string) error
+	// EjectMedia unmounts that ISO, if it is mounted.
+	EjectMedia(ctx context.Context, url string) error
+}
+
+// UsesEFI reports whether a protocol that must name the boot mode should name UEFI.
+func UsesEFI(machine *v1.Machine) bool {
+	return cmp.Or(machine.GetSpec().GetBootMode(), machine.GetStatus().GetHardware().GetBootMode()) != "bios"
+}
+
+// Reach brings a machine to a power state with one command, and waits until it reads so. The state is
+// read first, because some BMCs refuse the one that they are in. The command is never repeated: it may
+// have worked although it was refused or its reply was lost.
+func Reach(ctx context.Context, reached func() (bool, error), command func() error) error {
+	if done, err := reached(); done || err != nil {
+		return err
+	}
+	limit, refusal := 3*time.Minute, command()
+	if refusal != nil {
+		limit = 2 * time.Second
+	}
+	done, err := loop.Poll(ctx, limit, reached)
+	if done {
+		return nil
+	}
+	return cmp.Or(refusal, err, fmt.Errorf("it accepted the power command, and the power has not changed in %s", limit))
 }
 
 // BMCLogin returns the credential for a machine's BMC.

@@ -22,6 +22,9 @@ type Job interface {
 	// Recall returns a checkpoint of this attempt.
 	Recall(name string) (value string, ok bool)
 
+	// OverwritingOS records that the machine's OS is about to be lost. The installer does so itself.
+	OverwritingOS(ctx context.Context) error
+
 	// AwaitEdges returns once at least one boot edge is live, and each live one knows the machine as
 	// it now stands.
 	AwaitEdges(ctx context.Context) error
@@ -60,6 +63,9 @@ func SSHPeer(machineID string) string { return "ssh:" + machineID }
 
 // JumpPeer names the pin of a jump host.
 func JumpPeer(hostPort string) string { return "jump:" + hostPort }
+
+// ConsolePeer names the pin of a BMC's SSH console.
+func ConsolePeer(hostPort string) string { return "console:" + hostPort }
 
 // BMCPeer names the pin of a BMC.
 func BMCPeer(hostPort string) string { return "bmc:" + hostPort }

@@ -30,6 +30,7 @@ type Capabilities struct {
 	ClusterJoin ClusterJoin
 	Network     Network
 	Probe       Probe
+	Console     Console
 
 	// DefaultImage, if set, is installed when neither step, run nor machine names an image.
 	DefaultImage string
@@ -54,6 +55,8 @@ type NetbootMode string
 const (
 	PXE      NetbootMode = "PXE"
 	HTTPBoot NetbootMode = "HTTP"
+	// MediaBoot has the BMC mount the installer's ISO, and needs neither PXE nor DHCP.
+	MediaBoot NetbootMode = "VIRTUAL_MEDIA"
 )
 
 // Netboot chooses where a machine boots from next.
@@ -151,6 +154,12 @@ type ClusterJoin interface {
 type Network interface {
 	// Apply makes the machine's spec.network its live and lasting configuration.
 	Apply(ctx context.Context, job Job) error
+}
+
+// Console is a machine's serial port.
+type Console interface {
+	// Attach calls opened once it is connected, and then copies both ways until in or ctx ends.
+	Attach(ctx context.Context, in io.Reader, out io.Writer, opened func()) error
 }
 
 // Probe observes a machine and changes nothing.

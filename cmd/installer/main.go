@@ -46,9 +46,10 @@ func run(ctx context.Context) error {
 		return fmt.Errorf("BOOTIF on the kernel's command line: %w", err)
 	}
 	logf := func(format string, args ...any) { fmt.Printf("metalrun: "+format+"\n", args...) }
-	logf("the installer is loading drivers and asking for an address on %s", bootMAC)
+	logf("the installer is loading drivers and bringing up %s", bootMAC)
 	drivers := host.NewDrivers(modules)
-	if err := host.Connect(ctx, bootMAC, drivers, logf); err != nil {
+	static := host.Static{Address: args["metalrun.ip"], Gateway: args["metalrun.gateway"], VLAN: args["metalrun.vlan"], DNS: args["metalrun.dns"]}
+	if err := host.Connect(ctx, bootMAC, static, drivers, logf); err != nil {
 		return err
 	}
 	return (&installer.Installer{

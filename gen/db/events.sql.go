@@ -33,6 +33,44 @@ func (q *Queries) EventHead(ctx context.Context) (EventHeadRow, error) {
 	return i, err
 }
 
+const eventsOfResource = `-- name: EventsOfResource :many
+SELECT seq, ts, boot, record FROM events
+WHERE resource_id = $1 AND resource_id <> machine_id AND resource_id <> run_id AND seq > $2
+ORDER BY seq LIMIT $3
+`
+
+type EventsOfResourceRow struct {
+	Seq    int64
+	Ts     time.Time
+	Boot   bool
+	Record []byte
+}
+
+func (q *Queries) EventsOfResource(ctx context.Context, resourceID string, afterSeq int64, batch int32) ([]EventsOfResourceRow, error) {
+	rows, err := q.db.Query(ctx, eventsOfResource, resourceID, afterSeq, batch)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []EventsOfResourceRow
+	for rows.Next() {
+		var i EventsOfResourceRow
+		if err := rows.Scan(
+			&i.Seq,
+			&i.Ts,
+			&i.Boot,
+			&i.Record,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
 const insertEvents = `-- name: InsertEvents :exec
 INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, boot, record)
 SELECT $1, unnest($2::text[]), unnest($3::text[]), unnest($4::text[]),

@@ -14,6 +14,14 @@ type BootEntry struct {
 	InstallerToken string
 }
 
+type ConsoleToken struct {
+	TokenHash  []byte
+	MachineID  string
+	CustomerID string
+	Actor      string
+	ExpiresAt  time.Time
+}
+
 type MachineMac struct {
 	Mac       string
 	MachineID string

@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"strings"
+	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
@@ -35,6 +36,8 @@ type API struct {
 	Log       *slog.Logger
 	// MaxStreams bounds the watches and logs that are open at once.
 	MaxStreams int
+	// MaxConsole is how long a console may stay open.
+	MaxConsole time.Duration
 }
 
 // Handler serves gRPC and REST on one address.
@@ -64,6 +67,8 @@ func NewHandler(a *API) (*Handler, error) {
 	v1.RegisterPinServiceServer(h.grpc, pinService{API: a})
 	v1.RegisterEdgeServiceServer(h.grpc, edgeService{API: a})
 	v1.RegisterEventServiceServer(h.grpc, eventService{API: a})
+	v1.RegisterScanServiceServer(h.grpc, scanService{API: a})
+	v1.RegisterConsoleServiceServer(h.grpc, consoleService{API: a})
 	v1.RegisterReplicationServiceServer(h.grpc, replicationService{API: a})
 	v1.RegisterInstallerServiceServer(h.grpc, installerService{API: a})
 	healthpb.RegisterHealthServer(h.grpc, h.health)
@@ -77,7 +82,7 @@ func NewHandler(a *API) (*Handler, error) {
 		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler,
 		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
 		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
-		v1.RegisterEventServiceHandler,
+		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler,
 	)
 	return h, err
 }
@@ -85,6 +90,10 @@ func NewHandler(a *API) (*Handler, error) {
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ProtoMajor == 2 && strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc") {
 		h.grpc.ServeHTTP(w, r)
+		return
+	}
+	if r.URL.Path == "/v1/console" {
+		consoleSocket(v1.NewConsoleServiceClient(h.restConn))(w, r)
 		return
 	}
 	h.rest.ServeHTTP(w, r)

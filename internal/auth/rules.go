@@ -54,6 +54,16 @@ var rules = map[string]Role{
 	v1.EventService_ListEvents_FullMethodName:  Admin,
 	v1.EventService_WatchEvents_FullMethodName: Admin,
 
+	v1.ScanService_StartScan_FullMethodName:  Admin,
+	v1.ScanService_GetScan_FullMethodName:    Admin,
+	v1.ScanService_ListScans_FullMethodName:  Admin,
+	v1.ScanService_CancelScan_FullMethodName: Admin,
+	v1.ScanService_WatchScan_FullMethodName:  Admin,
+
+	v1.ConsoleService_CreateConsoleToken_FullMethodName: Admin,
+	// Its first message has a token of its own.
+	v1.ConsoleService_AttachConsole_FullMethodName: Anyone,
+
 	v1.ReplicationService_Replicate_FullMethodName:            Edge,
 	v1.ReplicationService_ReportEdge_FullMethodName:           Edge,
 	v1.ReplicationService_IssueEdgeCertificate_FullMethodName: Edge,

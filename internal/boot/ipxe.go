@@ -37,8 +37,7 @@ func (m Machine) Script(mac string, edge Edge) ([]byte, error) {
 	switch target, profile := m.Target(); target {
 	case Installer:
 		kernel, initrd := InstallerFiles(m.Entry.GetArchitecture())
-		return bootScript("/files/"+kernel, []string{"/files/" + initrd}, fmt.Sprintf("metalrun.edge=%s metalrun.token=%s metalrun.pin=%s BOOTIF=01-%s %s",
-			edge.Addr, m.Entry.GetInstallerToken(), edge.Pin, strings.ReplaceAll(mac, ":", "-"), edge.InstallerArgs)), nil
+		return bootScript("/files/"+kernel, []string{"/files/" + initrd}, m.installerArguments(mac, edge)), nil
 	case FromProfile:
 		return m.profileScript(profile, m.facts(mac), edge)
 	}

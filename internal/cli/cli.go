@@ -44,7 +44,7 @@ func Main() int {
 	}
 	root.PersistentFlags().StringVarP(&a.format, "output", "o", "table", "table, json or yaml")
 	root.AddCommand(a.machineCommand(), a.planCommand(), a.runCommand(), a.imageCommand(), a.credentialCommand(), a.clusterCommand(),
-		a.profileCommand(), a.pinCommand(), a.edgeCommand(), a.bootCommand(), a.eventsCommand(), a.devCommand(), a.labCommand())
+		a.profileCommand(), a.pinCommand(), a.edgeCommand(), a.bootCommand(), a.eventsCommand(), a.scanCommand(), a.consoleCommand(), a.devCommand(), a.labCommand())
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()

@@ -23,14 +23,7 @@ func (e *edge) routes(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	withCaller := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		c := caller{host: r.Host}
-		if !isHost(c.host) {
-			c.host = fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))
-		}
-		if from, err := netip.ParseAddrPort(r.RemoteAddr); err == nil {
-			c.from = net.TCPAddrFromAddrPort(from)
-		}
-		r = r.WithContext(context.WithValue(r.Context(), callerKey{}, c))
+		r = r.WithContext(context.WithValue(r.Context(), callerKey{}, callerOf(r)))
 		r.Method = http.MethodGet // for HEAD; the server drops the body
 		service.ServeHTTP(w, r)
 	})
@@ -39,8 +32,20 @@ func (e *edge) routes(ctx context.Context) (http.Handler, error) {
 	mux.Handle("GET /boot/", withCaller)
 	mux.Handle("GET /cloud-init/", withCaller)
 	mux.HandleFunc("GET /files/{path...}", e.serveFile)
+	mux.HandleFunc("GET /media/{file}", e.serveMedia)
 	ops.Mount(mux, e.metrics.registry, e.ready)
 	return mux, nil
+}
+
+func callerOf(r *http.Request) caller {
+	c := caller{host: r.Host}
+	if !isHost(c.host) {
+		c.host = fmt.Sprint(r.Context().Value(http.LocalAddrContextKey))
+	}
+	if from, err := netip.ParseAddrPort(r.RemoteAddr); err == nil {
+		c.from = net.TCPAddrFromAddrPort(from)
+	}
+	return c
 }
 
 type callerKey struct{}

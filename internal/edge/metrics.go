@@ -14,11 +14,12 @@ type resource int
 const (
 	dhcpRequest resource = iota
 	bootScript
+	virtualMedia
 	firstCloudInitFile
 	resourceCount = firstCloudInitFile + 4
 )
 
-var resourceNames = append([]string{"dhcp", "bootscript"}, boot.CloudInitFiles...)
+var resourceNames = append([]string{"dhcp", "bootscript", "media"}, boot.CloudInitFiles...)
 
 // result is how a request came out.
 type result int

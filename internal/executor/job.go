@@ -82,6 +82,10 @@ func (j *job) Record(ctx context.Context, name, value string) error {
 	return cmp.Or(j.flush(), context.Cause(ctx))
 }
 
+func (j *job) OverwritingOS(context.Context) error {
+	return j.write(func(notes store.Notes) (*store.Work, error) { return j.Site.Store.LoseOS(j.lease.ctx, j.claim, notes) })
+}
+
 func (j *job) Output(stream string) providers.Output {
 	out := &output{job: j, stream: stream}
 	kept, _ := j.Recall(out.checkpoint())

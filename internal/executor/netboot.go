@@ -118,12 +118,19 @@ func (j *job) neverNetbooted(attempt *store.Attempt, cause error) error {
 	advice := fmt.Sprintf("no boot edge heard from it; check that its boot NIC is one of %s, that it has a link, that DHCP reaches it, and that its firmware may boot from the network",
 		strings.Join(machine.GetSpec().GetMacAddresses(), ", "))
 	switch {
+	case seen == nil && j.usesMedia():
+		advice = "its BMC never fetched the ISO; check the provider's media_url, and that the BMC can reach it"
 	case seen.GetResource() == "dhcp":
 		advice = fmt.Sprintf("it asked for DHCP (%s) and never fetched its boot script; check the iPXE loaders and TFTP, and that Secure Boot is off", seen.GetOutcome())
 	case seen != nil:
 		advice = fmt.Sprintf("it fetched %s (%s), but the installer never called; check its console, and that it can reach the edge", seen.GetResource(), seen.GetOutcome())
 	}
 	return fmt.Errorf("machine %s did not netboot into the installer (%w): %s", machine.GetMachineId(), cause, advice)
+}
+
+func (j *job) usesMedia() bool {
+	step, _ := j.step(j.work)
+	return step.NetbootMode() == providers.MediaBoot
 }
 
 func (j *job) readAttempt(ctx context.Context) (attempt *store.Attempt, err error) {

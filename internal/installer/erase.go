@@ -41,14 +41,14 @@ func (s *session) erase(ctx context.Context, whole *v1.Task, outcome *v1.Outcome
 		if err != nil {
 			return err
 		}
-		if err = disk.WipeTables(target); err == nil && full {
+		if err = disk.WipeSignatures(target); err == nil && full {
 			err = disk.WipeAll(ctx, target, s.progress("zeroed", target.Size))
 		}
 		if err := errors.Join(err, target.Close()); err != nil {
 			return err
 		}
 	}
-	outcome.Summary = fmt.Sprintf("cleared the partition tables of %.3500s", disk.Describe(chosen...))
+	outcome.Summary = fmt.Sprintf("cleared the partition tables and signatures of %.3500s", disk.Describe(chosen...))
 	if full {
 		outcome.Summary = fmt.Sprintf("wrote zeros over %.3500s", disk.Describe(chosen...))
 	}

@@ -30,12 +30,12 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if err != nil {
 		return untouched(fmt.Errorf("make the cloud-init seed: %w", err))
 	}
-	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, s.logf)
+	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, int64(outcome.GetHardware().GetMemoryBytes()/4), s.logf)
 	if err != nil {
 		return untouched(err)
 	}
 	defer image.Close()
-	write, err := disk.Plan(target, image, cidata.Volume)
+	write, err := disk.Plan(target, image, image.Needs, cidata.Volume)
 	if err != nil {
 		return untouched(err)
 	}
@@ -44,6 +44,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: true}); err != nil {
 		return err
 	}
+	image.Overflow(fetch.Scratch{File: target.File, End: write.Room()})
 	if err = write.Copy(ctx, s.progress("wrote", write.Size())); err == nil {
 		err = image.Verify()
 	}
@@ -56,7 +57,11 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		return err
 	}
 	if err := write.Commit(); err != nil {
-		return errors.Join(err, disk.WipeTables(target))
+		return errors.Join(err, disk.WipeSignatures(target))
+	}
+	s.warnOfRivals(root, outcome.GetHardware().GetDisks())
+	if outcome.GetHardware().GetBootMode() == "uefi" {
+		s.addBootEntry(root)
 	}
 	outcome.SshHostKey = cidata.HostKey
 	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), disk.Describe(root))

@@ -17,6 +17,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/installer/disk"
+	"github.com/metalrun/metalrun/internal/installer/uefi"
 	"github.com/metalrun/metalrun/internal/mac"
 	"github.com/metalrun/metalrun/providers"
 )
@@ -26,6 +27,7 @@ type Machine interface {
 	Hardware(ctx context.Context) (*v1.Hardware, error)
 	Serials() []string
 	OpenDisk(name string) (*os.File, error)
+	UEFIVariables() (uefi.Variables, error)
 }
 
 // Installer is what the boot script told the installer, and where it runs.
@@ -90,7 +92,11 @@ func checkIdentity(task *v1.Task, hardware *v1.Hardware, serials []string) error
 	if !slices.ContainsFunc(hardware.GetNics(), func(nic *v1.Nic) bool { return slices.Contains(task.GetMacAddresses(), nic.GetMacAddress()) }) {
 		return fmt.Errorf("this is not machine %s: it has none of the MACs %v; nothing was written", task.GetMachineId(), task.GetMacAddresses())
 	}
-	if want := task.GetSerial(); want != "" && !slices.ContainsFunc(serials, func(serial string) bool { return strings.EqualFold(serial, want) }) {
+	// Some boards join several numbers with dots, and their BMC reports one of those.
+	matches := func(serial string) bool {
+		return strings.Contains(strings.ToLower("."+serial+"."), strings.ToLower("."+task.GetSerial()+"."))
+	}
+	if want := task.GetSerial(); want != "" && !slices.ContainsFunc(serials, matches) {
 		return fmt.Errorf("this is not machine %s: its serial number is %q, and not %q; check spec.serial and spec.mac_addresses; nothing was written",
 			task.GetMachineId(), cmp.Or(serials...), want)
 	}

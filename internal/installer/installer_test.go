@@ -31,10 +31,11 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/installer/uefi"
 	"github.com/metalrun/metalrun/internal/secrets"
 )
 
-const diskSize = 64 << 20
+const diskSize = 72 << 20
 
 // bench is an installer whose disks are files, with an edge that gives it one task.
 type bench struct {
@@ -50,6 +51,9 @@ type bench struct {
 	// refuse, if set, says at which report the attempt is over.
 	refuse  func(*v1.ReportRequest) bool
 	outcome *v1.Outcome
+	// memory is the machine's, and firmware the folder of its UEFI variables, or empty for a BIOS.
+	memory   uint64
+	firmware string
 }
 
 func must[T any](value T, err error) T {
@@ -71,7 +75,7 @@ func (b *bench) shell(script string, args ...string) string {
 // newBench makes an image with a partition table of a kind, "gpt" or "dos", that has both data and zeros.
 func newBench(t *testing.T, label string) *bench {
 	t.Parallel()
-	b := &bench{T: t, authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))}
+	b := &bench{T: t, memory: 1 << 30, authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))}
 	path, content := filepath.Join(t.TempDir(), "image"), make([]byte, 20<<20)
 	_, _ = rand.Read(content[1<<20 : 9<<20])
 	must(0, os.WriteFile(path, content, 0o600))
@@ -114,9 +118,14 @@ func (b *bench) offer(file []byte) {
 }
 
 func (b *bench) Hardware(context.Context) (*v1.Hardware, error) {
-	return &v1.Hardware{Disks: b.disks, Nics: []*v1.Nic{{MacAddress: "52:54:00:00:00:01"}}}, nil
+	found := &v1.Hardware{Disks: b.disks, MemoryBytes: b.memory, Nics: []*v1.Nic{{MacAddress: "52:54:00:00:00:01"}}}
+	if b.firmware != "" {
+		found.BootMode = "uefi"
+	}
+	return found, nil
 }
-func (b *bench) Serials() []string                      { return []string{"", "S1"} }
+func (b *bench) UEFIVariables() (uefi.Variables, error) { return uefi.Variables(b.firmware), nil }
+func (b *bench) Serials() []string                      { return []string{"", ".TAG.S1."} }
 func (b *bench) OpenDisk(name string) (*os.File, error) { return os.OpenFile(name, os.O_RDWR, 0) }
 
 func (b *bench) Enroll(_ context.Context, req *v1.EnrollRequest) (*v1.EnrollResponse, error) {
@@ -177,6 +186,8 @@ func TestWritingAnImage(t *testing.T) {
 		"gpt qcow2":                              func(b *bench) { b.offer(b.qcow2("")) },
 		"dos qcow2 with zlib clusters, in zstd":  func(b *bench) { b.offer(zstded(b.qcow2("-c"))) },
 		"gpt qcow2 with zstd clusters":           func(b *bench) { b.offer(b.qcow2("-c -o compression_type=zstd")) },
+		"gpt qcow2 larger than memory":           func(b *bench) { b.memory = 8 << 20; b.offer(b.qcow2("")) },
+		"dos qcow2 larger than memory, in zstd":  func(b *bench) { b.memory = 8 << 20; b.offer(zstded(b.qcow2("-c"))) },
 		"gpt resumed":                            interrupted(true),
 		"gpt resumed by a server with no ranges": interrupted(false),
 		"gpt with a checksum file": func(b *bench) {
@@ -230,21 +241,23 @@ func TestAFailureNeverLeavesAHalfWrittenDiskThatBoots(t *testing.T) {
 		state   string
 		prepare func(*bench)
 	}{
-		"none of the MACs":    {"untouched", func(b *bench) { b.task.MacAddresses[0] = "52:54:00:00:00:02" }},
-		"serial number":       {"untouched", func(b *bench) { b.task.Serial = "S2" }},
-		"2 disks could be":    {"untouched", func(b *bench) { b.addDisk("B") }},
-		"no disk fits":        {"untouched", func(b *bench) { b.task.RootDisk = &v1.DiskHints{Rotational: new(true)} }},
-		"404 Not Found":       {"untouched", func(b *bench) { b.serve = http.NotFound }},
-		"is no disk image":    {"untouched", func(b *bench) { b.offer([]byte("<html>log in</html>")) }},
-		"no partition table;": {"untouched", func(b *bench) { b.offer(make([]byte, 2<<20)) }},
-		"backing file":        {"untouched", func(b *bench) { b.offer(b.qcow2("-B file -F raw")) }},
-		"external data":       {"untouched", func(b *bench) { b.offer(b.qcow2("-o data_file=data")) }},
-		"has the sha256":      {"untouched", func(b *bench) { b.offer(b.qcow2("")); b.image().Sha256 = strings.Repeat("0", 64) }},
-		"GPT is damaged":      {"untouched", func(b *bench) { b.raw[1100] ^= 1; b.offer(b.raw) }},
-		"too large":           {"untouched", func(b *bench) { b.disks[0].SizeBytes = 24 << 20 }},
-		"checksum mismatch":   {"unbootable", func(b *bench) { b.raw[len(b.raw)/2] ^= 1 }},
-		"cut short":           {"unbootable", func(b *bench) { b.offer(b.raw[:10<<20]) }},
-		"it needs":            {"unbootable", func(b *bench) { b.offer(zstded(append(b.raw, make([]byte, diskSize)...))) }},
+		"none of the MACs":      {"untouched", func(b *bench) { b.task.MacAddresses[0] = "52:54:00:00:00:02" }},
+		"serial number":         {"untouched", func(b *bench) { b.task.Serial = "S2" }},
+		"2 disks could be":      {"untouched", func(b *bench) { b.addDisk("B") }},
+		"no disk fits":          {"untouched", func(b *bench) { b.task.RootDisk = &v1.DiskHints{Rotational: new(true)} }},
+		"404 Not Found":         {"untouched", func(b *bench) { b.serve = http.NotFound }},
+		"is no disk image":      {"untouched", func(b *bench) { b.offer([]byte("<html>log in</html>")) }},
+		"no partition table;":   {"untouched", func(b *bench) { b.offer(make([]byte, 2<<20)) }},
+		"backing file":          {"untouched", func(b *bench) { b.offer(b.qcow2("-B file -F raw")) }},
+		"external data":         {"untouched", func(b *bench) { b.offer(b.qcow2("-o data_file=data")) }},
+		"has the sha256":        {"untouched", func(b *bench) { b.offer(b.qcow2("")); b.image().Sha256 = strings.Repeat("0", 64) }},
+		"GPT is damaged":        {"untouched", func(b *bench) { b.raw[1100] ^= 1; b.offer(b.raw) }},
+		"too large":             {"untouched", func(b *bench) { b.disks[0].SizeBytes = 24 << 20 }},
+		"or more, and the disk": {"untouched", func(b *bench) { b.memory, b.disks[0].SizeBytes = 8<<20, 58<<20; b.offer(b.qcow2("")) }},
+		"4096-byte sectors":     {"untouched", func(b *bench) { b.disks[0].SectorBytes = 4096 }},
+		"checksum mismatch":     {"unbootable", func(b *bench) { b.raw[len(b.raw)/2] ^= 1 }},
+		"cut short":             {"unbootable", func(b *bench) { b.offer(b.raw[:10<<20]) }},
+		"it needs":              {"unbootable", func(b *bench) { b.offer(zstded(append(b.raw, make([]byte, diskSize)...))) }},
 	} {
 		t.Run(want, func(t *testing.T) {
 			b := newBench(t, "gpt")

@@ -86,7 +86,8 @@ func (n *Network) NewMachine(spec Spec, dir string) (m *Machine, err error) {
 		return nil, err
 	}
 	m.BMC = &bmc.BMC{Power: m, Username: Credential.GetUsername(), Password: Credential.GetPassword(), Serial: "SN-" + m.ID, MAC: m.MAC.String(), UEFI: spec.UEFI}
-	m.server, err = m.BMC.Listen()
+	m.BMC.MediaFile = m.path("media.iso")
+	m.server, err = m.BMC.Listen("127.0.0.1:0")
 	return m, err
 }
 

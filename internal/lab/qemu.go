@@ -35,7 +35,9 @@ func (m *Machine) arguments(override string) []string {
 	if m.Unplugged {
 		backend = "hubport,id=net,hubid=0"
 	}
-	if override != "Hdd" {
+	if override == "Cd" && m.BMC.Media() != "" {
+		args = append(args, "-drive", "if=none,id=cd,format=raw,readonly=on,file="+escape(m.BMC.MediaFile), "-device", "ide-cd,bus=ide.5,drive=cd,bootindex=0")
+	} else if override != "Hdd" {
 		nic += ",bootindex=0"
 	}
 	if m.UEFI {

@@ -71,3 +71,15 @@ func Pause(ctx context.Context, limit time.Duration, wake <-chan struct{}) error
 	}
 	return context.Cause(ctx)
 }
+
+// Poll calls check, a little less often each time, until it is done, it fails, or the time is up.
+func Poll(ctx context.Context, limit time.Duration, check func() (bool, error)) (done bool, err error) {
+	for pause, began := 200*time.Millisecond, time.Now(); ; pause = min(2*pause, 3*time.Second) {
+		if done, err := check(); done || err != nil || time.Since(began) > limit {
+			return done && err == nil, err
+		}
+		if err := Pause(ctx, pause, nil); err != nil {
+			return false, err
+		}
+	}
+}

@@ -28,6 +28,7 @@ func RunAPI(ctx context.Context, c Config, log *slog.Logger) error {
 
 	handler, err := api.NewHandler(&api.API{
 		Site: core.site, Store: core.site.Store, Feed: core.feed, Authority: core.authority, Tokens: tokens, Log: log, MaxStreams: c.MaxStreams,
+		MaxConsole: c.MaxConsole,
 	})
 	if err != nil {
 		return err

@@ -26,10 +26,11 @@ type Config struct {
 	// DefaultPlans holds plan ids by run type.
 	DefaultPlans map[string]string `yaml:"default_plans"`
 
-	APIAddr       string `yaml:"api_addr"`
-	TokenFile     string `yaml:"token_file"`
-	EdgeTokenFile string `yaml:"edge_token_file"`
-	MaxStreams    int    `yaml:"max_streams"`
+	APIAddr       string        `yaml:"api_addr"`
+	TokenFile     string        `yaml:"token_file"`
+	EdgeTokenFile string        `yaml:"edge_token_file"`
+	MaxStreams    int           `yaml:"max_streams"`
+	MaxConsole    time.Duration `yaml:"max_console"`
 
 	OpsAddr       string        `yaml:"ops_addr"`
 	Lease         time.Duration `yaml:"lease"`
@@ -46,7 +47,7 @@ type Config struct {
 func DefaultConfig() Config {
 	return Config{
 		DatabasePoolSize: 12, DefaultProvider: "datacenter",
-		APIAddr: "127.0.0.1:7400", MaxStreams: 10_000,
+		APIAddr: "127.0.0.1:7400", MaxStreams: 10_000, MaxConsole: 2 * time.Hour,
 		OpsAddr: "127.0.0.1:7401", Lease: 10 * time.Second, MaxRuns: 20_000, StepRetries: 2, ProbeInterval: time.Minute,
 	}
 }
@@ -68,6 +69,7 @@ func (c *Config) APIFlags() *pflag.FlagSet {
 	flags.StringVar(&c.TokenFile, "token-file", c.TokenFile, "file with the admin's bearer token")
 	flags.StringVar(&c.EdgeTokenFile, "edge-token-file", c.EdgeTokenFile, "file with the boot edges' bearer token")
 	flags.IntVar(&c.MaxStreams, "max-streams", c.MaxStreams, "most watches and logs open at once")
+	flags.DurationVar(&c.MaxConsole, "max-console", c.MaxConsole, "how long a serial console may stay open")
 	return flags
 }
 
@@ -93,7 +95,7 @@ func (c Config) check() error {
 	require(c.DatabaseURL != "", "--database-url is required")
 	require(c.SecretKeyFile != "", "--secret-key-file is required; make one with: openssl rand -hex 32")
 	require(c.DatabasePoolSize > 0 && c.DatabasePoolSize <= 1000, "database_pool_size must be from 1 to 1000")
-	require(c.MaxStreams > 0 && c.MaxRuns > 0, "max_streams and max_runs must be positive")
+	require(c.MaxStreams > 0 && c.MaxRuns > 0 && c.MaxConsole > 0, "max_streams, max_runs and max_console must be positive")
 	require(c.Lease >= 500*time.Millisecond, "lease must be at least 500ms")
 	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0, "step_retries, probe_interval and run_retention must not be negative")
 	for kind, timeout := range c.StepTimeouts {

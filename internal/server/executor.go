@@ -9,6 +9,7 @@ import (
 	"github.com/metalrun/metalrun/internal/executor"
 	"github.com/metalrun/metalrun/internal/ops"
 	"github.com/metalrun/metalrun/internal/reconcile"
+	"github.com/metalrun/metalrun/internal/reconcile/discovery"
 )
 
 // RunExecutor runs an executor and the background loops until ctx ends.
@@ -24,6 +25,7 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 		Site:   core.site, Feed: core.feed, Log: log,
 		Duties: map[string]func(context.Context){
 			"retention": func(ctx context.Context) { reconcile.Retention(ctx, core.site.Store, c.RunRetention, log) },
+			"discovery": func(ctx context.Context) { discovery.Run(ctx, core.site, core.feed, log) },
 		},
 	}
 	if c.Kea.URL != "" {

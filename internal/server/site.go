@@ -9,11 +9,13 @@ import (
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/datacenter"
 	"github.com/metalrun/metalrun/providers/fake"
+	"github.com/metalrun/metalrun/providers/scaleway"
 )
 
 // ProviderConfig is one named provider. Exactly one field is set, which gives its kind.
 type ProviderConfig struct {
 	Datacenter *datacenter.Config `yaml:"datacenter"`
+	Scaleway   *scaleway.Config   `yaml:"scaleway"`
 	Fake       *fake.Config       `yaml:"fake"`
 }
 
@@ -21,6 +23,9 @@ func (c ProviderConfig) provider() (providers.Provider, error) {
 	var kinds []providers.Provider
 	if c.Datacenter != nil {
 		kinds = append(kinds, datacenter.New(*c.Datacenter))
+	}
+	if c.Scaleway != nil {
+		kinds = append(kinds, scaleway.New(*c.Scaleway))
 	}
 	if c.Fake != nil {
 		kinds = append(kinds, fake.New(*c.Fake))

@@ -16,7 +16,7 @@ type erase struct {
 func (s erase) check() error { return need(s.Can.Erase != nil, "Erase", hintNetboot) }
 
 func (s erase) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
-	summary, err := s.Can.Erase.Erase(ctx, job, s.spec, s.netbootMode())
+	summary, err := s.Can.Erase.Erase(ctx, job, s.spec, s.NetbootMode())
 	return lifecycle.StepResult{Message: summary}, err
 }
 

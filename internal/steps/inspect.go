@@ -26,7 +26,7 @@ func (s inspect) check() error {
 func (s inspect) do(ctx context.Context, job Job) (result lifecycle.StepResult, err error) {
 	var found *v1.Hardware
 	if s.inBand() {
-		found, err = s.Can.Inspect.InspectInBand(ctx, job, s.netbootMode())
+		found, err = s.Can.Inspect.InspectInBand(ctx, job, s.NetbootMode())
 	} else {
 		found, err = s.Can.Inspect.Inspect(ctx)
 	}

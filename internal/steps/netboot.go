@@ -1,6 +1,7 @@
 package steps
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -20,17 +21,16 @@ func (s setNetboot) do(ctx context.Context, job Job) (lifecycle.StepResult, erro
 	if err := job.Record(ctx, "netboot", ""); err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	return done("the next boot is by %s", s.netbootMode()), s.Can.Netboot.BootFromNetwork(ctx, job, s.netbootMode())
+	return done("the next boot is by %s", s.NetbootMode()), s.Can.Netboot.BootFromNetwork(ctx, job, s.NetbootMode())
 }
 
-// netbootMode is the mode of the latest SetNetboot up to this step.
-func (s Step) netbootMode() providers.NetbootMode {
-	for _, step := range slices.Backward(s.Plan.GetSteps()[:s.Index+1]) {
-		if mode := step.GetNetboot().GetMode(); mode != "" {
-			return providers.NetbootMode(strings.ToUpper(mode))
-		}
+// NetbootMode is the mode of the latest SetNetboot up to this step that names one, or else the machine's.
+func (s Step) NetbootMode() providers.NetbootMode {
+	mode := cmp.Or(s.Machine.GetSpec().GetNetbootMode(), string(providers.PXE))
+	for _, step := range s.Plan.GetSteps()[:s.Index+1] {
+		mode = cmp.Or(step.GetNetboot().GetMode(), mode)
 	}
-	return providers.PXE
+	return providers.NetbootMode(strings.ToUpper(strings.ReplaceAll(mode, "-", "_")))
 }
 
 // lastBootStep is the latest step before this one that chose or changed what the machine runs, or nil.

@@ -29,6 +29,9 @@ func (s reboot) byBMC() bool {
 }
 
 func (s reboot) check() error {
+	if s.netboots() && s.NetbootMode() == providers.MediaBoot {
+		return errors.New("would boot a profile by virtual media, which holds only the installer; use PXE or HTTP")
+	}
 	if s.byBMC() || (s.spec.GetMode() == "" && s.Can.RemoteExec == nil) {
 		return need(s.Can.Power != nil, "Power", hintBMC)
 	}
@@ -118,7 +121,7 @@ func (s reboot) chooseBoot(ctx context.Context, job Job) error {
 	case s.Can.Netboot == nil:
 		return nil
 	case s.netboots():
-		return s.Can.Netboot.BootFromNetwork(ctx, job, s.netbootMode())
+		return s.Can.Netboot.BootFromNetwork(ctx, job, s.NetbootMode())
 	default:
 		return s.Can.Netboot.BootFromDisk(ctx)
 	}

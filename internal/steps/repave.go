@@ -28,7 +28,7 @@ func (s repaveImage) check() error {
 }
 
 func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
-	installed, err := s.Can.Imaging.Install(ctx, job, providers.Installation{ImageID: s.image(), Mode: s.netbootMode()})
+	installed, err := s.Can.Imaging.Install(ctx, job, providers.Installation{ImageID: s.image(), Mode: s.NetbootMode()})
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}

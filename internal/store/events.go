@@ -95,13 +95,21 @@ func (s *Store) Tail(ctx context.Context, after int64) ([]Event, error) {
 const EventBatch = 1000
 
 func readEvents(ctx context.Context, q *db.Queries, after, through int64) ([]Event, error) {
-	rows, err := q.ReadEvents(ctx, after, through, EventBatch)
+	return eventsOf(q.ReadEvents(ctx, after, through, EventBatch))
+}
+
+// History returns the next events, after a seq, of a resource that is not a machine or a run.
+func (s *Store) History(ctx context.Context, resourceID string, after int64) ([]Event, error) {
+	return eventsOf(s.q.EventsOfResource(ctx, resourceID, after, EventBatch))
+}
+
+func eventsOf[Row db.ReadEventsRow | db.EventsOfResourceRow](rows []Row, err error) ([]Event, error) {
 	if err != nil {
 		return nil, err
 	}
 	read := make([]Event, len(rows))
 	for i, row := range rows {
-		if read[i], err = eventOf(row); err != nil {
+		if read[i], err = eventOf(db.ReadEventsRow(row)); err != nil {
 			return nil, err
 		}
 	}

@@ -69,6 +69,19 @@ func (s *Store) RegisterMachines(ctx context.Context, requested []*v1.Machine) (
 	})
 }
 
+// EachMachine visits the machines that pass a filter, in the order of their ids.
+func (s *Store) EachMachine(ctx context.Context, filter string, visit func(*v1.Machine)) error {
+	for query := (Query{Filter: filter, Limit: 2000}); ; {
+		page, err := s.Machines(ctx, query)
+		for _, machine := range page.Items {
+			visit(machine)
+		}
+		if query.After = page.Last; err != nil || page.Last == "" {
+			return err
+		}
+	}
+}
+
 // UpdateMachine lets edit change a machine, if etag is empty or current.
 func (s *Store) UpdateMachine(ctx context.Context, id, etag string, edit func(*v1.Machine) error) (*v1.Machine, error) {
 	return s.changeMachine(ctx, id, func(machine *v1.Machine, _ time.Time) error {

@@ -14,7 +14,7 @@ func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 	}
 	before := now.Add(-keep)
 	for more := true; more; {
-		oldRuns, err := s.q.PruneRuns(ctx, runIDAt(before), before, batch)
+		oldRuns, err := s.q.PruneRuns(ctx, idAt("run", before), before, batch)
 		if err != nil {
 			return err
 		}

@@ -87,7 +87,7 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Ad
 		return nil, err
 	}
 	machine := proto.CloneOf(before)
-	run := lifecycle.Start(runIDAt(row.Now)+strings.ToLower(rand.Text()[:8]), machine, plan, req, earlier, row.Now)
+	run := lifecycle.Start(newID("run", row.Now), machine, plan, req, earlier, row.Now)
 	if err := admission.Admit(run, machine, plan); err != nil {
 		return nil, err
 	}
@@ -115,9 +115,14 @@ func (t *tx) holdPlan(ctx context.Context, id string) (*v1.Plan, error) {
 	return decode[*v1.Plan](record)
 }
 
-// runIDAt is how the ids of runs made at a time begin. They sort by it.
-func runIDAt(t time.Time) string {
-	return fmt.Sprintf("run-%011s", strconv.FormatInt(t.UnixMicro(), 32))
+// newID returns an id that sorts by the time at which it was made.
+func newID(kind string, now time.Time) string {
+	return idAt(kind, now) + strings.ToLower(rand.Text()[:8])
+}
+
+// idAt is how the ids made at a time begin.
+func idAt(kind string, t time.Time) string {
+	return fmt.Sprintf("%s-%011s", kind, strconv.FormatInt(t.UnixMicro(), 32))
 }
 
 // CancelRun ends a run at once. If a step was under way, the run stays queued until an executor has

@@ -48,6 +48,11 @@ func (s *Store) SaveNotes(ctx context.Context, claim *Claim, notes Notes) (*Work
 	return s.fenced(ctx, claim, notes, func(*lockedRun) {})
 }
 
+// LoseOS records that the run is overwriting its machine's OS.
+func (s *Store) LoseOS(ctx context.Context, claim *Claim, notes Notes) (*Work, error) {
+	return s.fenced(ctx, claim, notes, func(r *lockedRun) { lifecycle.LoseOS(r.machine.GetStatus(), r.now) })
+}
+
 // RetryStep ends a failed attempt, and leaves the step running for another.
 func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {

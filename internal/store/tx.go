@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -25,11 +26,14 @@ type tx struct {
 	err error
 }
 
+// createdFirst holds the constraints that mean only that another request made the same thing first.
+var createdFirst = []string{"machines_pkey", "plans_pkey", "scans_request_id_key"}
+
 // inTx runs work in a transaction, and again if it loses a race that a second try settles.
 func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
 	for try := 1; ; try++ {
 		err := s.tryTx(ctx, work)
-		deadlock, created := sqlState(err) == "40P01", violated(err) == "machines_pkey" || violated(err) == "plans_pkey"
+		deadlock, created := sqlState(err) == "40P01", slices.Contains(createdFirst, violated(err))
 		if try == 5 || (!deadlock && !created) {
 			return err
 		}

@@ -5,11 +5,13 @@ package datacenter
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"errors"
+	"strings"
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/bmclib"
 	"github.com/metalrun/metalrun/providers/gate"
 	"github.com/metalrun/metalrun/providers/ipmi"
 	"github.com/metalrun/metalrun/providers/redfish"
@@ -20,7 +22,9 @@ import (
 type Config struct {
 	// NetbootTimeout is how long after power-on the installer may take to call. It defaults to 15 minutes.
 	NetbootTimeout time.Duration `yaml:"netboot_timeout"`
-	SSH            ssh.Config    `yaml:"ssh"`
+	// MediaURL is where BMCs reach a boot edge, such as http://edge:7402. Virtual media needs it.
+	MediaURL string     `yaml:"media_url"`
+	SSH      ssh.Config `yaml:"ssh"`
 }
 
 // Provider is the datacenter provider.
@@ -63,11 +67,16 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 	}
 	switch endpoint.Scheme {
 	case "redfish", "redfish+http":
-		m.protocol, m.bmc = "Redfish", &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		driver := &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		m.protocol, m.bmc, can.Console = "Redfish", driver, redfishConsole{driver, p.config.SSH}
 	case "ipmi":
-		m.protocol, m.bmc = "IPMI", &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
-	default:
-		return can, fmt.Errorf("it has no driver for %s://; use Redfish or ipmi://", endpoint.Scheme)
+		driver := &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		m.protocol, m.bmc, can.Console = "IPMI", driver, driver
+	case "ipmitool":
+		m.protocol, m.bmc = "IPMI", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		can.Console = &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+	case "amt":
+		m.protocol, m.bmc = "AMT", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 	}
 	can.Power, can.Inspect = m.bmc, m
 	if len(m.GetSpec().GetMacAddresses()) > 0 {
@@ -86,8 +95,22 @@ func (m *machine) BootFromNetwork(ctx context.Context, job providers.Job, mode p
 	if err := job.AwaitEdges(ctx); err != nil {
 		return err
 	}
-	if mode == providers.HTTPBoot {
+	switch mode {
+	case providers.HTTPBoot:
 		return m.bmc.BootOnce(ctx, providers.BootHTTP)
+	case providers.MediaBoot:
+		drive, ok := m.bmc.(providers.VirtualMedia)
+		if !ok || m.config.MediaURL == "" {
+			return providers.Permanent(errors.New("virtual media needs a Redfish BMC, and a media_url in the provider's settings"))
+		}
+		if err := drive.InsertMedia(ctx, m.mediaURL()); err != nil {
+			return err
+		}
+		return m.bmc.BootOnce(ctx, providers.BootCD)
 	}
 	return m.bmc.BootOnce(ctx, providers.BootPXE)
+}
+
+func (m *machine) mediaURL() string {
+	return strings.TrimSuffix(m.config.MediaURL, "/") + "/media/" + m.GetMachineId() + ".iso"
 }

@@ -50,5 +50,11 @@ func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode prov
 		return nil, err
 	}
 	job.Logf("waiting for the installer")
-	return job.AwaitInstaller(ctx, m.config.NetbootTimeout)
+	outcome, err := job.AwaitInstaller(ctx, m.config.NetbootTimeout)
+	if drive, ok := m.bmc.(providers.VirtualMedia); ok && mode == providers.MediaBoot && ctx.Err() == nil {
+		if err := drive.EjectMedia(ctx, m.mediaURL()); err != nil {
+			job.Logf("the ISO stays mounted, which does no harm: %v", err)
+		}
+	}
+	return outcome, err
 }

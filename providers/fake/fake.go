@@ -48,7 +48,7 @@ func (p *Provider) Open(m *v1.Machine, _ providers.Site) (providers.Capabilities
 	sim := newMachine(m)
 	return providers.Capabilities{
 		Power: sim, Netboot: sim, Imaging: sim, Inspect: sim, Erase: sim,
-		RemoteExec: sim, ClusterJoin: sim, Network: sim, Probe: sim,
+		RemoteExec: sim, ClusterJoin: sim, Network: sim, Probe: sim, Console: sim,
 		DefaultImage: "fake",
 		BeforeStep: func(ctx context.Context, job providers.Job) error {
 			entry := Entry{MachineID: m.GetMachineId(), RunID: m.GetStatus().GetActiveRunId(), JobID: job.ID(), Step: job.Step()}

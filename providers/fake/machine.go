@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
+	"io"
 	"sync"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -108,3 +109,19 @@ func (*machine) Drain(context.Context, providers.Job, string) (bool, error)   { 
 func (*machine) Join(context.Context, providers.Job, string) error            { return nil }
 func (*machine) Verify(context.Context, providers.Job, string) (bool, error)  { return true, nil }
 func (*machine) Leave(context.Context, providers.Job, string) error           { return nil }
+
+// Attach is a console that repeats what is typed.
+func (*machine) Attach(ctx context.Context, in io.Reader, out io.Writer, opened func()) error {
+	opened()
+	copied := make(chan error, 1)
+	go func() {
+		_, err := io.Copy(out, in)
+		copied <- err
+	}()
+	select {
+	case err := <-copied:
+		return err
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+}

@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	goipmi "github.com/bougou/go-ipmi/pkg/client"
@@ -17,7 +18,6 @@ import (
 	"github.com/bougou/go-ipmi/pkg/types"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
@@ -30,24 +30,30 @@ type BMC struct {
 	Gates    *gate.Set
 }
 
-// do runs an operation in a session of its own.
-func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(*goipmi.Client) error) (err error) {
+// do runs an operation in a session of its own, alone on this BMC.
+func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(*goipmi.Client) error) error {
+	return b.inSession(ctx, holdOff, func(client *goipmi.Client, _ func()) error { return operation(client) })
+}
+
+// inSession lets a long operation give up its turn, and keep its session.
+func (b *BMC) inSession(ctx context.Context, holdOff time.Duration, operation func(_ *goipmi.Client, leave func()) error) (err error) {
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))
 		}
 	}()
 	login, err := providers.BMCLogin(ctx, b.Site, b.Machine)
+	if err == nil {
+		err = CheckLogin(login)
+	}
 	if err != nil {
 		return err
-	}
-	if len(login.GetUsername()) > 16 || len(login.GetPassword()) > 20 {
-		return providers.Permanent(fmt.Errorf("IPMI takes a user name of at most 16 bytes and a password of 20; check credential %s", login.GetCredentialId()))
 	}
 	turn, leave, err := b.Gates.Enter(ctx, b.Endpoint.HostPort)
 	if err != nil {
 		return err
 	}
+	leave = sync.OnceFunc(leave)
 	defer leave()
 	if time.Since(turn.RefusedAt(login)) < holdOff {
 		return providers.LoginRefused(login)
@@ -63,7 +69,15 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(*goi
 		defer cancel()
 		_ = client.Close(closing)
 	}()
-	return operation(client)
+	return operation(client, leave)
+}
+
+// CheckLogin refuses a login that IPMI would cut short.
+func CheckLogin(login *v1.Credential) error {
+	if len(login.GetUsername()) > 16 || len(login.GetPassword()) > 20 {
+		return providers.Permanent(fmt.Errorf("IPMI takes a user name of at most 16 bytes and a password of 20; check credential %s", login.GetCredentialId()))
+	}
+	return nil
 }
 
 // refusal matches the errors that come once a cipher suite is agreed and the login is being checked.
@@ -138,22 +152,13 @@ func (b *BMC) PowerOff(ctx context.Context) error {
 
 func (b *BMC) power(ctx context.Context, on bool, control chassis.ChassisControl) error {
 	return b.do(ctx, gate.StepHoldOff, func(client *goipmi.Client) error {
-		for try := range 180 {
-			// The state comes first, because some BMCs refuse the one that they are in.
-			if status, err := client.GetChassisStatus(ctx); err != nil || status.PowerIsOn == on {
-				return err
-			}
-			var err error
-			if try == 0 {
-				_, err = client.ChassisControl(ctx, control)
-			} else {
-				err = loop.Pause(ctx, time.Second, nil)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return errors.New("it accepted the power command, and the power has not changed in 3 minutes")
+		return providers.Reach(ctx, func() (bool, error) {
+			status, err := client.GetChassisStatus(ctx)
+			return err == nil && status.PowerIsOn == on, err
+		}, func() error {
+			_, err := client.ChassisControl(ctx, control)
+			return err
+		})
 	})
 }
 
@@ -166,9 +171,9 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 	if !ok {
 		return providers.Permanent(errors.New("IPMI cannot ask for HTTP boot; use PXE, or the BMC's Redfish service"))
 	}
-	efi := cmp.Or(b.Machine.GetSpec().GetBootMode(), b.Machine.GetStatus().GetHardware().GetBootMode()) != "bios"
+
 	return b.do(ctx, gate.StepHoldOff, func(client *goipmi.Client) error {
-		if err := client.SetBootDevice(ctx, selector, types.BIOSBootType(efi), false); err != nil {
+		if err := client.SetBootDevice(ctx, selector, types.BIOSBootType(providers.UsesEFI(b.Machine)), false); err != nil {
 			return err
 		}
 		var kept types.BootOptionParam_BootFlags

@@ -1,9 +1,9 @@
-// Package providertest has a Site and a Job in memory, for testing drivers with no database.
+// Package providertest tests providers and drivers with no database. It has a Site and a Job in memory,
+// and the suite that every provider must pass.
 package providertest
 
 import (
 	"context"
-	"crypto/rand"
 	"fmt"
 	"sync"
 
@@ -29,6 +29,11 @@ func (s *Site) Credential(_ context.Context, id string) (*v1.Credential, error) 
 	return nil, providers.Permanent(fmt.Errorf("there is no credential %q", id))
 }
 
+// Image makes up an image for any id.
+func (s *Site) Image(_ context.Context, id string) (*v1.Image, error) {
+	return &v1.Image{ImageId: id, Url: "/files/" + id}, nil
+}
+
 // Pinned returns a peer's pin.
 func (s *Site) Pinned(_ context.Context, peer string) (string, error) {
 	pinned, _ := s.pins.Load(peer)
@@ -42,33 +47,4 @@ func (s *Site) Trust(_ context.Context, peer, identity string) error {
 		return providers.ErrPinChanged
 	}
 	return nil
-}
-
-// Job keeps checkpoints. It has no edges and no installer.
-type Job struct {
-	providers.Job
-	Checkpoints map[string]string
-
-	id string
-}
-
-// NewJob returns a job with a new id.
-func NewJob() *Job { return &Job{id: rand.Text(), Checkpoints: map[string]string{}} }
-
-// ID names the job.
-func (j *Job) ID() string { return j.id }
-
-// Logf drops the line.
-func (j *Job) Logf(string, ...any) {}
-
-// Record saves a checkpoint.
-func (j *Job) Record(ctx context.Context, name, value string) error {
-	j.Checkpoints[name] = value
-	return ctx.Err()
-}
-
-// Recall returns a checkpoint.
-func (j *Job) Recall(name string) (string, bool) {
-	value, ok := j.Checkpoints[name]
-	return value, ok
 }

@@ -4,11 +4,10 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"net/http"
 	"slices"
-	"strings"
 	"time"
 
+	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
@@ -26,6 +25,10 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 		sys, err := s.system()
 		if err != nil {
 			return err
+		}
+		// A BMC that knows UsbCd mostly means its virtual drive by that, and a built-in one by Cd.
+		if device == providers.BootCD && slices.Contains(sys.Boot.Targets, "UsbCd") {
+			device = providers.BootDevice(cmp.Or(b.Endpoint.Options.Get("cd"), "UsbCd"))
 		}
 		want := override{Target: device, Enabled: "Once"}
 		mode := map[string]string{"uefi": "UEFI", "bios": "Legacy"}[b.Machine.GetSpec().GetBootMode()]
@@ -45,7 +48,7 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 		var refusal error
 		for _, path := range paths {
 			for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
-				if err = s.patchBoot(path, body); err == nil {
+				if err = patch(s, path, struct{ Boot override }{body}); err == nil {
 					if err = s.readBack(ctx, path, withMode); err == nil {
 						return nil
 					}
@@ -61,7 +64,7 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 
 func (s session) readBack(ctx context.Context, path string, want override) error {
 	var got system
-	kept, err := poll(ctx, time.Second, func() (_ bool, err error) {
+	kept, err := loop.Poll(ctx, time.Second, func() (_ bool, err error) {
 		got, _, err = get[system](s, path)
 		return got.Boot.Target == want.Target && got.Boot.Enabled == want.Enabled && cmp.Or(got.Boot.Mode, want.Mode) == want.Mode, err
 	})
@@ -69,26 +72,4 @@ func (s session) readBack(ctx context.Context, path string, want override) error
 		return err
 	}
 	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs", providers.ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
-}
-
-// patchBoot sends the resource's current ETag. Some BMCs reject their own weak one, or any at all.
-func (s session) patchBoot(path string, boot override) (err error) {
-	for _, form := range []func(string) string{
-		func(etag string) string { return etag },
-		func(etag string) string { return strings.TrimPrefix(etag, "W/") },
-		func(string) string { return "" },
-	} {
-		current, etag, getErr := get[system](s, path)
-		if getErr != nil {
-			return getErr
-		}
-		headers := map[string]string{}
-		if etag = form(cmp.Or(etag, current.ETag)); etag != "" && etag != `""` {
-			headers["If-Match"] = etag
-		}
-		if err = sent(s.PatchWithHeaders(path, struct{ Boot override }{boot}, headers)); httpStatus(err) != http.StatusPreconditionFailed {
-			break
-		}
-	}
-	return err
 }

@@ -1,17 +1,12 @@
 package redfish
 
 import (
-	"cmp"
 	"context"
-	"fmt"
 	"slices"
-	"time"
 
+	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
-
-// powerTimeout is how long a machine may take to reach a power state.
-const powerTimeout = 3 * time.Minute
 
 // IsOn reads the power state. A machine that is coming on counts as on.
 func (b *BMC) IsOn(ctx context.Context) (bool, error) {
@@ -27,26 +22,13 @@ func (b *BMC) PowerOff(ctx context.Context) error { return b.power(ctx, "Off", "
 
 func (b *BMC) power(ctx context.Context, want string, resetTypes ...string) error {
 	return b.do(ctx, gate.StepHoldOff, func(s session) error {
-		sys, err := s.system()
-		if err != nil || sys.PowerState == want {
-			return err // asking for the state that it is in would be refused
-		}
-		body := struct{ ResetType string }{s.offered(sys, resetTypes)}
-		resetErr := sent(s.Post(sys.Actions.Reset.Target, body))
-
-		// The request may have worked although it was refused or its reply was lost, so it is never repeated.
-		limit := powerTimeout
-		if resetErr != nil {
-			limit = 2 * time.Second
-		}
-		reached, err := poll(ctx, limit, func() (bool, error) {
+		var sys system
+		return providers.Reach(ctx, func() (_ bool, err error) {
 			sys, err = s.system()
 			return sys.PowerState == want, err
+		}, func() error {
+			return s.sent(s.Post(sys.Actions.Reset.Target, struct{ ResetType string }{s.offered(sys, resetTypes)}))
 		})
-		if reached {
-			return nil
-		}
-		return cmp.Or(resetErr, err, fmt.Errorf("it accepted %s, and the power is still %s after %s", body.ResetType, sys.PowerState, limit))
 	})
 }
 

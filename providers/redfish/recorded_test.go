@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -32,6 +33,7 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 	var request struct {
 		ResetType string
 		Boot      map[string]json.RawMessage
+		Image     *string
 	}
 	_ = json.NewDecoder(r.Body).Decode(&request) // a GET has no body
 
@@ -40,6 +42,14 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 		http.NotFound(w, r)
 	case r.Method == http.MethodPost && action == "ComputerSystem.Reset" && bytes.Contains(resource["Actions"], []byte(r.URL.Path)):
 		resource["PowerState"] = []byte(map[string]string{"On": `"On"`, "ForceOff": `"Off"`}[request.ResetType])
+	case resource["MediaTypes"] != nil && r.Method != http.MethodGet:
+		// A drive takes the actions that it lists, or a PATCH.
+		if r.Method == http.MethodPost && !bytes.Contains(resource["Actions"], []byte(r.URL.Path+`"`)) {
+			http.Error(w, "not so", http.StatusMethodNotAllowed)
+			return true
+		}
+		resource["Image"], _ = json.Marshal(request.Image)
+		resource["Inserted"], _ = json.Marshal(request.Image != nil)
 	case r.Method == http.MethodPatch:
 		var boot map[string]json.RawMessage
 		_ = json.Unmarshal(resource["Boot"], &boot) // without one, every field is refused
@@ -88,6 +98,28 @@ func TestRecordedServers(t *testing.T) {
 			state, _ := json.Marshal(recording.tree)
 			if !bytes.Contains(state, []byte(`"BootSourceOverrideTarget":"Hdd"`)) || !bytes.Contains(state, []byte(`"BootSourceOverrideEnabled":"Once"`)) {
 				t.Error("the override is not set")
+			}
+
+			const iso = "http://edge/media/m.iso"
+			mounted := func() bool {
+				state, _ := json.Marshal(recording.tree)
+				return bytes.Contains(state, []byte(iso))
+			}
+			if err := errors.Join(b.InsertMedia(ctx, iso), b.InsertMedia(ctx, iso), b.BootOnce(ctx, providers.BootCD)); err != nil || !mounted() {
+				t.Errorf("virtual media: %v", err)
+			}
+			if err := b.EjectMedia(ctx, iso); err != nil || mounted() {
+				t.Errorf("eject: %v", err)
+			}
+			systems, err := b.Systems(ctx)
+			if err != nil || len(systems) != 1 || len(systems[0].MACs) != len(found.GetNics()) || strings.Contains(fmt.Sprint(found.GetNics()), "ToManager") {
+				t.Errorf("discovery gives %v, %v; the NICs are %v", systems, err, found.GetNics())
+			}
+			route, err := b.FindConsole(ctx)
+			vendor, _, _ := strings.Cut(filepath.Base(file), "-")
+			want, known := map[string]string{"dell": "", "nvidia": "ssh", "hpe": "ipmi", "lenovo": "ipmi", "supermicro": "ipmi"}[vendor]
+			if known && route.Protocol != want {
+				t.Errorf("the console is %+v: %v", route, err)
 			}
 		})
 	}

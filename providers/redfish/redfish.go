@@ -11,16 +11,21 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"regexp"
 	"time"
 
 	"github.com/stmcginnis/gofish"
 	"github.com/stmcginnis/gofish/common"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
+
+// ErrSessionLimit means that a BMC takes no more clients for now.
+var ErrSessionLimit = errors.New("its sessions are all taken by other clients; close them, or wait until they time out")
+
+var sessionsFull = regexp.MustCompile(`SessionLimitExceeded|RAC0218`)
 
 // BMC is one system behind a Redfish service. It is for one goroutine.
 type BMC struct {
@@ -37,6 +42,7 @@ type BMC struct {
 type session struct {
 	*gofish.APIClient
 	*BMC
+	ctx context.Context
 }
 
 // do runs an operation, alone on this BMC. It uses Basic authentication, which cannot leak a session.
@@ -56,21 +62,28 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(sess
 	}
 	defer leave()
 
-	scheme := "https://"
-	if b.Endpoint.Scheme == "redfish+http" {
-		scheme = "http://"
+	base, err := b.newTransport(ctx)
+	if err != nil {
+		return err
 	}
 	client, err := gofish.ConnectContext(ctx, gofish.ClientConfig{
-		Endpoint: scheme + b.Endpoint.HostPort,
+		Endpoint: origin(b.Endpoint),
 		HTTPClient: &http.Client{
-			Transport: &transport{base: b.newTransport(ctx), origin: scheme + b.Endpoint.HostPort, turn: turn, login: login, holdOff: holdOff},
+			Transport: &transport{base: base, origin: origin(b.Endpoint), turn: turn, login: login, holdOff: holdOff},
 			Timeout:   3 * time.Minute,
 		},
 	})
 	if err != nil {
 		return err
 	}
-	return operation(session{client, b})
+	return operation(session{client, b, ctx})
+}
+
+func origin(endpoint providers.BMCEndpoint) string {
+	if endpoint.Scheme == "redfish+http" {
+		return "http://" + endpoint.HostPort
+	}
+	return "https://" + endpoint.HostPort
 }
 
 func explain(ctx context.Context, err error) error {
@@ -81,6 +94,8 @@ func explain(ctx context.Context, err error) error {
 	switch {
 	case ctx.Err() != nil && !errors.Is(err, context.Cause(ctx)):
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
+	case httpStatus(err) != 0 && sessionsFull.MatchString(err.Error()):
+		return ErrSessionLimit
 	case network:
 		return fmt.Errorf("%w; check spec.bmc_endpoint, and that the executor can reach it", err)
 	}
@@ -100,12 +115,22 @@ func get[T any](s session, path string) (resource T, etag string, err error) {
 	return resource, resp.Header.Get("ETag"), nil
 }
 
-// sent is the result of a request whose reply does not matter, since the state is read back.
-func sent(resp *http.Response, err error) error {
-	if err != nil {
-		return err
+// members returns the paths in a collection, from all its pages.
+func (s session) members(path string) (paths []string, err error) {
+	for pages := 0; path != "" && pages < 100; pages++ {
+		page, _, err := get[struct {
+			Members []link
+			Next    string `json:"Members@odata.nextLink"`
+		}](s, path)
+		if err != nil {
+			return nil, err
+		}
+		for _, member := range page.Members {
+			paths = append(paths, member.Path)
+		}
+		path = page.Next
 	}
-	return resp.Body.Close()
+	return paths, nil
 }
 
 // httpStatus is the status with which the BMC refused a request, or 0.
@@ -114,16 +139,4 @@ func httpStatus(err error) int {
 		return refusal.HTTPReturnedStatusCode
 	}
 	return 0
-}
-
-// poll calls check, a little less often each time, until it is done or the time is up.
-func poll(ctx context.Context, limit time.Duration, check func() (bool, error)) (bool, error) {
-	for pause, began := 200*time.Millisecond, time.Now(); ; pause = min(2*pause, 3*time.Second) {
-		if done, err := check(); done || err != nil || time.Since(began) > limit {
-			return done, err
-		}
-		if err := loop.Pause(ctx, pause, nil); err != nil {
-			return false, err
-		}
-	}
 }

@@ -2,6 +2,7 @@ package redfish
 
 import (
 	"bytes"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -30,7 +31,7 @@ type quirk func(http.ResponseWriter, *http.Request) bool
 
 func newBMC(t *testing.T, odd quirk) (*BMC, *bmc.BMC) {
 	t.Parallel()
-	service := &bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right", Serial: "S1", MAC: "AA:BB:CC:DD:EE:FF", UEFI: true}
+	service := &bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right", Serial: "S1", MAC: "AA:BB:CC:DD:EE:FF", UEFI: true, MediaFile: t.TempDir() + "/iso"}
 	handler := service.Handler()
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if odd == nil || !odd(w, r) {
@@ -148,5 +149,84 @@ func TestAnotherServersPowerIsLeftAlone(t *testing.T) {
 	b.Machine.Spec.Serial = "S2"
 	if err := b.PowerOff(t.Context()); !providers.IsPermanent(err) || !service.Power.IsOn() {
 		t.Fatalf("got %v", err)
+	}
+}
+
+func TestAChangeThatIsOnlyAcceptedIsFollowed(t *testing.T) {
+	for want, looks := range map[string][]string{
+		"<nil>":               {"404", "Running", "Completed"},
+		"the PSU is too weak": {"Running", "Exception"},
+		"<nil> ":              {"404", "404", "404", "404"},
+	} {
+		t.Run(want, func(t *testing.T) {
+			var service *bmc.BMC
+			var b *BMC
+			b, service = newBMC(t, func(w http.ResponseWriter, r *http.Request) bool {
+				switch {
+				case r.Method == http.MethodPost:
+					w.Header().Set("Location", "/task")
+					w.WriteHeader(http.StatusAccepted)
+				case r.URL.Path != "/task":
+					return false
+				case looks[0] == "404":
+					http.NotFound(w, r)
+				default:
+					fmt.Fprintf(w, `{"TaskState": %q, "Messages": [{"Message": "the PSU is too weak"}]}`, looks[0])
+				}
+				if r.URL.Path == "/task" {
+					if len(looks) == 1 && looks[0] != "Exception" {
+						_ = service.Power.PowerOn()
+					}
+					looks = looks[1:]
+				}
+				return true
+			})
+			if err := b.PowerOn(t.Context()); !strings.Contains(fmt.Sprint(err), strings.TrimSpace(want)) || len(looks) > 0 {
+				t.Fatalf("got %v, with %v to go", err, looks)
+			}
+		})
+	}
+}
+
+func TestAFullSessionTableIsNamed(t *testing.T) {
+	b, _ := newBMC(t, func(w http.ResponseWriter, _ *http.Request) bool {
+		http.Error(w, `{"error": {"@Message.ExtendedInfo": {"MessageId": "IDRAC.2.8.RAC0218"}}}`, http.StatusServiceUnavailable)
+		return true
+	})
+	if err := b.PowerOn(t.Context()); !errors.Is(err, ErrSessionLimit) || providers.IsPermanent(err) {
+		t.Fatalf("got %v", err)
+	}
+}
+
+func TestMediaThroughQuirks(t *testing.T) {
+	iso := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	t.Cleanup(iso.Close)
+	for _, needed := range []string{"Image", "TransferProtocolType", "Inserted", "deaf"} {
+		t.Run(needed, func(t *testing.T) {
+			b, service := newBMC(t, func(w http.ResponseWriter, r *http.Request) bool {
+				body, _ := io.ReadAll(r.Body)
+				r.Body = io.NopCloser(bytes.NewReader(body))
+				refused := strings.HasSuffix(r.URL.Path, "InsertMedia") && !bytes.Contains(body, []byte(needed))
+				if refused {
+					http.Error(w, "a parameter is missing", http.StatusBadRequest)
+				}
+				return refused
+			})
+			err := errors.Join(b.InsertMedia(t.Context(), iso.URL+"/old.iso"), b.InsertMedia(t.Context(), iso.URL+"/m.iso"), b.EjectMedia(t.Context(), iso.URL+"/old.iso"))
+			if mounted := service.Media() == iso.URL+"/m.iso"; mounted != (err == nil) || mounted == (needed == "deaf") {
+				t.Fatalf("it holds %q after %v", service.Media(), err)
+			}
+		})
+	}
+}
+
+func TestOldTLSOnlyWhenAskedFor(t *testing.T) {
+	server := httptest.NewUnstartedServer((&bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right"}).Handler())
+	server.TLS = &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_RSA_WITH_AES_128_GCM_SHA256}}
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	if usual, legacy := driverFor(server.URL).PowerOn(t.Context()), driverFor(server.URL+"?tls=legacy").PowerOn(t.Context()); usual == nil || legacy != nil {
+		t.Fatalf("got %v, and with tls=legacy %v", usual, legacy)
 	}
 }

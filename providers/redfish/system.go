@@ -22,13 +22,18 @@ type link struct {
 
 // system is the part of a ComputerSystem that steps depend on. gofish's type hides its links.
 type system struct {
-	ETag              string `json:"@odata.etag"`
 	PowerState        string
 	SerialNumber, SKU string
 	Status            struct{ Health, HealthRollup string }
-	Boot              override
-	Settings          struct{ SettingsObject link } `json:"@Redfish.Settings"`
-	Actions           struct {
+	Boot              struct {
+		override
+		Targets []string `json:"BootSourceOverrideTarget@Redfish.AllowableValues"`
+	}
+	VirtualMedia, EthernetInterfaces link
+	Links                            struct{ ManagedBy []link }
+	SerialConsole                    struct{ SSH, IPMI consoleService }
+	Settings                         struct{ SettingsObject link } `json:"@Redfish.Settings"`
+	Actions                          struct {
 		Reset struct {
 			Target     string   `json:"target"`
 			Types      []string `json:"ResetType@Redfish.AllowableValues"`
@@ -61,28 +66,32 @@ func (s session) findSystem() (string, error) {
 	if path := s.Endpoint.Path; path != "" && path != "/redfish/v1" {
 		return path, nil
 	}
-	root, _, err := get[struct{ Systems link }](s, "/redfish/v1/")
+	hosts, err := s.hostSystems()
 	if err != nil {
 		return "", err
-	}
-	all, _, err := get[struct{ Members []link }](s, root.Systems.Path)
-	if err != nil {
-		return "", err
-	}
-	var hosts []string
-	for _, member := range all.Members {
-		sys, _, err := get[system](s, member.Path)
-		if err != nil {
-			return "", err // a choice from part of the list could be wrong
-		}
-		if sys.Actions.Reset.Target != "" {
-			hosts = append(hosts, member.Path)
-		}
 	}
 	if len(hosts) != 1 {
 		return "", providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; put the path of one in spec.bmc_endpoint", len(hosts), hosts))
 	}
 	return hosts[0], nil
+}
+
+func (s session) hostSystems() (hosts []string, err error) {
+	root, _, err := get[struct{ Systems link }](s, "/redfish/v1/")
+	if err != nil {
+		return nil, err
+	}
+	all, err := s.members(root.Systems.Path)
+	for _, path := range all {
+		sys, _, err := get[system](s, path)
+		if err != nil {
+			return nil, err // a choice from part of the list could be wrong
+		}
+		if sys.Actions.Reset.Target != "" {
+			hosts = append(hosts, path)
+		}
+	}
+	return hosts, err
 }
 
 func (b *BMC) read(ctx context.Context, holdOff time.Duration) (sys system, err error) {
@@ -121,12 +130,7 @@ func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
 				found.Cpus = append(found.Cpus, &v1.Cpu{Model: p.Model, Cores: int32(p.TotalCores), Threads: int32(p.TotalThreads)})
 			}
 		}
-		ports, _ := sys.EthernetInterfaces()
-		for _, port := range ports {
-			if addr, err := mac.Parse(cmp.Or(port.PermanentMACAddress, port.MACAddress)); err == nil {
-				found.Nics = append(found.Nics, &v1.Nic{Name: port.ID, MacAddress: addr.String(), SpeedMbps: int32(port.SpeedMbps)})
-			}
-		}
+		found.Nics, _ = s.nics(brief)
 		controllers, _ := sys.Storage()
 		for _, controller := range controllers {
 			drives, _ := controller.Drives()
@@ -137,9 +141,45 @@ func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
 				})
 			}
 		}
-		slices.SortFunc(found.Nics, func(a, b *v1.Nic) int { return strings.Compare(a.GetName(), b.GetName()) })
+
 		slices.SortFunc(found.Disks, func(a, b *v1.Disk) int { return strings.Compare(a.GetName(), b.GetName()) })
 		return context.Cause(ctx)
 	})
 	return found, err
+}
+
+// nics lists the ports that lead to a network. With an error, it returns those that it could read.
+func (s session) nics(sys system) (found []*v1.Nic, err error) {
+	paths, err := s.members(sys.EthernetInterfaces.Path)
+	for _, path := range paths {
+		port, _, portErr := get[struct {
+			ID, MACAddress, PermanentMACAddress string
+			SpeedMbps                           int32
+			Links                               struct{ HostInterface *link }
+		}](s, path)
+		err = cmp.Or(err, portErr)
+		addr, macErr := mac.Parse(cmp.Or(port.PermanentMACAddress, port.MACAddress))
+		// The link to the BMC itself, and ports inside the chassis, have MACs that other machines have too.
+		if macErr == nil && addr != (mac.Addr{}) && addr[0] != 0xfa && port.Links.HostInterface == nil {
+			found = append(found, &v1.Nic{Name: port.ID, MacAddress: addr.String(), SpeedMbps: port.SpeedMbps})
+		}
+	}
+	slices.SortFunc(found, func(a, b *v1.Nic) int { return strings.Compare(a.GetName(), b.GetName()) })
+	return found, err
+}
+
+// manager is the part of a system's BMC that has its media and its console, on older firmware.
+type manager struct {
+	VirtualMedia  link
+	SerialConsole struct {
+		ServiceEnabled        bool
+		ConnectTypesSupported []string
+	}
+}
+
+func (s session) manager(sys system) (m manager, err error) {
+	if len(sys.Links.ManagedBy) > 0 {
+		m, _, err = get[manager](s, sys.Links.ManagedBy[0].Path)
+	}
+	return m, err
 }

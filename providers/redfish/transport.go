@@ -7,11 +7,13 @@ import (
 	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -22,17 +24,19 @@ import (
 	"github.com/metalrun/metalrun/providers/gate"
 )
 
+// curves leaves out the post-quantum hello, which is large enough to stall some BMCs.
+var curves = []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521}
+
 // newTransport checks the BMC's certificate in the handshake, before any password is sent.
-func (b *BMC) newTransport(ctx context.Context) *http.Transport {
+func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
 	host, _, _ := net.SplitHostPort(b.Endpoint.HostPort)
-	return &http.Transport{
+	t := &http.Transport{
 		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext, TLSHandshakeTimeout: 20 * time.Second,
 		// Some BMCs drop a reused connection, and compression changes their ETags.
 		DisableKeepAlives: true, DisableCompression: true,
 		TLSClientConfig: &tls.Config{
 			InsecureSkipVerify: true, // VerifyConnection does it
-			// The post-quantum hello is large enough to stall some BMCs.
-			CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521},
+			CurvePreferences:   curves,
 			VerifyConnection: func(state tls.ConnectionState) error {
 				leaf, chain := state.PeerCertificates[0], x509.NewCertPool()
 				for _, certificate := range state.PeerCertificates[1:] {
@@ -50,6 +54,19 @@ func (b *BMC) newTransport(ctx context.Context) *http.Transport {
 			},
 		},
 	}
+	switch b.Endpoint.Options.Get("tls") {
+	case "":
+	case "legacy":
+		t.TLSClientConfig.MinVersion = tls.VersionTLS10
+		for _, suite := range slices.Concat(tls.CipherSuites(), tls.InsecureCipherSuites()) {
+			if strings.Contains(suite.Name, "_AES_") {
+				t.TLSClientConfig.CipherSuites = append(t.TLSClientConfig.CipherSuites, suite.ID)
+			}
+		}
+	default:
+		return nil, providers.Permanent(errors.New(`the tls in spec.bmc_endpoint can only be "legacy"`))
+	}
+	return t, nil
 }
 
 // transport adds the login, paces requests, and outwaits refusals that pass.
@@ -64,7 +81,7 @@ type transport struct {
 }
 
 // passing are the message ids with which BMCs refuse a request only for the moment.
-var passing = regexp.MustCompile(`UnableToModifyDuringSystemPOST|ActionParameterValueConflict|ResourceInUse|SYS518|ServiceTemporarilyUnavailable`)
+var passing = regexp.MustCompile(`UnableToModifyDuringSystemPOST|ServiceInUnknownState|ActionParameterValueConflict|ResourceInUse|SYS518|ServiceTemporarilyUnavailable`)
 
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if to, _ := providers.ParseBMCEndpoint(req.URL.Scheme + "://" + req.URL.Host); !strings.HasPrefix(t.origin, req.URL.Scheme+"://") || !strings.HasSuffix(t.origin, "://"+to.HostPort) {
@@ -92,7 +109,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		case resp.StatusCode == http.StatusUnauthorized:
 			// Some BMCs now and then refuse a good login, so it gets one more try.
 			refusedBefore, pause = true, time.Second
-		case try < 6 && (resp.StatusCode == http.StatusServiceUnavailable || (resp.StatusCode >= 400 && passing.Match(body))):
+		case try < 6 && !sessionsFull.Match(body) && (resp.StatusCode == http.StatusServiceUnavailable || (resp.StatusCode >= 400 && passing.Match(body))):
 			seconds, _ := strconv.Atoi(resp.Header.Get("Retry-After"))
 			pause = time.Duration(min(cmp.Or(seconds, try), 30)) * time.Second
 		default:

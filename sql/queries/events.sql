@@ -48,3 +48,8 @@ DELETE FROM events WHERE events.seq <= (SELECT pruned_through FROM head);
 
 -- name: Now :one
 SELECT clock_timestamp()::timestamptz;
+
+-- name: EventsOfResource :many
+SELECT seq, ts, boot, record FROM events
+WHERE resource_id = @resource_id AND resource_id <> machine_id AND resource_id <> run_id AND seq > @after_seq
+ORDER BY seq LIMIT @batch;

@@ -40,6 +40,9 @@ func TestEveryRPCNeedsTheRightToken(t *testing.T) {
 				method := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
 				wantCode(t, e.callEmpty(t.Context(), method), codes.Unauthenticated)
 				wantCode(t, e.callEmpty(withToken(e.ctx, "a-token-that-nobody-was-given"), method), codes.Unauthenticated)
+				if service.Methods().Get(j).Name() == "AttachConsole" {
+					continue // it takes the console's own token
+				}
 				wantCode(t, e.callEmpty(withToken(e.ctx, wrong), method), codes.PermissionDenied)
 				if code := status.Code(e.callEmpty(withToken(e.ctx, right), method)); code != codes.OK && code != codes.InvalidArgument && code != codes.FailedPrecondition {
 					t.Errorf("%s with its own token gave %v; does it have a rule?", method, code)

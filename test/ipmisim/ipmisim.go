@@ -2,10 +2,12 @@
 package ipmisim
 
 import (
+	"bufio"
 	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -25,6 +27,32 @@ const (
 // runs in dir, as "0x20 get power" or "0x20 set boot pxe", and answers a get with "power:1".
 func Start(t testing.TB, dir, script string) string {
 	t.Helper()
+	return start(t, dir, script, "")
+}
+
+// StartWithSerial is Start with a serial port behind Serial over LAN, which answers each line.
+func StartWithSerial(t testing.TB, dir, script string, answer func(line string) string) string {
+	t.Helper()
+	port, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { port.Close() })
+	go func() {
+		for conn, err := port.Accept(); err == nil; conn, err = port.Accept() {
+			go func() {
+				defer conn.Close()
+				for lines := bufio.NewScanner(conn); lines.Scan(); {
+					fmt.Fprintln(conn, answer(lines.Text()))
+				}
+			}()
+		}
+	}()
+	return start(t, dir, script, fmt.Sprintf(`sol "tcp:%s" 115200`, port.Addr()))
+}
+
+func start(t testing.TB, dir, script, serial string) string {
+	t.Helper()
 	port, err := child.FreePort()
 	for name, content := range map[string]string{
 		"chassis": `cd "$(dirname "$0")"` + "\n" + script,
@@ -38,7 +66,8 @@ func Start(t testing.TB, dir, script string) string {
 			endlan
 			chassis_control "sh %s/chassis 0x20"
 			user 2 true %q %q admin 4 md5
-		`, port, dir, Username, Password),
+			%s
+		`, port, dir, Username, Password, serial),
 	} {
 		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}

@@ -7,7 +7,10 @@ import (
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/lab"
+	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/providers/datacenter"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/ipmisim"
 )
@@ -46,5 +49,37 @@ func TestRepaveOverIPMIOnVariedHardware(t *testing.T) {
 	_, virtio := m.untouched(2)
 	if nics := m.status().GetHardware().GetNics(); !sata || !virtio || len(nics) != 2 || nics[1].GetMacAddress() != m.MAC.String() {
 		t.Fatalf("the other disks are untouched: %v, %v; the NICs are %v", sata, virtio, nics)
+	}
+}
+
+// The edge here has no DHCP and no TFTP, and nothing else on the network has either.
+func TestRepaveByVirtualMedia(t *testing.T) {
+	for name, uefi := range map[string]bool{"uefi": true, "bios": false} {
+		t.Run(name, func(t *testing.T) {
+			r := newRack(t, func(r *rack) {
+				r.edgeConfig.DHCP, r.edgeConfig.TFTPAddr = dhcp.Config{}, ""
+				r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: &datacenter.Config{MediaURL: "http://" + r.edgeConfig.BootAddr}}
+			})
+			m := r.add(lab.Spec{ID: "media", UEFI: uefi, Disks: 1})
+			record := m.Record()
+			record.Spec.NetbootMode, record.Spec.Network = "virtual-media", &v1.Network{Ethernets: []*v1.Ethernet{
+				{Name: "wire", MacAddress: m.MAC.String(), Addressing: &v1.Addressing{Addresses: []string{m.IP.String() + "/24"}}},
+			}}
+			r.RegisterMachine(record)
+
+			steps := []string{`{"name": "netboot", "netboot": {}}`, repave(lab.ImageID)}
+			if uefi {
+				steps = append(steps, reboot("bmc"), asRoot(`ip -br address show wire; ls /dev/disk/by-path/*; cd /sys/firmware/efi/efivars
+					tr -d '\0' <Boot$(od -An -tx2 -j4 BootCurrent-* | tr -d ' ' | tr a-f A-F)-8be4df61-93ca-11d2-aa0d-00e098032b8c`))
+			}
+			run := r.Succeeds(m.run(steps...))
+			if m.BMC.Media() != "" {
+				t.Error("the ISO is still mounted")
+			}
+			if uefi {
+				// The firmware booted our entry, and udev agrees on the disk's path.
+				harness.Contains(t, r.LogText(run, "command"), m.IP.String(), "metalrun", m.status().GetHardware().GetDisks()[0].GetPath()+"\n")
+			}
+		})
 	}
 }

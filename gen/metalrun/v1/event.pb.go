@@ -53,6 +53,8 @@ type Event struct {
 	//	*Event_Profile
 	//	*Event_Pin
 	//	*Event_Sighting
+	//	*Event_Scan
+	//	*Event_Finding
 	Snapshot      isEvent_Snapshot `protobuf_oneof:"snapshot"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -232,6 +234,24 @@ func (x *Event) GetSighting() *Sighting {
 	return nil
 }
 
+func (x *Event) GetScan() *Scan {
+	if x != nil {
+		if x, ok := x.Snapshot.(*Event_Scan); ok {
+			return x.Scan
+		}
+	}
+	return nil
+}
+
+func (x *Event) GetFinding() *Finding {
+	if x != nil {
+		if x, ok := x.Snapshot.(*Event_Finding); ok {
+			return x.Finding
+		}
+	}
+	return nil
+}
+
 type isEvent_Snapshot interface {
 	isEvent_Snapshot()
 }
@@ -272,6 +292,14 @@ type Event_Sighting struct {
 	Sighting *Sighting `protobuf:"bytes,28,opt,name=sighting,proto3,oneof"`
 }
 
+type Event_Scan struct {
+	Scan *Scan `protobuf:"bytes,29,opt,name=scan,proto3,oneof"`
+}
+
+type Event_Finding struct {
+	Finding *Finding `protobuf:"bytes,30,opt,name=finding,proto3,oneof"`
+}
+
 func (*Event_Machine) isEvent_Snapshot() {}
 
 func (*Event_Run) isEvent_Snapshot() {}
@@ -289,6 +317,10 @@ func (*Event_Profile) isEvent_Snapshot() {}
 func (*Event_Pin) isEvent_Snapshot() {}
 
 func (*Event_Sighting) isEvent_Snapshot() {}
+
+func (*Event_Scan) isEvent_Snapshot() {}
+
+func (*Event_Finding) isEvent_Snapshot() {}
 
 type ListEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -464,7 +496,7 @@ var File_metalrun_v1_event_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x15metalrun/v1/run.proto\"\x9d\x05\n" +
+	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x15metalrun/v1/run.proto\x1a\x16metalrun/v1/scan.proto\"\xf8\x05\n" +
 	"\x05Event\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\tR\x06cursor\x12*\n" +
 	"\x02ts\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x12\x12\n" +
@@ -486,7 +518,9 @@ const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\acluster\x18\x19 \x01(\v2\x14.metalrun.v1.ClusterH\x00R\acluster\x124\n" +
 	"\aprofile\x18\x1a \x01(\v2\x18.metalrun.v1.BootProfileH\x00R\aprofile\x12$\n" +
 	"\x03pin\x18\x1b \x01(\v2\x10.metalrun.v1.PinH\x00R\x03pin\x123\n" +
-	"\bsighting\x18\x1c \x01(\v2\x15.metalrun.v1.SightingH\x00R\bsightingB\n" +
+	"\bsighting\x18\x1c \x01(\v2\x15.metalrun.v1.SightingH\x00R\bsighting\x12'\n" +
+	"\x04scan\x18\x1d \x01(\v2\x11.metalrun.v1.ScanH\x00R\x04scan\x120\n" +
+	"\afinding\x18\x1e \x01(\v2\x14.metalrun.v1.FindingH\x00R\afindingB\n" +
 	"\n" +
 	"\bsnapshot\"g\n" +
 	"\x11ListEventsRequest\x12\x16\n" +
@@ -534,6 +568,8 @@ var file_metalrun_v1_event_proto_goTypes = []any{
 	(*BootProfile)(nil),           // 11: metalrun.v1.BootProfile
 	(*Pin)(nil),                   // 12: metalrun.v1.Pin
 	(*Sighting)(nil),              // 13: metalrun.v1.Sighting
+	(*Scan)(nil),                  // 14: metalrun.v1.Scan
+	(*Finding)(nil),               // 15: metalrun.v1.Finding
 }
 var file_metalrun_v1_event_proto_depIdxs = []int32{
 	4,  // 0: metalrun.v1.Event.ts:type_name -> google.protobuf.Timestamp
@@ -546,16 +582,18 @@ var file_metalrun_v1_event_proto_depIdxs = []int32{
 	11, // 7: metalrun.v1.Event.profile:type_name -> metalrun.v1.BootProfile
 	12, // 8: metalrun.v1.Event.pin:type_name -> metalrun.v1.Pin
 	13, // 9: metalrun.v1.Event.sighting:type_name -> metalrun.v1.Sighting
-	0,  // 10: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
-	1,  // 11: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
-	3,  // 12: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
-	2,  // 13: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
-	0,  // 14: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
-	13, // [13:15] is the sub-list for method output_type
-	11, // [11:13] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	14, // 10: metalrun.v1.Event.scan:type_name -> metalrun.v1.Scan
+	15, // 11: metalrun.v1.Event.finding:type_name -> metalrun.v1.Finding
+	0,  // 12: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
+	1,  // 13: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
+	3,  // 14: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
+	2,  // 15: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
+	0,  // 16: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
+	15, // [15:17] is the sub-list for method output_type
+	13, // [13:15] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_event_proto_init() }
@@ -572,6 +610,7 @@ func file_metalrun_v1_event_proto_init() {
 	file_metalrun_v1_plan_proto_init()
 	file_metalrun_v1_replication_proto_init()
 	file_metalrun_v1_run_proto_init()
+	file_metalrun_v1_scan_proto_init()
 	file_metalrun_v1_event_proto_msgTypes[0].OneofWrappers = []any{
 		(*Event_Machine)(nil),
 		(*Event_Run)(nil),
@@ -582,6 +621,8 @@ func file_metalrun_v1_event_proto_init() {
 		(*Event_Profile)(nil),
 		(*Event_Pin)(nil),
 		(*Event_Sighting)(nil),
+		(*Event_Scan)(nil),
+		(*Event_Finding)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -195,7 +195,9 @@ type Disk struct {
 	SizeBytes  uint64 `protobuf:"varint,5,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
 	Rotational bool   `protobuf:"varint,6,opt,name=rotational,proto3" json:"rotational,omitempty"`
 	// The logical sector size.
-	SectorBytes   int32 `protobuf:"varint,7,opt,name=sector_bytes,json=sectorBytes,proto3" json:"sector_bytes,omitempty"`
+	SectorBytes int32 `protobuf:"varint,7,opt,name=sector_bytes,json=sectorBytes,proto3" json:"sector_bytes,omitempty"`
+	// Where it is attached, as in /dev/disk/by-path/pci-0000:00:17.0-ata-1. Empty behind SAS and other fabrics.
+	Path          string `protobuf:"bytes,8,opt,name=path,proto3" json:"path,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -279,6 +281,13 @@ func (x *Disk) GetSectorBytes() int32 {
 	return 0
 }
 
+func (x *Disk) GetPath() string {
+	if x != nil {
+		return x.Path
+	}
+	return ""
+}
+
 // Nic is one network port.
 type Nic struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -350,7 +359,7 @@ type DiskHints struct {
 	MinSizeBytes uint64 `protobuf:"varint,4,opt,name=min_size_bytes,json=minSizeBytes,proto3" json:"min_size_bytes,omitempty"`
 	MaxSizeBytes uint64 `protobuf:"varint,5,opt,name=max_size_bytes,json=maxSizeBytes,proto3" json:"max_size_bytes,omitempty"`
 	Rotational   *bool  `protobuf:"varint,6,opt,name=rotational,proto3,oneof" json:"rotational,omitempty"`
-	// A kernel name such as /dev/sda. It can change between boots, so prefer serial or wwn.
+	// A disk's path, or a kernel name such as /dev/sda. Both can change between boots, so prefer serial or wwn.
 	Path          string `protobuf:"bytes,7,opt,name=path,proto3" json:"path,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -452,7 +461,7 @@ const file_metalrun_v1_hardware_proto_rawDesc = "" +
 	"\x03Cpu\x12\x14\n" +
 	"\x05model\x18\x01 \x01(\tR\x05model\x12\x14\n" +
 	"\x05cores\x18\x02 \x01(\x05R\x05cores\x12\x18\n" +
-	"\athreads\x18\x03 \x01(\x05R\athreads\"\xbc\x01\n" +
+	"\athreads\x18\x03 \x01(\x05R\athreads\"\xd0\x01\n" +
 	"\x04Disk\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\tR\x06serial\x12\x10\n" +
@@ -463,7 +472,8 @@ const file_metalrun_v1_hardware_proto_rawDesc = "" +
 	"\n" +
 	"rotational\x18\x06 \x01(\bR\n" +
 	"rotational\x12!\n" +
-	"\fsector_bytes\x18\a \x01(\x05R\vsectorBytes\"Y\n" +
+	"\fsector_bytes\x18\a \x01(\x05R\vsectorBytes\x12\x12\n" +
+	"\x04path\x18\b \x01(\tR\x04path\"Y\n" +
 	"\x03Nic\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1f\n" +
 	"\vmac_address\x18\x02 \x01(\tR\n" +

@@ -231,7 +231,11 @@ type MachineSpec struct {
 	// The credential for SSH. An OS that metalrun installed needs none.
 	SshCredentialRef string `protobuf:"bytes,17,opt,name=ssh_credential_ref,json=sshCredentialRef,proto3" json:"ssh_credential_ref,omitempty"`
 	// The hosts that SSH passes through, nearest first.
-	SshJumpHosts  []*JumpHost `protobuf:"bytes,18,rep,name=ssh_jump_hosts,json=sshJumpHosts,proto3" json:"ssh_jump_hosts,omitempty"`
+	SshJumpHosts []*JumpHost `protobuf:"bytes,18,rep,name=ssh_jump_hosts,json=sshJumpHosts,proto3" json:"ssh_jump_hosts,omitempty"`
+	// How it reaches the installer where a plan names no mode: "PXE" (the default), "HTTP" or "VIRTUAL_MEDIA".
+	NetbootMode string `protobuf:"bytes,19,opt,name=netboot_mode,json=netbootMode,proto3" json:"netboot_mode,omitempty"`
+	// What its provider calls it, such as a Scaleway server's id.
+	ProviderId    string `protobuf:"bytes,20,opt,name=provider_id,json=providerId,proto3" json:"provider_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -390,6 +394,20 @@ func (x *MachineSpec) GetSshJumpHosts() []*JumpHost {
 		return x.SshJumpHosts
 	}
 	return nil
+}
+
+func (x *MachineSpec) GetNetbootMode() string {
+	if x != nil {
+		return x.NetbootMode
+	}
+	return ""
+}
+
+func (x *MachineSpec) GetProviderId() string {
+	if x != nil {
+		return x.ProviderId
+	}
+	return ""
 }
 
 // JumpHost is one hop on the way to a machine.
@@ -1123,7 +1141,7 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"updated_at\x18\a \x01(\v2\x1a.google.protobuf.TimestampR\tupdatedAt\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xc4\b\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xbd\t\n" +
 	"\vMachineSpec\x12+\n" +
 	"\fssh_endpoint\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x04R\vsshEndpoint\x12+\n" +
 	"\fbmc_endpoint\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\x04R\vbmcEndpoint\x12Z\n" +
@@ -1145,7 +1163,10 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\anetwork\x18\x0f \x01(\v2\x14.metalrun.v1.NetworkR\anetwork\x12Z\n" +
 	"\x12bmc_credential_ref\x18\x10 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x10bmcCredentialRef\x12Z\n" +
 	"\x12ssh_credential_ref\x18\x11 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x10sshCredentialRef\x12E\n" +
-	"\x0essh_jump_hosts\x18\x12 \x03(\v2\x15.metalrun.v1.JumpHostB\b\xbaH\x05\x92\x01\x02\x10\bR\fsshJumpHosts\"\x88\x01\n" +
+	"\x0essh_jump_hosts\x18\x12 \x03(\v2\x15.metalrun.v1.JumpHostB\b\xbaH\x05\x92\x01\x02\x10\bR\fsshJumpHosts\x12L\n" +
+	"\fnetboot_mode\x18\x13 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\vnetbootMode\x12)\n" +
+	"\vprovider_id\x18\x14 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\n" +
+	"providerId\"\x88\x01\n" +
 	"\bJumpHost\x12'\n" +
 	"\bendpoint\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x04R\bendpoint\x12S\n" +
 	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xf3\x03\n" +

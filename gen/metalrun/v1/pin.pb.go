@@ -27,7 +27,7 @@ const (
 // Pin is the identity that a peer must show. It is taken at first use, or from the installer.
 type Pin struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "ssh:MACHINE_ID", "jump:HOST:PORT" or "bmc:HOST:PORT".
+	// "ssh:MACHINE_ID", "jump:HOST:PORT", "console:HOST:PORT" or "bmc:HOST:PORT".
 	Peer string `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
 	// An SSH key in authorized_keys form, or "sha256:" and the hex digest of a certificate.
 	Identity string `protobuf:"bytes,2,opt,name=identity,proto3" json:"identity,omitempty"`
@@ -282,9 +282,9 @@ const file_metalrun_v1_pin_proto_rawDesc = "" +
 	"page_token\x18\x03 \x01(\tR\tpageToken\"`\n" +
 	"\x10ListPinsResponse\x12$\n" +
 	"\x04pins\x18\x01 \x03(\v2\x10.metalrun.v1.PinR\x04pins\x12&\n" +
-	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"n\n" +
-	"\x10AcceptPinRequest\x121\n" +
-	"\x04peer\x18\x01 \x01(\tB\x1d\xbaH\x1ar\x18(\xd8\x042\x13^(ssh|jump|bmc):.+$R\x04peer\x12'\n" +
+	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"v\n" +
+	"\x10AcceptPinRequest\x129\n" +
+	"\x04peer\x18\x01 \x01(\tB%\xbaH\"r (\xd8\x042\x1b^(ssh|jump|console|bmc):.+$R\x04peer\x12'\n" +
 	"\bidentity\x18\x02 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80@R\bidentity2\xc1\x01\n" +
 	"\n" +
 	"PinService\x12Y\n" +

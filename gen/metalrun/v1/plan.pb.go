@@ -443,7 +443,7 @@ func (x *Reboot) GetMode() string {
 // SetNetboot makes the machine's next boot a network boot.
 type SetNetboot struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "PXE" (the default), or "HTTP" for UEFI HTTP boot.
+	// "PXE", "HTTP" for UEFI HTTP boot, or "VIRTUAL_MEDIA" for the installer's ISO. If empty, the machine's netboot_mode.
 	Mode          string `protobuf:"bytes,1,opt,name=mode,proto3" json:"mode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -805,7 +805,8 @@ type Erase struct {
 	// Each entry picks one disk.
 	Disks    []*DiskHints `protobuf:"bytes,1,rep,name=disks,proto3" json:"disks,omitempty"`
 	AllDisks bool         `protobuf:"varint,2,opt,name=all_disks,json=allDisks,proto3" json:"all_disks,omitempty"`
-	// "metadata" (the default) clears the first and last MiB, with the partition tables. "full" writes zeros everywhere.
+	// "metadata" (the default) clears the partition tables and the signatures of file systems, RAID and LVM.
+	// "full" writes zeros everywhere.
 	Mode          string `protobuf:"bytes,3,opt,name=mode,proto3" json:"mode,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1144,10 +1145,10 @@ const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"\acommand\x18\x01 \x01(\tB\f\xbaH\t\xc8\x01\x01r\x04(\x80\x80\x04R\acommand\x12\x12\n" +
 	"\x04sudo\x18\x02 \x01(\bR\x04sudo\"=\n" +
 	"\x06Reboot\x123\n" +
-	"\x04mode\x18\x01 \x01(\tB\x1f\xbaH\x1cr\x1a2\x18^(?i)(bmc|in[-_]?band)?$R\x04mode\":\n" +
+	"\x04mode\x18\x01 \x01(\tB\x1f\xbaH\x1cr\x1a2\x18^(?i)(bmc|in[-_]?band)?$R\x04mode\"K\n" +
 	"\n" +
-	"SetNetboot\x12,\n" +
-	"\x04mode\x18\x01 \x01(\tB\x18\xbaH\x15r\x132\x11^(?i)(pxe|http)?$R\x04mode\"Q\n" +
+	"SetNetboot\x12=\n" +
+	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"Q\n" +
 	"\vRepaveImage\x12B\n" +
 	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\"\\\n" +
 	"\vKubeadmJoin\x12M\n" +

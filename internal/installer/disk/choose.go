@@ -33,7 +33,7 @@ func fits(d *v1.Disk, h *v1.DiskHints) bool {
 		strings.Contains(strings.ToLower(d.GetModel()), strings.ToLower(h.GetModel())) &&
 		d.GetSizeBytes() >= h.GetMinSizeBytes() && d.GetSizeBytes() <= cmp.Or(h.GetMaxSizeBytes(), math.MaxUint64) &&
 		(h == nil || h.Rotational == nil || h.GetRotational() == d.GetRotational()) &&
-		(h.GetPath() == "" || h.GetPath() == d.GetName())
+		(h.GetPath() == "" || h.GetPath() == d.GetName() || h.GetPath() == d.GetPath())
 }
 
 var wwnPrefix = regexp.MustCompile(`^(naa\.|eui\.|0x)`)
@@ -45,7 +45,7 @@ func Describe(disks ...*v1.Disk) string {
 	var all []string
 	for _, d := range disks {
 		facts := []string{fmt.Sprintf("%.1f GiB", float64(d.GetSizeBytes())/(1<<30))}
-		for _, fact := range [][2]string{{"model", d.GetModel()}, {"serial", d.GetSerial()}, {"wwn", d.GetWwn()}} {
+		for _, fact := range [][2]string{{"model", d.GetModel()}, {"serial", d.GetSerial()}, {"wwn", d.GetWwn()}, {"path", d.GetPath()}} {
 			if fact[1] != "" {
 				facts = append(facts, fact[0]+" "+fact[1])
 			}

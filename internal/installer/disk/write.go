@@ -32,10 +32,11 @@ type Write struct {
 	seedOffset int64
 }
 
-// Plan reads the start of an image and checks that it suits the disk. It writes nothing.
-func Plan(d Disk, image io.Reader, seed []byte) (*Write, error) {
+// Plan reads the start of an image and checks that it suits the disk. It writes nothing. needs is the
+// room that the image is known to need beforehand, or 0.
+func Plan(d Disk, image io.Reader, needs int64, seed []byte) (*Write, error) {
 	head := make([]byte, mib)
-	if n, err := fill(image, head); err != nil {
+	if n, err := Fill(image, head); err != nil {
 		return nil, err
 	} else if n < mib {
 		return nil, providers.Permanent(fmt.Errorf("the image has only %d bytes, which is no disk image; check its url", n))
@@ -45,8 +46,8 @@ func Plan(d Disk, image io.Reader, seed []byte) (*Write, error) {
 		return nil, providers.Permanent(err)
 	}
 	w := &Write{disk: d, image: image, table: t, seed: seed, seedOffset: (t.reach(d.Size)/mib-1)*mib - int64(len(seed))}
-	if t.imageSize > w.seedOffset {
-		return nil, w.tooLarge(t.imageSize)
+	if needs = max(needs, t.imageSize); needs > w.seedOffset {
+		return nil, w.tooLarge(needs)
 	}
 	if err := t.addSeed(w.seedOffset, int64(len(seed))); err != nil {
 		return nil, providers.Permanent(err)
@@ -61,10 +62,13 @@ func (w *Write) tooLarge(size int64) error {
 // Size is the size of the image, by its partition table.
 func (w *Write) Size() int64 { return w.table.imageSize }
 
+// Room is where the part of the disk that the image may use ends.
+func (w *Write) Room() int64 { return w.seedOffset }
+
 // Copy destroys the disk's partition tables, and writes all of the image but its first MiB. Zeros are
 // written too: skipping them would leave old data inside the new file systems.
 func (w *Write) Copy(ctx context.Context, progress func(written int64)) error {
-	if err := WipeTables(w.disk); err != nil {
+	if err := WipeSignatures(w.disk); err != nil {
 		return err
 	}
 	// Unpacking and writing overlap.
@@ -78,7 +82,7 @@ func (w *Write) Copy(ctx context.Context, progress func(written int64)) error {
 		for {
 			select {
 			case buffer := <-free:
-				n, err := fill(w.image, buffer)
+				n, err := Fill(w.image, buffer)
 				if n == 0 || err != nil {
 					return err
 				}
@@ -123,14 +127,6 @@ func (w *Write) Commit() error {
 	return cmp.Or(tailErr, headErr, w.disk.Sync())
 }
 
-// WipeTables zeroes the first and last MiB, where partition tables, boot code and whole-disk RAID labels are.
-func WipeTables(d Disk) error {
-	zeros := make([]byte, min(mib, d.Size))
-	_, headErr := d.WriteAt(zeros, 0)
-	_, tailErr := d.WriteAt(zeros, d.Size-int64(len(zeros)))
-	return cmp.Or(headErr, tailErr, d.Sync())
-}
-
 // WipeAll writes zeros over a whole disk.
 func WipeAll(ctx context.Context, d Disk, progress func(written int64)) error {
 	zeros := make([]byte, 4*mib)
@@ -151,9 +147,9 @@ func (d Disk) put(ctx context.Context, data []byte, offset int64) error {
 	return err
 }
 
-// fill reads until the buffer is full or the image ends. Unlike io.ReadFull, it keeps a proper end apart
+// Fill reads until the buffer is full or the image ends. Unlike io.ReadFull, it keeps a proper end apart
 // from a decompressor's complaint of an early one.
-func fill(from io.Reader, buffer []byte) (n int, err error) {
+func Fill(from io.Reader, buffer []byte) (n int, err error) {
 	for n < len(buffer) && err == nil {
 		var read int
 		read, err = from.Read(buffer[n:])

@@ -30,7 +30,9 @@ type download struct {
 	url    string
 	logf   func(string, ...any)
 	offset int64
-	done   bool
+	// total is the file's size, or negative if the server does not say.
+	total int64
+	done  bool
 
 	body    io.ReadCloser
 	stalled *time.Timer
@@ -94,6 +96,7 @@ func (d *download) open() error {
 	case code == http.StatusOK:
 		// A server may ignore Range. If it also has another file by now, the checksum will tell.
 		d.stalled.Stop()
+		d.total = resp.ContentLength
 		_, err = io.CopyN(io.Discard, d.body, d.offset)
 		return err
 	}

@@ -11,7 +11,6 @@ import (
 	"hash"
 	"io"
 	"net/url"
-	"os"
 	"path"
 	"regexp"
 	"strings"
@@ -26,16 +25,20 @@ import (
 // Image is the unpacked bytes of an image. They are not to be trusted until Verify.
 type Image struct {
 	io.Reader
+	// Needs is how much of a disk the image is known to need before it is read, or 0.
+	Needs int64
+
 	source *download
 	raw    *bufio.Reader
 	digest hash.Hash
 	want   string
 	// spool is nil unless the image is a qcow2.
-	spool *os.File
+	spool *spool
 }
 
-// Open starts to download an image. edge is the host:port that a URL which is only a path refers to.
-func Open(ctx context.Context, spec *v1.Image, edge string, logf func(string, ...any)) (_ *Image, err error) {
+// Open starts to download an image. edge is the host:port that a URL which is only a path refers to,
+// and memory how much of a qcow2 may be held.
+func Open(ctx context.Context, spec *v1.Image, edge string, memory int64, logf func(string, ...any)) (_ *Image, err error) {
 	open := func(url string) *download {
 		if strings.HasPrefix(url, "/") {
 			url = "http://" + edge + url
@@ -67,7 +70,7 @@ func Open(ctx context.Context, spec *v1.Image, edge string, logf func(string, ..
 	if err == nil {
 		unpacked := bufio.NewReader(image.Reader)
 		if magic, err = unpacked.Peek(len(qcow2Magic)); string(magic) == qcow2Magic {
-			err = image.openQcow2(unpacked)
+			err = image.openQcow2(unpacked, memory)
 		} else if image.Reader = unpacked; errors.Is(err, io.EOF) {
 			err = nil // too short to be a disk, as its reader will say
 		}
@@ -91,11 +94,7 @@ func (i *Image) Verify() error {
 }
 
 // Close ends the download.
-func (i *Image) Close() {
-	if i.source.Close(); i.spool != nil {
-		i.spool.Close()
-	}
-}
+func (i *Image) Close() { i.source.Close() }
 
 var checksumLine = regexp.MustCompile(`^(?:([0-9a-fA-F]{64})(?:\s+\*?(.+))?|SHA256 \((.+)\) = ([0-9a-fA-F]{64}))$`)
 

@@ -6,9 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"sync"
-	"syscall"
 
 	"github.com/klauspost/compress/zstd"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
@@ -29,25 +27,24 @@ var supportZstd = sync.OnceFunc(func() {
 })
 
 // openQcow2 turns the image into the disk that it describes. A qcow2 cannot be read front to back, so
-// it is kept whole in the installer's memory, and its checksum is known before anything is written.
-func (i *Image) openQcow2(from *bufio.Reader) (err error) {
+// it is spooled. If it fits in memory, its checksum is known before anything is written.
+func (i *Image) openQcow2(from *bufio.Reader, memory int64) error {
 	header, _ := from.Peek(104)
 	if err := checkQcow2(header); err != nil {
 		return providers.Permanent(err)
 	}
-	if i.spool, err = os.CreateTemp("", "qcow2"); err != nil {
+	i.Needs = (int64(min(binary.BigEndian.Uint64(header[24:]), 1<<60)) + spoolBlock - 1) / spoolBlock * spoolBlock
+	i.spool = &spool{from: from, maxMemory: int(memory / spoolBlock), scratchStart: i.Needs, cached: make([]byte, spoolBlock)}
+	err := i.spool.extend(memory / spoolBlock * spoolBlock)
+	if err == nil && i.spool.ended {
+		err = i.Verify()
+	}
+	if err != nil {
 		return err
 	}
-	_ = os.Remove(i.spool.Name()) // it lasts until it is closed
-	if _, err := from.WriteTo(i.spool); errors.Is(err, syscall.ENOSPC) {
-		return providers.Permanent(errors.New("the qcow2 is larger than half of the machine's memory; convert it with qemu-img convert -O raw, which streams"))
-	} else if err != nil {
-		return err
+	if !i.spool.ended {
+		i.Needs += max(i.source.total-i.spool.size, 0) + spoolBlock
 	}
-	if err := i.Verify(); err != nil {
-		return err
-	}
-
 	supportZstd()
 	disk, err := qcow2.Open(i.spool, nil)
 	if err == nil {
@@ -58,6 +55,13 @@ func (i *Image) openQcow2(from *bufio.Reader) (err error) {
 	}
 	i.Reader = io.NewSectionReader(disk, 0, disk.Size())
 	return nil
+}
+
+// Overflow gives a qcow2 that is too large for memory a place for the rest.
+func (i *Image) Overflow(to Scratch) {
+	if i.spool != nil {
+		i.spool.scratch = to
+	}
 }
 
 // checkQcow2 refuses an image that refers to other files, before a library can look for them.

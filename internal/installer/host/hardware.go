@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/installer/uefi"
 	"github.com/metalrun/metalrun/internal/loop"
 )
 
@@ -61,6 +62,13 @@ func (Machine) OpenDisk(name string) (*os.File, error) {
 	return os.OpenFile(name, os.O_RDWR|unix.O_EXCL|unix.O_DIRECT, 0)
 }
 
+// UEFIVariables mounts the firmware's variables.
+func (m Machine) UEFIVariables() (uefi.Variables, error) {
+	const dir = "/sys/firmware/efi/efivars"
+	m.Drivers.Load("efivarfs")
+	return dir, unix.Mount("efivarfs", dir, "efivarfs", 0, "")
+}
+
 // Disks lists the fixed, writable drives. A BMC's virtual media and USB sticks are removable, empty or
 // read-only, and the paths of one multipath drive count once.
 func Disks(sysBlock string) (disks []*v1.Disk) {
@@ -73,7 +81,7 @@ func Disks(sysBlock string) (disks []*v1.Disk) {
 		}
 		disk := &v1.Disk{
 			Name: "/dev/" + entry.Name(), Serial: read(dir+"/serial", dir+"/device/serial"), Wwn: read(dir+"/wwid", dir+"/device/wwid"),
-			Model: read(dir + "/device/model"), SizeBytes: uint64(readNumber(dir+"/size")) * 512,
+			Path: byPath(dir), Model: read(dir + "/device/model"), SizeBytes: uint64(readNumber(dir+"/size")) * 512,
 			Rotational: readNumber(dir+"/queue/rotational") == 1, SectorBytes: int32(readNumber(dir + "/queue/logical_block_size")),
 		}
 		if page, _ := os.ReadFile(dir + "/device/vpd_pg80"); disk.Serial == "" && len(page) > 4 {

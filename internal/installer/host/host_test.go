@@ -52,3 +52,20 @@ func TestOnlyFixedWritableDrivesCount(t *testing.T) {
 		t.Fatalf("got %v", got)
 	}
 }
+
+func TestPathsAreThoseOfUdev(t *testing.T) {
+	const pci = "pci0000:00/0000:00:02.0/0000:3b:00.0/"
+	dir := tree(t, map[string]string{
+		pci + "ata7/ata_port/ata7/port_no": "2\n", pci + "ata7/host6/target6:0:0/6:0:0:0/block/sda/size": "", pci + "nvme/nvme3/nvme3n1/nsid": "1\n",
+		pci + "virtio1/block/vda/size": "", pci + "host4/target4:2:1/4:2:1:0/block/sdb/size": "", pci + "host4/port-4:0/end_device-4:0/target4:0:0/4:0:0:0/block/sdc/size": "",
+	})
+	for device, want := range map[string]string{
+		"ata7/host6/target6:0:0/6:0:0:0/block/sda": "pci-0000:3b:00.0-ata-2", "nvme/nvme3/nvme3n1": "pci-0000:3b:00.0-nvme-1",
+		"virtio1/block/vda": "pci-0000:3b:00.0", "host4/target4:2:1/4:2:1:0/block/sdb": "pci-0000:3b:00.0-scsi-0:2:1:0",
+		"host4/port-4:0/end_device-4:0/target4:0:0/4:0:0:0/block/sdc": "",
+	} {
+		if got := strings.TrimPrefix(byPath(dir+"/"+pci+device), "/dev/disk/by-path/"); got != want {
+			t.Errorf("%s gave %q", device, got)
+		}
+	}
+}

@@ -7,7 +7,6 @@ import (
 	"crypto/rand"
 	"fmt"
 	"net"
-	"os"
 	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
@@ -18,9 +17,9 @@ import (
 	"github.com/metalrun/metalrun/internal/mac"
 )
 
-// Connect finds the NIC with a MAC and gets it an address, which it renews until ctx ends. It keeps
-// trying, because a switch port can take minutes to forward.
-func Connect(ctx context.Context, addr mac.Addr, drivers *Drivers, logf func(string, ...any)) error {
+// Connect finds the NIC with a MAC and gives it the static address, or with none one from DHCP, which it
+// renews until ctx ends. It keeps trying, because a switch port can take minutes to forward.
+func Connect(ctx context.Context, addr mac.Addr, static Static, drivers *Drivers, logf func(string, ...any)) error {
 	// The DHCP library polls for randomness, which a freshly booted kernel may never get by itself. A
 	// blocking read makes it gather some.
 	drivers.LoadAll()
@@ -29,6 +28,9 @@ func Connect(ctx context.Context, addr mac.Addr, drivers *Drivers, logf func(str
 	for try := 0; ; try++ {
 		drivers.LoadAll()
 		link, err := findLink(addr)
+		if err == nil && static.Address != "" {
+			return static.apply(link, drivers)
+		}
 		if err == nil {
 			var lease time.Duration
 			if lease, err = requestLease(ctx, link); err == nil {
@@ -84,9 +86,5 @@ func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error)
 	for _, route := range routes {
 		err = cmp.Or(err, netlink.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Dst: route.Dest, Gw: route.Router}))
 	}
-	var resolvers []byte
-	for _, server := range ack.DNS() {
-		resolvers = fmt.Appendf(resolvers, "nameserver %s\n", server)
-	}
-	return ack.IPAddressLeaseTime(time.Hour), cmp.Or(err, os.WriteFile("/etc/resolv.conf", resolvers, 0o644))
+	return ack.IPAddressLeaseTime(time.Hour), cmp.Or(err, writeResolvers(ack.DNS()))
 }

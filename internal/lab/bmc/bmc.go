@@ -34,10 +34,15 @@ type BMC struct {
 	Username, Password string
 	Serial, MAC        string
 	UEFI               bool
+	// MediaFile is where a mounted ISO is kept. Without it the BMC has no virtual drive.
+	MediaFile string
+	// Console, if set, is the JSON of the system's SerialConsole.
+	Console string
 
 	mu       sync.Mutex
 	override override
 	version  int
+	mediaURL string
 }
 
 type override struct {
@@ -48,7 +53,7 @@ type override struct {
 
 const systemPath = "/redfish/v1/Systems/1"
 
-// TakeOverride is called by firmware at each boot. It returns "Pxe", "UefiHttp", "Hdd" or "".
+// TakeOverride is called by firmware at each boot. It returns "Pxe", "UefiHttp", "Cd", "Hdd" or "".
 func (b *BMC) TakeOverride() (target string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -61,8 +66,8 @@ func (b *BMC) TakeOverride() (target string) {
 	return target
 }
 
-// Listen serves on a free loopback port with a new self-signed certificate, until the server is closed.
-func (b *BMC) Listen() (*http.Server, error) {
+// Listen serves on an address with a new self-signed certificate, until the server is closed.
+func (b *BMC) Listen(addr string) (*http.Server, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
@@ -72,7 +77,7 @@ func (b *BMC) Listen() (*http.Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	listener, err := tls.Listen("tcp", "127.0.0.1:0", &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}}})
+	listener, err := tls.Listen("tcp", addr, &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}}})
 	if err != nil {
 		return nil, err
 	}
@@ -94,6 +99,12 @@ func (b *BMC) Handler() http.Handler {
 	collection("/redfish/v1/Systems", "ComputerSystem")
 	collection(systemPath+"/EthernetInterfaces", "EthernetInterface")
 	static(systemPath+"/EthernetInterfaces/1", "EthernetInterface.v1_4_0.EthernetInterface", fmt.Sprintf(`"MACAddress": %q`, b.MAC))
+	if b.MediaFile != "" {
+		collection(systemPath+"/VirtualMedia", "VirtualMedia")
+		mux.HandleFunc("GET "+drivePath, b.getDrive)
+		mux.HandleFunc("POST "+drivePath+"/Actions/VirtualMedia.InsertMedia", b.insertMedia)
+		mux.HandleFunc("POST "+drivePath+"/Actions/VirtualMedia.EjectMedia", b.ejectMedia)
+	}
 	mux.HandleFunc("GET "+systemPath, b.getSystem)
 	mux.HandleFunc("PATCH "+systemPath, b.patchSystem)
 	mux.HandleFunc("POST "+systemPath+"/Actions/ComputerSystem.Reset", b.reset)
@@ -137,10 +148,14 @@ func (b *BMC) getSystem(w http.ResponseWriter, _ *http.Request) {
 	defer b.mu.Unlock()
 	boot, etag := b.boot()
 	w.Header().Set("ETag", etag)
-	resource(w, systemPath, "ComputerSystem.v1_5_0.ComputerSystem", fmt.Sprintf(`
+	more := `"SerialConsole": ` + cmp.Or(b.Console, "{}") + ","
+	if b.MediaFile != "" {
+		more += `"VirtualMedia": {"@odata.id": "` + path.Dir(drivePath) + `"},`
+	}
+	resource(w, systemPath, "ComputerSystem.v1_13_0.ComputerSystem", more+fmt.Sprintf(`
 		"SystemType": "Physical", "Manufacturer": "QEMU", "SerialNumber": %q, "PowerState": %q, "Status": {"State": "Enabled", "Health": "OK"},
 		"Boot": {"BootSourceOverrideTarget": %q, "BootSourceOverrideEnabled": %q, "BootSourceOverrideMode": %q,
-			"BootSourceOverrideTarget@Redfish.AllowableValues": ["None", "Pxe", "Hdd", "UefiHttp"]},
+			"BootSourceOverrideTarget@Redfish.AllowableValues": ["None", "Pxe", "Hdd", "Cd", "UefiHttp"]},
 		"EthernetInterfaces": {"@odata.id": "%[6]s/EthernetInterfaces"},
 		"Actions": {"#ComputerSystem.Reset": {"target": "%[6]s/Actions/ComputerSystem.Reset",
 			"ResetType@Redfish.AllowableValues": ["On", "ForceOff", "ForceRestart"]}}`,
@@ -157,7 +172,7 @@ func (b *BMC) patchSystem(w http.ResponseWriter, r *http.Request) {
 		refuse(w, http.StatusPreconditionFailed, "PreconditionFailed")
 	case json.NewDecoder(r.Body).Decode(&patch) != nil:
 		refuse(w, http.StatusBadRequest, "MalformedJSON")
-	case !slices.Contains([]string{"None", "Pxe", "Hdd", "UefiHttp"}, patch.Boot.Target) || patch.Boot.Mode != current.Mode ||
+	case !slices.Contains([]string{"None", "Pxe", "Hdd", "Cd", "UefiHttp"}, patch.Boot.Target) || patch.Boot.Mode != current.Mode ||
 		!slices.Contains([]string{"Disabled", "Once", "Continuous"}, patch.Boot.Enabled):
 		refuse(w, http.StatusBadRequest, "PropertyValueNotInList")
 	default:

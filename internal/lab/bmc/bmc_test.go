@@ -28,7 +28,7 @@ print(system.serial_number, system.power_state.value, system.boot.target.value, 
 
 func TestAnIndependentClientDrivesIt(t *testing.T) {
 	b := &BMC{Power: &lamp{}, Username: "admin", Password: "secret", Serial: "S1", MAC: "52:54:00:00:00:01", UEFI: true}
-	server, err := b.Listen()
+	server, err := b.Listen("127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,0 +1,53 @@
+package host
+
+import (
+	"cmp"
+	"fmt"
+	"net"
+	"os"
+	"strconv"
+	"strings"
+
+	"github.com/vishvananda/netlink"
+	"golang.org/x/sys/unix"
+)
+
+// Static is an address that the boot media gave the installer, for a network with no DHCP.
+type Static struct {
+	Address, Gateway, VLAN string
+	// DNS is separated by commas.
+	DNS string
+}
+
+func (s Static) apply(link netlink.Link, drivers *Drivers) error {
+	if id, _ := strconv.Atoi(s.VLAN); id > 0 {
+		drivers.Load("8021q")
+		link = &netlink.Vlan{LinkAttrs: netlink.LinkAttrs{Name: "tagged", ParentIndex: link.Attrs().Index, Flags: net.FlagUp}, VlanId: id}
+		if err := netlink.LinkAdd(link); err != nil {
+			return fmt.Errorf("add VLAN %d: %w", id, err)
+		}
+	}
+	address, err := netlink.ParseAddr(s.Address)
+	if err != nil {
+		return err
+	}
+	address.Flags = unix.IFA_F_NODAD
+	if err = netlink.AddrReplace(link, address); err == nil && s.Gateway != "" {
+		err = netlink.RouteReplace(&netlink.Route{LinkIndex: link.Attrs().Index, Gw: net.ParseIP(s.Gateway)})
+	}
+	var servers []net.IP
+	for server := range strings.SplitSeq(s.DNS, ",") {
+		if server != "" {
+			servers = append(servers, net.ParseIP(server))
+		}
+	}
+	return cmp.Or(err, writeResolvers(servers))
+}
+
+func writeResolvers(servers []net.IP) error {
+	var text []byte
+	for _, server := range servers {
+		text = fmt.Appendf(text, "nameserver %s\n", server)
+	}
+	return os.WriteFile("/etc/resolv.conf", text, 0o644)
+}

@@ -1,0 +1,97 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+)
+
+// ConsoleTokenLife is how long a console's token may wait to be used.
+const ConsoleTokenLife = 5 * time.Minute
+
+// ConsoleHold is how long a hold on a console lasts unless it is renewed.
+const ConsoleHold = 15 * time.Second
+
+// IssueConsoleToken returns a token that opens a machine's console once.
+func (s *Store) IssueConsoleToken(ctx context.Context, machine *v1.Machine) (*v1.ConsoleToken, error) {
+	id, token := machine.GetMachineId(), &v1.ConsoleToken{Token: rand.Text()}
+	return token, s.inTx(ctx, func(t *tx) error {
+		expires, err := t.InsertConsoleToken(ctx, db.InsertConsoleTokenParams{
+			TokenHash: hashToken(token.GetToken()), MachineID: id, CustomerID: machine.GetSpec().GetCustomerId(),
+			Actor: actorOf(ctx), Seconds: ConsoleTokenLife.Seconds(),
+		})
+		token.ExpiresAt = timestamppb.New(expires)
+		t.emit(&v1.Event{Type: "console.token_issued", ResourceId: id, MachineId: id})
+		return err
+	})
+}
+
+// Console is the hold on one machine's console.
+type Console struct {
+	Machine *v1.Machine
+
+	store *Store
+	token db.ConsoleToken
+}
+
+// OpenConsole spends a token on its machine's console. A token is not spent while another holds that.
+func (s *Store) OpenConsole(ctx context.Context, token string) (*Console, error) {
+	c := &Console{store: s}
+	return c, s.inTx(ctx, func(t *tx) (err error) {
+		if c.token, err = t.SpendConsoleToken(ctx, hashToken(token)); errors.Is(err, pgx.ErrNoRows) {
+			return fault.Unauthenticated.Errorf("the console's token is unknown, spent or expired; ask for a new one")
+		} else if err != nil {
+			return err
+		}
+		c.emit(t, "console.opened", "")
+		return c.hold(ctx, t)
+	})
+}
+
+// Renew extends the hold, or says why it has ended.
+func (c *Console) Renew(ctx context.Context) error {
+	return c.store.inTx(ctx, func(t *tx) error { return c.hold(ctx, t) })
+}
+
+func (c *Console) hold(ctx context.Context, t *tx) error {
+	id := c.token.MachineID
+	machine, err := machines.get(ctx, t, id)
+	switch c.Machine = cmp.Or(c.Machine, machine); {
+	case err != nil:
+		return err
+	case !inUse(machine):
+		return fault.FailedPrecondition.Errorf("machine %s has been retired", id)
+	case machine.GetSpec().GetCustomerId() != c.token.CustomerID:
+		return fault.FailedPrecondition.Errorf("machine %s has changed customer", id)
+	}
+	holder, err := t.HoldConsole(ctx, db.HoldConsoleParams{MachineID: id, TokenHash: c.token.TokenHash, Actor: c.token.Actor, Seconds: ConsoleHold.Seconds()})
+	if err == nil && !bytes.Equal(holder.TokenHash, c.token.TokenHash) {
+		return fault.FailedPrecondition.Errorf("the console of machine %s is held by %s", id, holder.Actor)
+	}
+	return err
+}
+
+// Close ends the hold, and records why.
+func (c *Console) Close(ctx context.Context, reason string) error {
+	return c.store.inTx(ctx, func(t *tx) error {
+		c.emit(t, "console.closed", reason)
+		return t.ReleaseConsole(ctx, c.token.MachineID, c.token.TokenHash)
+	})
+}
+
+// emit records an event in the name of whoever asked for the token.
+func (c *Console) emit(t *tx, eventType, message string) {
+	t.events.Actor = c.token.Actor
+	t.emit(&v1.Event{Type: eventType, ResourceId: c.token.MachineID, MachineId: c.token.MachineID, Message: lifecycle.Printable(message)})
+}

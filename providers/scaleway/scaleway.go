@@ -1,0 +1,182 @@
+// Package scaleway is the provider for Scaleway's Elastic Metal servers. Scaleway powers and images
+// them, and SSH does the rest.
+package scaleway
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/scaleway/scaleway-sdk-go/api/baremetal/v1"
+	"github.com/scaleway/scaleway-sdk-go/scw"
+	"github.com/scaleway/scaleway-sdk-go/validation"
+	"golang.org/x/time/rate"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/ssh"
+)
+
+// Config is the provider's part of the config file.
+type Config struct {
+	// Credential holds the access key as its username, and the secret key as its password.
+	Credential string `yaml:"credential"`
+	// Zone is for machines whose provider_id names none.
+	Zone scw.Zone `yaml:"zone"`
+	// APIURL is Scaleway's own if it is empty.
+	APIURL string `yaml:"api_url"`
+	// Images holds the ids of Scaleway's systems by the names that steps use.
+	Images map[string]string `yaml:"images"`
+	// PollInterval is the time between looks at a server that is changing. It defaults to 10 seconds.
+	PollInterval time.Duration `yaml:"poll_interval"`
+	SSH          ssh.Config    `yaml:"ssh"`
+}
+
+// Provider is the scaleway provider.
+type Provider struct {
+	config Config
+	client *http.Client
+}
+
+// New returns a scaleway provider.
+func New(config Config) *Provider {
+	config.PollInterval = cmp.Or(config.PollInterval, 10*time.Second)
+	return &Provider{config: config, client: &http.Client{Transport: patient{rate.NewLimiter(20, 20)}, Timeout: 5 * time.Minute}}
+}
+
+// server is one machine.
+type server struct {
+	*Provider
+	machine *v1.Machine
+	site    providers.Site
+	zone    scw.Zone
+	id      string
+	os      *ssh.Host
+}
+
+// Open offers all but Erase and Console, for a machine whose provider_id is ID or ZONE/ID.
+func (p *Provider) Open(machine *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
+	zone, id := path.Split(machine.GetSpec().GetProviderId())
+	s := &server{Provider: p, machine: machine, site: site, zone: cmp.Or(scw.Zone(strings.TrimSuffix(zone, "/")), p.config.Zone), id: id}
+	if !validation.IsUUID(s.id) || !validation.IsZone(s.zone.String()) {
+		return can, errors.New("spec.provider_id must be the server's id, with its zone before it as in fr-par-2/ID unless the provider has one")
+	}
+	can = providers.Capabilities{Power: s, Netboot: s, Imaging: s, Inspect: s, Probe: s}
+	if machine.GetSpec().GetSshEndpoint() != "" {
+		s.os = &ssh.Host{Config: p.config.SSH, Machine: machine, Site: site}
+		can.RemoteExec = s.os
+	}
+	return can, nil
+}
+
+// BootFromNetwork does nothing, because Scaleway netboots a server itself to install it.
+func (*server) BootFromNetwork(context.Context, providers.Job, providers.NetbootMode) error {
+	return nil
+}
+
+// BootFromDisk does nothing, because PowerOn always asks for that.
+func (*server) BootFromDisk(context.Context) error { return nil }
+
+func (s *server) IsOn(ctx context.Context) (on bool, err error) {
+	err = s.with(ctx, func(api api) error {
+		found, err := api.server()
+		on = err == nil && found.Status != baremetal.ServerStatusStopped && found.Status != baremetal.ServerStatusStopping
+		return err
+	})
+	return on, err
+}
+
+func (s *server) PowerOn(ctx context.Context) error {
+	return s.power(ctx, baremetal.ServerStatusReady, func(api api) (*baremetal.Server, error) {
+		return api.metal.StartServer(&baremetal.StartServerRequest{ServerID: s.id, BootType: baremetal.ServerBootTypeNormal}, api.option)
+	})
+}
+
+func (s *server) PowerOff(ctx context.Context) error {
+	return s.power(ctx, baremetal.ServerStatusStopped, func(api api) (*baremetal.Server, error) {
+		return api.metal.StopServer(&baremetal.StopServerRequest{ServerID: s.id}, api.option)
+	})
+}
+
+func (s *server) power(ctx context.Context, want baremetal.ServerStatus, order func(api) (*baremetal.Server, error)) error {
+	return s.with(ctx, func(api api) error {
+		found, err := api.await("its last operation to end", settled)
+		if err != nil || found.Status == want {
+			return err
+		}
+		if _, err := order(api); err != nil {
+			return err
+		}
+		_, err = api.await("it to be "+want.String(), func(found *baremetal.Server) bool { return found.Status == want })
+		return err
+	})
+}
+
+// settled reports whether a server takes orders.
+func settled(found *baremetal.Server) bool {
+	installing := found.Install != nil &&
+		(found.Install.Status == baremetal.ServerInstallStatusToInstall || found.Install.Status == baremetal.ServerInstallStatusInstalling)
+	return !installing && (found.Status == baremetal.ServerStatusReady || found.Status == baremetal.ServerStatusStopped)
+}
+
+// Inspect lists the hardware of the server's offer, which is all that Scaleway tells.
+func (s *server) Inspect(ctx context.Context) (hardware *v1.Hardware, err error) {
+	err = s.with(ctx, func(api api) error {
+		found, err := api.server()
+		if err != nil {
+			return err
+		}
+		offer, err := api.metal.GetOffer(&baremetal.GetOfferRequest{OfferID: found.OfferID}, api.option)
+		if err != nil {
+			return err
+		}
+		hardware = &v1.Hardware{Manufacturer: "Scaleway", Model: offer.Name}
+		for _, cpu := range offer.CPUs {
+			hardware.Cpus = append(hardware.Cpus, &v1.Cpu{Model: cpu.Name, Cores: int32(cpu.CoreCount), Threads: int32(cpu.ThreadCount)})
+		}
+		for _, memory := range offer.Memories {
+			hardware.MemoryBytes += uint64(memory.Capacity)
+		}
+		for i, disk := range offer.Disks {
+			hardware.Disks = append(hardware.Disks, &v1.Disk{
+				Name: fmt.Sprint("disk", i), Model: disk.Type, SizeBytes: uint64(disk.Capacity), Rotational: strings.EqualFold(disk.Type, "HDD"),
+			})
+		}
+		return nil
+	})
+	return hardware, err
+}
+
+func (s *server) InspectInBand(ctx context.Context, _ providers.Job, _ providers.NetbootMode) (*v1.Hardware, error) {
+	return s.Inspect(ctx)
+}
+
+// Probe takes Scaleway's API for the machine's BMC.
+func (s *server) Probe(ctx context.Context) []*v1.Condition {
+	var found *baremetal.Server
+	err := s.with(ctx, func(api api) (err error) {
+		found, err = api.server()
+		return err
+	})
+	conditions := []*v1.Condition{providers.Reachability(providers.BMCReachable, "ScalewayOK", "Scaleway's API", err)}
+	if err == nil {
+		health := &v1.Condition{Type: providers.Degraded, Reason: "HealthOK"}
+		if faulty(found) {
+			health.Status, health.Reason, health.Message = true, "HealthCritical", "Scaleway gives its status as "+found.Status.String()
+		}
+		conditions = append(conditions, health)
+	}
+	if s.os != nil {
+		conditions = append(conditions, providers.Reachability(providers.Reachable, "SSHOK", s.machine.GetSpec().GetSshEndpoint(), s.os.Ping(ctx)))
+	}
+	return conditions
+}
+
+func faulty(found *baremetal.Server) bool {
+	return found.Status == baremetal.ServerStatusError || found.Status == baremetal.ServerStatusLocked
+}
