@@ -17,7 +17,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer lab-image lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
+.PHONY: help build installer lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -34,6 +34,11 @@ lab-image: ## Build and cache the lab's OS image, linked as bin/lab-image
 	@scripts/need $(IMAGE_PACKAGES)
 	@mkdir -p bin
 	image=$$(scripts/lab-image) && ln -sf "$$image" bin/lab-image
+
+lab-kube:
+	@scripts/need etcd-server zstd
+	@mkdir -p bin
+	kube=$$(scripts/kube) && node=$$(scripts/lab-node "$$kube") && ln -sfn "$$kube" bin/kube && ln -sf "$$node" bin/lab-node
 
 lab-files:
 	@scripts/need $(LAB_PACKAGES)
@@ -52,12 +57,12 @@ test: build ## Run the tests that need no VM
 	@# These check deadlines, so they have the machine to themselves.
 	$(GO_TEST) ./test/system
 
-test-lab: lab-files ## Run the tests that boot VMs; RUN=PATTERN picks some
+test-lab: lab-files $(if $(NO_KUBE),,lab-kube) ## Run the tests that boot VMs or Kubernetes; RUN=PATTERN picks some
 	@scripts/need $(KEA_PACKAGES) busybox curl openipmi
 	$(GO_TEST) -tags lab -timeout 90m -v -run '$(RUN)' ./test/lab
 
 test-lab-repave: ## Run one of them, a repave through crashes
-	@$(MAKE) --no-print-directory test-lab RUN=TestRepaveThroughCrashes
+	@$(MAKE) --no-print-directory test-lab NO_KUBE=1 RUN=TestRepaveThroughCrashes
 
 chaos: build ## Drive 2,000 runs through random faults and check the history; SEED=N repeats one
 	@scripts/need postgresql

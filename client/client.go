@@ -35,6 +35,7 @@ type Client struct {
 	Pins        v1.PinServiceClient
 	Edges       v1.EdgeServiceClient
 	Events      v1.EventServiceClient
+	Rollouts    v1.RolloutServiceClient
 	Scans       v1.ScanServiceClient
 	Consoles    v1.ConsoleServiceClient
 	// Conn is the connection that they share.
@@ -74,7 +75,7 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 		Credentials: v1.NewCredentialServiceClient(conn), Images: v1.NewImageServiceClient(conn), Clusters: v1.NewClusterServiceClient(conn),
 		Profiles: v1.NewBootProfileServiceClient(conn), Pins: v1.NewPinServiceClient(conn), Edges: v1.NewEdgeServiceClient(conn),
 		Events: v1.NewEventServiceClient(conn), Scans: v1.NewScanServiceClient(conn), Consoles: v1.NewConsoleServiceClient(conn),
-		Conn: conn,
+		Rollouts: v1.NewRolloutServiceClient(conn), Conn: conn,
 	}, nil
 }
 

@@ -45,6 +45,13 @@ func (c *Client) WatchEvents(ctx context.Context, filter, cursor string) iter.Se
 	})
 }
 
+// WatchRollout yields each change to a rollout, and ends with it. It resumes as WatchRuns does.
+func (c *Client) WatchRollout(ctx context.Context, rolloutID string) iter.Seq2[*v1.RolloutEvent, error] {
+	return resume(ctx, "", (*v1.RolloutEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.RolloutEvent], error) {
+		return c.Rollouts.WatchRollout(ctx, &v1.WatchRolloutRequest{RolloutId: rolloutID, Cursor: cursor})
+	})
+}
+
 // WatchScan yields a scan's findings and progress, and ends with it. It resumes as WatchRuns does.
 func (c *Client) WatchScan(ctx context.Context, scanID string) iter.Seq2[*v1.ScanEvent, error] {
 	return resume(ctx, "", (*v1.ScanEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.ScanEvent], error) {

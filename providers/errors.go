@@ -15,6 +15,9 @@ var ErrLoginRefused = Permanent(errors.New("refused the login"))
 // ErrCloudInitFailed means that an OS is up, and that its cloud-init reported errors.
 var ErrCloudInitFailed = Permanent(errors.New("cloud-init failed"))
 
+// ErrNoKubeconfig means that a cluster has only join material, so its API cannot be asked.
+var ErrNoKubeconfig = Permanent(errors.New("the cluster has no kubeconfig"))
+
 // Permanent marks an error that another attempt would meet again, so that the step is not retried.
 func Permanent(err error) error {
 	return &permanentError{err}

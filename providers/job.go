@@ -47,6 +47,8 @@ type Site interface {
 	Credential(ctx context.Context, id string) (*v1.Credential, error)
 	// Image returns an image.
 	Image(ctx context.Context, id string) (*v1.Image, error)
+	// Cluster returns a cluster with its secrets.
+	Cluster(ctx context.Context, id string) (*v1.Cluster, error)
 	Pins
 }
 

@@ -5,6 +5,7 @@ package providers
 import (
 	"context"
 	"io"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 )
@@ -141,19 +142,31 @@ type Output struct {
 // ClusterJoin moves a machine in and out of Kubernetes clusters.
 type ClusterJoin interface {
 	// Drain cordons the machine's node and evicts its pods. It reports false if there is no such node.
-	Drain(ctx context.Context, job Job, clusterID string) (bool, error)
-	// Join makes the machine a node.
-	Join(ctx context.Context, job Job, clusterID string) error
-	// Verify waits until the node is ready, lifts Drain's cordon, and reports whether it is schedulable.
-	Verify(ctx context.Context, job Job, clusterID string) (bool, error)
+	Drain(ctx context.Context, job Job, clusterID string, consent *v1.DrainConsent) (bool, error)
+	// Join makes the machine a node, unless it is one. Like a command, it outlives ctx.
+	Join(ctx context.Context, job Job, req Joining) error
+	// StopJoin ends a join that has failed or was cancelled, and takes back what it was given.
+	StopJoin(ctx context.Context, job Job, clusterID string) error
+	// Verify waits until the node is ready, lifts Drain's cordon if asked to, and reports whether the node
+	// is schedulable.
+	Verify(ctx context.Context, job Job, clusterID string, uncordon bool) (bool, error)
 	// Leave removes the node, if there is one.
 	Leave(ctx context.Context, job Job, clusterID string) error
 }
 
+// Joining is a request to join a cluster, and where the output goes.
+type Joining struct {
+	ClusterID      string
+	Spec           *v1.KubeadmJoin
+	Stdout, Stderr Output
+}
+
 // Network reconfigures a running OS.
 type Network interface {
-	// Apply makes the machine's spec.network its live and lasting configuration.
-	Apply(ctx context.Context, job Job) error
+	// Apply makes the machine's spec.network its live and lasting configuration. The machine goes back to
+	// the old one by itself unless it can be reached within a time. Apply returns the new SSH endpoint if
+	// that has moved, and otherwise "".
+	Apply(ctx context.Context, job Job, confirmWithin time.Duration) (string, error)
 }
 
 // Console is a machine's serial port.

@@ -7,7 +7,24 @@ package db
 
 import (
 	"context"
+	"time"
 )
+
+const lockCluster = `-- name: LockCluster :one
+SELECT record, clock_timestamp()::timestamptz AS now FROM clusters WHERE cluster_id = $1 FOR NO KEY UPDATE
+`
+
+type LockClusterRow struct {
+	Record []byte
+	Now    time.Time
+}
+
+func (q *Queries) LockCluster(ctx context.Context, clusterID string) (LockClusterRow, error) {
+	row := q.db.QueryRow(ctx, lockCluster, clusterID)
+	var i LockClusterRow
+	err := row.Scan(&i.Record, &i.Now)
+	return i, err
+}
 
 const putCluster = `-- name: PutCluster :exec
 INSERT INTO clusters (cluster_id, record, sealed) VALUES ($1, $2, $3)
@@ -16,5 +33,25 @@ ON CONFLICT (cluster_id) DO UPDATE SET record = excluded.record, sealed = exclud
 
 func (q *Queries) PutCluster(ctx context.Context, clusterID string, record []byte, sealed []byte) error {
 	_, err := q.db.Exec(ctx, putCluster, clusterID, record, sealed)
+	return err
+}
+
+const sealedCluster = `-- name: SealedCluster :one
+SELECT sealed FROM clusters WHERE cluster_id = $1
+`
+
+func (q *Queries) SealedCluster(ctx context.Context, clusterID string) ([]byte, error) {
+	row := q.db.QueryRow(ctx, sealedCluster, clusterID)
+	var sealed []byte
+	err := row.Scan(&sealed)
+	return sealed, err
+}
+
+const updateClusterRecord = `-- name: UpdateClusterRecord :exec
+UPDATE clusters SET record = $1 WHERE cluster_id = $2
+`
+
+func (q *Queries) UpdateClusterRecord(ctx context.Context, record []byte, clusterID string) error {
+	_, err := q.db.Exec(ctx, updateClusterRecord, record, clusterID)
 	return err
 }

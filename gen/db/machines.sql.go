@@ -27,8 +27,8 @@ func (q *Queries) FindUser(ctx context.Context, ref string, ignorePlans bool) (s
 }
 
 const insertMachine = `-- name: InsertMachine :exec
-INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, uses, created_at, updated_at)
-VALUES ($1, $2, $3, $4, '', $5, $6, '{}', $7, $8, $8)
+INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, cluster_id, uses, created_at, updated_at)
+VALUES ($1, $2, $3, $4, '', $5, $6, '{}', $7, $8, $9, $9)
 `
 
 type InsertMachineParams struct {
@@ -38,6 +38,7 @@ type InsertMachineParams struct {
 	EffectiveState string
 	Labels         []byte
 	Spec           []byte
+	ClusterID      string
 	Uses           []string
 	CreatedAt      time.Time
 }
@@ -50,6 +51,7 @@ func (q *Queries) InsertMachine(ctx context.Context, arg InsertMachineParams) er
 		arg.EffectiveState,
 		arg.Labels,
 		arg.Spec,
+		arg.ClusterID,
 		arg.Uses,
 		arg.CreatedAt,
 	)
@@ -122,8 +124,8 @@ func (q *Queries) UpdateMachineSpec(ctx context.Context, arg UpdateMachineSpecPa
 const updateMachineStatus = `-- name: UpdateMachineStatus :exec
 UPDATE machines
 SET record = $1, phase = $2, effective_state = $3, active_run_id = $4,
-    conditions = $5, updated_at = $6
-WHERE machine_id = $7
+    conditions = $5, cluster_id = $6, down = $7, updated_at = $8
+WHERE machine_id = $9
 `
 
 type UpdateMachineStatusParams struct {
@@ -132,6 +134,8 @@ type UpdateMachineStatusParams struct {
 	EffectiveState string
 	ActiveRunID    string
 	Conditions     []byte
+	ClusterID      string
+	Down           bool
 	UpdatedAt      time.Time
 	MachineID      string
 }
@@ -143,6 +147,8 @@ func (q *Queries) UpdateMachineStatus(ctx context.Context, arg UpdateMachineStat
 		arg.EffectiveState,
 		arg.ActiveRunID,
 		arg.Conditions,
+		arg.ClusterID,
+		arg.Down,
 		arg.UpdatedAt,
 		arg.MachineID,
 	)

@@ -130,3 +130,12 @@ func (q *Queries) UpdateQueued(ctx context.Context, arg UpdateQueuedParams) erro
 	)
 	return err
 }
+
+const updateQueuedMachine = `-- name: UpdateQueuedMachine :exec
+UPDATE queue SET machine = $1 WHERE run_id = $2
+`
+
+func (q *Queries) UpdateQueuedMachine(ctx context.Context, machine []byte, runID string) error {
+	_, err := q.db.Exec(ctx, updateQueuedMachine, machine, runID)
+	return err
+}

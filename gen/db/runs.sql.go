@@ -11,8 +11,8 @@ import (
 )
 
 const insertRun = `-- name: InsertRun :exec
-INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, phase, created_at)
-VALUES ($1, $2, $3, $4, $5, $6, 'PENDING', $7)
+INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, phase, created_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, 'PENDING', $8)
 `
 
 type InsertRunParams struct {
@@ -22,6 +22,7 @@ type InsertRunParams struct {
 	RequestID string
 	Type      string
 	PlanID    string
+	RolloutID string
 	CreatedAt time.Time
 }
 
@@ -33,6 +34,7 @@ func (q *Queries) InsertRun(ctx context.Context, arg InsertRunParams) error {
 		arg.RequestID,
 		arg.Type,
 		arg.PlanID,
+		arg.RolloutID,
 		arg.CreatedAt,
 	)
 	return err

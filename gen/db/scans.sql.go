@@ -58,6 +58,15 @@ func (q *Queries) OldestRunningScan(ctx context.Context) ([]byte, error) {
 	return record, err
 }
 
+const pruneScans = `-- name: PruneScans :exec
+DELETE FROM scans WHERE phase <> 'RUNNING' AND created_at < $1
+`
+
+func (q *Queries) PruneScans(ctx context.Context, before time.Time) error {
+	_, err := q.db.Exec(ctx, pruneScans, before)
+	return err
+}
+
 const scanByRequest = `-- name: ScanByRequest :one
 SELECT record FROM scans WHERE request_id = $1
 `

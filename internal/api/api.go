@@ -67,6 +67,7 @@ func NewHandler(a *API) (*Handler, error) {
 	v1.RegisterPinServiceServer(h.grpc, pinService{API: a})
 	v1.RegisterEdgeServiceServer(h.grpc, edgeService{API: a})
 	v1.RegisterEventServiceServer(h.grpc, eventService{API: a})
+	v1.RegisterRolloutServiceServer(h.grpc, rolloutService{API: a})
 	v1.RegisterScanServiceServer(h.grpc, scanService{API: a})
 	v1.RegisterConsoleServiceServer(h.grpc, consoleService{API: a})
 	v1.RegisterReplicationServiceServer(h.grpc, replicationService{API: a})
@@ -82,7 +83,7 @@ func NewHandler(a *API) (*Handler, error) {
 		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler,
 		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
 		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
-		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler,
+		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler, v1.RegisterRolloutServiceHandler,
 	)
 	return h, err
 }

@@ -6,6 +6,8 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/providers/kubeadm"
 )
 
 type clusterService struct {
@@ -14,7 +16,15 @@ type clusterService struct {
 }
 
 func (s clusterService) PutCluster(ctx context.Context, req *v1.PutClusterRequest) (*v1.Cluster, error) {
-	return s.Store.PutCluster(ctx, req.GetCluster())
+	cluster, join := req.GetCluster(), req.GetCluster().GetJoin()
+	if cluster.GetKubeconfig() != "" {
+		if _, err := kubeadm.ParseKubeconfig(cluster.GetKubeconfig()); err != nil {
+			return nil, fault.Invalid("cluster.kubeconfig", "%v", err)
+		}
+	} else if join.GetToken() == "" || join.GetApiServerEndpoint() == "" || len(join.GetCaCertHashes()) == 0 {
+		return nil, fault.Invalid("cluster.kubeconfig", "is required, unless join has an api_server_endpoint, a token and ca_cert_hashes")
+	}
+	return s.Store.PutCluster(ctx, cluster)
 }
 
 func (s clusterService) GetCluster(ctx context.Context, req *v1.GetClusterRequest) (*v1.Cluster, error) {

@@ -54,6 +54,16 @@ var rules = map[string]Role{
 	v1.EventService_ListEvents_FullMethodName:  Admin,
 	v1.EventService_WatchEvents_FullMethodName: Admin,
 
+	v1.RolloutService_StartRollout_FullMethodName:        Admin,
+	v1.RolloutService_PreviewRollout_FullMethodName:      Admin,
+	v1.RolloutService_GetRollout_FullMethodName:          Admin,
+	v1.RolloutService_ListRollouts_FullMethodName:        Admin,
+	v1.RolloutService_ListRolloutMachines_FullMethodName: Admin,
+	v1.RolloutService_PauseRollout_FullMethodName:        Admin,
+	v1.RolloutService_ResumeRollout_FullMethodName:       Admin,
+	v1.RolloutService_CancelRollout_FullMethodName:       Admin,
+	v1.RolloutService_WatchRollout_FullMethodName:        Admin,
+
 	v1.ScanService_StartScan_FullMethodName:  Admin,
 	v1.ScanService_GetScan_FullMethodName:    Admin,
 	v1.ScanService_ListScans_FullMethodName:  Admin,

@@ -48,7 +48,7 @@ func (m *model) start(t *rapid.T, earlier *v1.Run) {
 	}
 	if !refused {
 		m.runs++
-		m.run = Start(fmt.Sprint("run-", m.runs), m.machine, plan, req, earlier, m.tick(t))
+		m.run = Start{Request: req, Plan: plan, Earlier: earlier, Now: m.tick(t)}.Run(fmt.Sprint("run-", m.runs), m.machine)
 		if NextStep(m.run) != NextStep(earlier) || CheckReplay(m.run, req) != nil {
 			t.Fatalf("%v made %v", req, m.run)
 		}

@@ -109,10 +109,25 @@ func needsPerson(c *v1.Condition) bool {
 	return c.GetReason() == providers.ReasonLoginRefused || c.GetReason() == providers.ReasonPinChanged
 }
 
+// Membership returns the conditions of a machine that is or is not a node of its cluster.
+func Membership(isNode, cordoned bool) []*v1.Condition {
+	joined, drained := &v1.Condition{Type: providers.InCustomerCluster, Reason: "NotJoined"}, &v1.Condition{Type: providers.Drained, Reason: "NotJoined"}
+	if isNode {
+		joined.Status, joined.Reason, drained.Reason = true, "Joined", "Schedulable"
+	}
+	if isNode && cordoned {
+		drained.Status, drained.Reason = true, "Cordoned"
+	}
+	return []*v1.Condition{joined, drained}
+}
+
+// ReasonDiskOverwritten is why Provisioned is false from the first write of a repave or an erase.
+const ReasonDiskOverwritten = "DiskOverwritten"
+
 // LoseOS records that the machine's OS is being overwritten.
 func LoseOS(status *v1.MachineStatus, now time.Time) {
 	status.Os = nil
-	SetCondition(status, &v1.Condition{Type: providers.Provisioned, Reason: "DiskOverwritten"}, now)
+	SetCondition(status, &v1.Condition{Type: providers.Provisioned, Reason: ReasonDiskOverwritten}, now)
 }
 
 // Printable makes text from a machine or a driver fit to store: valid UTF-8, with no NUL, and bounded.

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -40,7 +41,7 @@ func ValidatePlan(plan *v1.Plan) error {
 			return fault.Invalid(fmt.Sprintf("steps[%d].name", i), "%q is also the name of step %d; names must be unique", step.GetName(), first)
 		}
 		seen[step.GetName()] = i
-		for j, hints := range step.GetErase().GetDisks() {
+		for j, hints := range cmp.Or(step.GetErase(), step.GetRma().GetErase()).GetDisks() {
 			if proto.Size(hints) == 0 {
 				return fault.Invalid(fmt.Sprintf("steps[%d].erase.disks[%d]", i, j), "must have at least one hint")
 			}

@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 
@@ -18,6 +19,11 @@ type StepResult struct {
 	// Hardware and OS replace the machine's, unless they are nil.
 	Hardware *v1.Hardware
 	OS       *v1.InstalledOs
+	// RMA and ClusterID replace the machine's, unless they are nil.
+	RMA       *v1.RmaRecord
+	ClusterID *string
+	// SSHEndpoint, if set, is where the step has moved the machine's sshd.
+	SSHEndpoint string
 }
 
 // Active reports whether a run has yet to end.
@@ -66,6 +72,9 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 	if result.OS != nil {
 		status.Os = result.OS
 		status.Os.InstalledAt = timestamppb.New(now)
+	}
+	if status.Rma = cmp.Or(result.RMA, status.GetRma()); result.ClusterID != nil {
+		status.ClusterId = *result.ClusterID
 	}
 	for _, c := range result.Conditions {
 		SetCondition(status, c, now)

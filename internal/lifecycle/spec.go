@@ -78,3 +78,8 @@ func Respecify(machine *v1.Machine, spec *v1.MachineSpec, labels map[string]stri
 func Hostname(machine *v1.Machine) string {
 	return cmp.Or(machine.GetSpec().GetHostname(), machine.GetMachineId())
 }
+
+// ClusterOf is the cluster that a machine is in, or else the one that it belongs in.
+func ClusterOf(machine *v1.Machine) string {
+	return cmp.Or(machine.GetStatus().GetClusterId(), machine.GetSpec().GetTargetClusterRef())
+}

@@ -53,8 +53,19 @@ func CheckResume(machine *v1.Machine, earlier *v1.Run, req *v1.StartRunRequest) 
 	return nil
 }
 
-// Start makes a pending run and gives it the machine. earlier is the run to resume, or nil.
-func Start(id string, machine *v1.Machine, plan *v1.Plan, req *v1.StartRunRequest, earlier *v1.Run, now time.Time) *v1.Run {
+// Start is what a new run is made from.
+type Start struct {
+	Request *v1.StartRunRequest
+	Plan    *v1.Plan
+	// Earlier is the run to resume, or nil.
+	Earlier   *v1.Run
+	RolloutID string
+	Now       time.Time
+}
+
+// Run makes a pending run and gives it the machine.
+func (s Start) Run(id string, machine *v1.Machine) *v1.Run {
+	req, plan, earlier := s.Request, s.Plan, s.Earlier
 	run := &v1.Run{
 		RunId:              id,
 		MachineId:          machine.GetMachineId(),
@@ -62,7 +73,9 @@ func Start(id string, machine *v1.Machine, plan *v1.Plan, req *v1.StartRunReques
 		Type:               cmp.Or(earlier.GetType(), req.GetType()),
 		PlanId:             plan.GetPlanId(),
 		Phase:              v1.Run_PENDING,
-		CreatedAt:          timestamppb.New(now),
+		CreatedAt:          timestamppb.New(s.Now),
+		Ticket:             cmp.Or(req.GetTicket(), earlier.GetTicket()),
+		RolloutId:          s.RolloutID,
 		Image:              cmp.Or(earlier.GetImage(), req.GetImage()),
 		ResumeRunId:        earlier.GetRunId(),
 		MachinePhaseBefore: cmp.Or(earlier.GetMachinePhaseBefore(), machine.GetStatus().GetPhase()),

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"fmt"
 	"net/netip"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -61,6 +62,21 @@ func Validate(network *v1.Network) error {
 		}
 	}
 	return cmp.Or(errs...)
+}
+
+// HasAddress reports whether a network gives some link an IP address.
+func HasAddress(network *v1.Network, ip string) bool {
+	var addresses []string
+	for _, port := range network.GetEthernets() {
+		addresses = append(addresses, port.GetAddressing().GetAddresses()...)
+	}
+	for _, bond := range network.GetBonds() {
+		addresses = append(addresses, bond.GetAddressing().GetAddresses()...)
+	}
+	for _, vlan := range network.GetVlans() {
+		addresses = append(addresses, vlan.GetAddressing().GetAddresses()...)
+	}
+	return slices.ContainsFunc(addresses, func(address string) bool { return strings.HasPrefix(address, ip+"/") })
 }
 
 // Render writes a valid network. If it is empty, the NICs with these MACs use DHCP.

@@ -8,6 +8,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/internal/loop"
@@ -61,5 +63,9 @@ func probe(ctx context.Context, s *site.Site, machine *v1.Machine) error {
 	if !lifecycle.Observe(machine.GetStatus(), found, time.Now()) {
 		return nil
 	}
-	return s.Store.Observe(ctx, machine, found)
+	return s.Store.Observe(ctx, machine.GetMachineId(), func(current *v1.Machine, now time.Time) {
+		if proto.Equal(current.GetSpec(), machine.GetSpec()) {
+			lifecycle.Observe(current.GetStatus(), found, now)
+		}
+	})
 }

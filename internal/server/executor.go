@@ -25,6 +25,8 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 		Site:   core.site, Feed: core.feed, Log: log,
 		Duties: map[string]func(context.Context){
 			"retention": func(ctx context.Context) { reconcile.Retention(ctx, core.site.Store, c.RunRetention, log) },
+			"rollouts":  func(ctx context.Context) { reconcile.Rollouts(ctx, core.site, core.feed, log) },
+			"clusters":  func(ctx context.Context) { reconcile.Clusters(ctx, core.site, core.feed, log) },
 			"discovery": func(ctx context.Context) { discovery.Run(ctx, core.site, core.feed, log) },
 		},
 	}

@@ -66,6 +66,11 @@ func (s *Site) Image(ctx context.Context, id string) (*v1.Image, error) {
 	return lookUp(ctx, id, s.Store.Image, "add it with: metalrun image add")
 }
 
+// Cluster returns a cluster with its secrets.
+func (s *Site) Cluster(ctx context.Context, id string) (*v1.Cluster, error) {
+	return lookUp(ctx, id, s.Store.OpenCluster, "add it with: metalrun cluster add")
+}
+
 // Pinned returns the identity that a peer must show, or "" before first use.
 func (s *Site) Pinned(ctx context.Context, peer string) (string, error) {
 	pin, err := lookUp(ctx, peer, s.Store.Pin, "")

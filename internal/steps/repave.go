@@ -32,15 +32,14 @@ func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	return lifecycle.StepResult{
+	return outside(lifecycle.StepResult{
 		Message:  installed.Summary,
 		Hardware: installed.Hardware,
 		OS:       &v1.InstalledOs{InstanceId: installed.InstanceID, ImageId: s.image(), SshHostKey: installed.SSHHostKey},
 		Conditions: []*v1.Condition{
 			{Type: providers.Provisioned, Status: true, Reason: "Installed", Message: "image " + s.image()},
-			{Type: providers.InCustomerCluster, Reason: "NotJoined"},
 		},
-	}, nil
+	}), nil
 }
 
 func (s repaveImage) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }

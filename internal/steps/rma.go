@@ -1,45 +1,91 @@
 package steps
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"strings"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/providers"
 )
 
-// rmaAction readies a machine for its return: out of the cluster, and off.
+// rmaAction readies a machine for its return: out of the cluster, erased if asked, and off. A dead machine
+// is the usual reason for an RMA, so what needs the machine may fail without failing the step.
 type rmaAction struct {
 	clusterStep
 	spec *v1.RmaAction
 }
 
-func (s rmaAction) do(ctx context.Context, job Job) (result lifecycle.StepResult, err error) {
+// The checkpoints for how the erase came out.
+const erased, notErased = "rma-erased", "rma-not-erased"
+
+func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	record := &v1.RmaRecord{Ticket: cmp.Or(s.spec.GetTicket(), s.Run.GetTicket()), RunId: s.Run.GetRunId()}
 	var report []string
-	if ticket := s.spec.GetTicket(); ticket != "" {
-		report = append(report, "ticket "+ticket)
+	if record.GetTicket() != "" {
+		report = append(report, "ticket "+record.GetTicket())
 	}
 	if err := job.Record(ctx, "rma", ""); err != nil {
-		return result, err
+		return lifecycle.StepResult{}, err
 	}
 
 	if s.cluster != "" {
-		if err := s.Can.ClusterJoin.Leave(ctx, job, s.cluster); err != nil {
-			return result, err
+		switch err := s.Can.ClusterJoin.Leave(ctx, job, s.cluster); {
+		case errors.Is(err, providers.ErrNoKubeconfig):
+			report = append(report, "its node was not deleted: "+err.Error())
+		case err != nil:
+			return lifecycle.StepResult{}, err
+		default:
+			record.LeftCluster, report = true, append(report, "left cluster "+s.cluster)
 		}
-		report = append(report, "left cluster "+s.cluster)
 	}
-	result.Conditions = []*v1.Condition{{Type: providers.InCustomerCluster, Reason: "NotJoined"}}
 
-	// A dead BMC is a usual reason for an RMA, so it must not prevent one.
-	if s.Can.Power == nil {
-		report = append(report, "not powered off: the machine has no BMC")
-	} else if err := s.Can.Power.PowerOff(ctx); err != nil {
-		report = append(report, "not powered off: "+err.Error())
-	} else {
-		report = append(report, "powered off")
+	if s.spec.GetErase() != nil {
+		if err := s.erase(ctx, job); err != nil {
+			return lifecycle.StepResult{}, err
+		}
+		summary, ok := job.Recall(erased)
+		if record.Erased = ok; !ok {
+			why, _ := job.Recall(notErased)
+			summary = "NOT ERASED: " + why
+		}
+		report = append(report, summary)
 	}
-	result.Message = strings.Join(report, "; ")
-	return result, context.Cause(ctx)
+
+	err := errors.New("the machine has no BMC")
+	if s.Can.Power != nil {
+		briefly, cancel := context.WithTimeout(ctx, 5*time.Minute)
+		defer cancel()
+		err = s.Can.Power.PowerOff(briefly)
+	}
+	if record.PoweredOff = err == nil; err == nil {
+		report = append(report, "powered off")
+	} else {
+		report = append(report, "not powered off: "+err.Error())
+	}
+	record.Summary = lifecycle.Printable(strings.Join(report, "; "))
+	return outside(lifecycle.StepResult{Message: record.GetSummary(), RMA: record}), context.Cause(ctx)
 }
+
+// erase tries once, and leaves a checkpoint that says how it went.
+func (s rmaAction) erase(ctx context.Context, job Job) error {
+	_, done := job.Recall(erased)
+	if _, failed := job.Recall(notErased); done || failed {
+		return nil
+	}
+	if s.Can.Erase == nil {
+		return job.Record(ctx, notErased, "the machine's provider cannot erase it")
+	}
+	summary, err := s.Can.Erase.Erase(ctx, job, s.spec.GetErase(), s.NetbootMode())
+	if ctx.Err() != nil {
+		return cmp.Or(err, context.Cause(ctx))
+	} else if err != nil {
+		return job.Record(ctx, notErased, err.Error())
+	}
+	return job.Record(ctx, erased, summary)
+}
+
+func (s rmaAction) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }

@@ -3,6 +3,7 @@
 package steps
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,7 +49,7 @@ type stopper interface {
 var DefaultTimeouts = map[string]time.Duration{
 	"ssh": 10 * time.Minute, "reboot": 20 * time.Minute, "netboot": 5 * time.Minute, "repave": time.Hour,
 	"drain": 30 * time.Minute, "join": 15 * time.Minute, "verify": 10 * time.Minute, "net": 10 * time.Minute,
-	"rma": 30 * time.Minute, "inspect": 30 * time.Minute, "erase": 48 * time.Hour,
+	"rma": 48 * time.Hour, "inspect": 30 * time.Minute, "erase": 48 * time.Hour,
 }
 
 func (s Step) procedure() procedure {
@@ -62,13 +63,13 @@ func (s Step) procedure() procedure {
 	case *v1.Step_Repave:
 		return repaveImage{s, kind.Repave}
 	case *v1.Step_Drain:
-		return drain{s.onCluster(kind.Drain.GetClusterRef())}
+		return drain{s.onCluster(kind.Drain.GetClusterRef()), kind.Drain}
 	case *v1.Step_Join:
-		return kubeadmJoin{s.onCluster(kind.Join.GetClusterRef())}
+		return kubeadmJoin{clusterStep{s, cmp.Or(kind.Join.GetClusterRef(), s.Machine.GetSpec().GetTargetClusterRef())}, kind.Join}
 	case *v1.Step_Verify:
 		return verifyInCluster{s.onCluster(kind.Verify.GetClusterRef())}
 	case *v1.Step_Net:
-		return netReconfig{s}
+		return netReconfig{s, kind.Net}
 	case *v1.Step_Rma:
 		return rmaAction{s.onCluster(""), kind.Rma}
 	case *v1.Step_Inspect:

@@ -2,6 +2,8 @@ package steps
 
 import (
 	"context"
+	"errors"
+	"slices"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
@@ -15,12 +17,20 @@ func (s verifyInCluster) do(ctx context.Context, job Job) (lifecycle.StepResult,
 	if s.cluster == "" {
 		return noCluster, nil
 	}
-	schedulable, err := s.Can.ClusterJoin.Verify(ctx, job, s.cluster)
-	result, drained := done("ready in cluster %s", s.cluster), &v1.Condition{Type: providers.Drained, Reason: "Schedulable"}
-	if !schedulable {
-		result.Message += ", and still cordoned"
-		drained.Status, drained.Reason = true, "Cordoned"
+	// A machine that had not joined when it was to be drained is not expected to have by a reboot.
+	before := s.Plan.GetSteps()[:s.Index]
+	if !s.isMember() && slices.ContainsFunc(before, func(step *v1.Step) bool { return step.GetDrain() != nil }) && !slices.ContainsFunc(before, mayJoin) {
+		return done("skipped: the machine is not a node of cluster %s", s.cluster), nil
 	}
-	result.Conditions = []*v1.Condition{{Type: providers.InCustomerCluster, Status: true, Reason: "Joined"}, drained}
-	return result, err
+	schedulable, err := s.Can.ClusterJoin.Verify(ctx, job, s.cluster, !lifecycle.StaysInMaintenance(s.Run))
+	switch {
+	case errors.Is(err, providers.ErrNoKubeconfig):
+		return done("skipped: cluster %s has no kubeconfig, so the node was not checked", s.cluster), nil
+	case !schedulable:
+		return s.member(true, "ready in cluster %s, and still cordoned"), err
+	}
+	return s.member(false, "ready in cluster %s"), err
 }
+
+// mayJoin reports whether a step could make a node. A new OS may join by its user-data.
+func mayJoin(step *v1.Step) bool { return step.GetJoin() != nil || step.GetRepave() != nil }

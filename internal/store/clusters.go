@@ -4,8 +4,10 @@ import (
 	"context"
 
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
 )
 
 var clusters = table[*v1.Cluster]{noun: "cluster", from: "clusters", key: "cluster_id", fields: textFields("cluster_id")}
@@ -20,10 +22,43 @@ func (s *Store) Clusters(ctx context.Context, query Query) (Page[*v1.Cluster], e
 	return clusters.list(ctx, s.pool, query)
 }
 
-// PutCluster stores a cluster, and returns it without its kubeconfig.
+// OpenCluster returns a cluster with its secrets.
+func (s *Store) OpenCluster(ctx context.Context, id string) (*v1.Cluster, error) {
+	sealed, err := s.q.SealedCluster(ctx, id)
+	if err != nil {
+		return nil, orNotFound(err, "cluster", id)
+	}
+	record, err := s.box.Open("cluster/"+id, sealed)
+	if err != nil {
+		return nil, err
+	}
+	return decode[*v1.Cluster](record)
+}
+
+// ObserveCluster records whether a cluster's API server answers, if that is news.
+func (s *Store) ObserveCluster(ctx context.Context, id string, reachable *v1.Condition) error {
+	return s.inTx(ctx, func(t *tx) error {
+		row, err := t.LockCluster(ctx, id)
+		if err != nil {
+			return orNotFound(err, "cluster", id)
+		}
+		cluster, err := decode[*v1.Cluster](row.Record)
+		if old := cluster.GetReachable(); err != nil || old.GetReason() == reachable.GetReason() {
+			return err
+		}
+		cluster.Reachable = proto.CloneOf(reachable)
+		cluster.Reachable.Message, cluster.Reachable.LastTransition = lifecycle.Printable(reachable.GetMessage()), timestamppb.New(row.Now)
+		t.emit(&v1.Event{Type: "cluster.status_changed", ResourceId: id, Message: cluster.GetReachable().GetMessage(), Snapshot: &v1.Event_Cluster{Cluster: cluster}})
+		return t.UpdateClusterRecord(ctx, t.encode(cluster), id)
+	})
+}
+
+// PutCluster stores a cluster, and returns it without its secrets.
 func (s *Store) PutCluster(ctx context.Context, cluster *v1.Cluster) (*v1.Cluster, error) {
 	id, public := cluster.GetClusterId(), proto.CloneOf(cluster)
-	public.Kubeconfig = ""
+	if public.Kubeconfig, public.Reachable = "", nil; public.GetJoin() != nil {
+		public.Join.Token = ""
+	}
 	return public, s.inTx(ctx, func(t *tx) error {
 		t.emit(&v1.Event{Type: "cluster.saved", ResourceId: id, Snapshot: &v1.Event_Cluster{Cluster: public}})
 		return t.PutCluster(ctx, id, t.encode(public), s.box.Seal("cluster/"+id, t.encode(cluster)))

@@ -36,7 +36,7 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 		event.Type, after.CreatedAt = "machine.registered", after.GetUpdatedAt()
 		t.hold(t.InsertMachine(ctx, db.InsertMachineParams{
 			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
-			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now,
+			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now, ClusterID: lifecycle.ClusterOf(after),
 		}))
 	case before.GetEtag() != after.GetEtag():
 		event.Type = "machine.updated"
@@ -54,6 +54,7 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 		t.hold(t.UpdateMachineStatus(ctx, db.UpdateMachineStatusParams{
 			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
 			ActiveRunID: status.GetActiveRunId(), Conditions: jsonObject(conditions), UpdatedAt: now,
+			ClusterID: lifecycle.ClusterOf(after), Down: lifecycle.Down(status),
 		}))
 	}
 	if taken := missing(heldMACs(after), heldMACs(before)); taken != nil {
@@ -62,7 +63,8 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 	switch {
 	case !inUse(after):
 		t.hold(t.StopProbing(ctx, id))
-	case !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()):
+	case !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()),
+		before.GetStatus().GetActiveRunId() != status.GetActiveRunId() && lifecycle.Unreachable(status): // a run may have mended that
 		t.hold(t.ProbeSoon(ctx, id))
 	}
 	t.emitBoot(event, t.saveBootEntry(ctx, bootEntry(before), bootEntry(after)))

@@ -28,6 +28,7 @@ func machineFields() filter.Schema {
 		"status.phase":           enumField("phase", v1.MachineStatus_READY),
 		"status.effective_state": enumField("effective_state", v1.MachineStatus_READY),
 		"status.active_run_id":   {Column: "active_run_id"},
+		"cluster":                {Column: "cluster_id"},
 		"status.conditions": {Type: filter.Flags, Column: "conditions", Canonical: filter.OneOf(
 			providers.Reachable, providers.BMCReachable, providers.Provisioned, providers.InCustomerCluster,
 			providers.Drained, providers.Degraded, providers.NeedsIntervention)},
@@ -107,12 +108,10 @@ func (s *Store) ClaimProbes(ctx context.Context, limit int, interval time.Durati
 	return due, nil
 }
 
-// Observe records what a probe found, unless the machine's spec has changed since it was read.
-func (s *Store) Observe(ctx context.Context, probed *v1.Machine, found []*v1.Condition) error {
-	_, err := s.changeMachine(ctx, probed.GetMachineId(), func(machine *v1.Machine, now time.Time) error {
-		if proto.Equal(machine.GetSpec(), probed.GetSpec()) {
-			lifecycle.Observe(machine.GetStatus(), found, now)
-		}
+// Observe lets observe record what was seen of a machine from outside, in its conditions.
+func (s *Store) Observe(ctx context.Context, id string, observe func(machine *v1.Machine, now time.Time)) error {
+	_, err := s.changeMachine(ctx, id, func(machine *v1.Machine, now time.Time) error {
+		observe(machine, now)
 		return nil
 	})
 	return err

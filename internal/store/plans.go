@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 
@@ -43,8 +44,8 @@ func (t *tx) createPlan(ctx context.Context, plan *v1.Plan) error {
 // DeletePlan removes a plan that no run refers to.
 func (s *Store) DeletePlan(ctx context.Context, id string) error {
 	err := s.inTx(ctx, func(t *tx) error { return plans.delete(ctx, t, id, false) })
-	if violated(err) == "runs_plan_id_fkey" {
-		return fault.FailedPrecondition.Errorf("plan %s is in use by the record of a run", id)
+	if strings.HasSuffix(violated(err), "_plan_id_fkey") {
+		return fault.FailedPrecondition.Errorf("plan %s is in use by the record of a run or a rollout", id)
 	}
 	return err
 }

@@ -1,11 +1,12 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"time"
 )
 
-// Prune deletes the runs that ended longer ago than keep, with their logs, and events as old.
+// Prune deletes the runs that ended longer ago than keep, with their logs, and rollouts, scans and events as old.
 func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 	const batch = 1000
 	now, err := s.q.Now(ctx)
@@ -24,5 +25,5 @@ func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 		}
 		more = oldRuns == batch || oldEvents == batch
 	}
-	return nil
+	return cmp.Or(s.q.PruneRollouts(ctx, before), s.q.PruneScans(ctx, before))
 }

@@ -65,6 +65,15 @@ func (r *lockedRun) endAttempt(ctx context.Context) {
 	}
 }
 
+// moveSSH changes the machine's ssh_endpoint, for the rest of this run too.
+func (r *lockedRun) moveSSH(ctx context.Context, endpoint string) {
+	snapshot, err := decode[*v1.Machine](r.row.Snapshot)
+	if r.hold(err); err == nil {
+		snapshot.Spec.SshEndpoint, r.machine.Spec.SshEndpoint = endpoint, endpoint
+		r.hold(r.UpdateQueuedMachine(ctx, r.encode(snapshot), r.run.GetRunId()))
+	}
+}
+
 func (r *lockedRun) setInstallerToken(ctx context.Context, eventType, token string) {
 	id := r.machine.GetMachineId()
 	r.hold(r.SetInstallerToken(ctx, token, id))

@@ -18,7 +18,7 @@ import (
 )
 
 // RunFields is what a filter on runs may name.
-var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "plan_id", "current_step"), filter.Schema{
+var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "plan_id", "current_step", "rollout_id"), filter.Schema{
 	"type":        {Column: "type", Canonical: lifecycle.ParseRunType},
 	"phase":       enumField("phase", v1.Run_PENDING),
 	"created_at":  timeField("created_at"),
@@ -65,29 +65,33 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Ad
 		run, err := decode[*v1.Run](row.Replayed)
 		return run, cmp.Or(err, lifecycle.CheckReplay(run, req))
 	}
-	before, err := decode[*v1.Machine](row.Machine)
+	machine, err := decode[*v1.Machine](row.Machine)
 	if err != nil {
 		return nil, err
 	}
 
-	var earlier *v1.Run
+	start := lifecycle.Start{Request: req, Now: row.Now}
 	if id := req.GetResumeRunId(); id != "" {
-		if earlier, err = runs.get(ctx, t, id); err != nil {
+		if start.Earlier, err = runs.get(ctx, t, id); err != nil {
 			return nil, err
 		}
-		if err := lifecycle.CheckResume(before, earlier, req); err != nil {
+		if err := lifecycle.CheckResume(machine, start.Earlier, req); err != nil {
 			return nil, err
 		}
 	}
-	plan, err := t.holdPlan(ctx, cmp.Or(earlier.GetPlanId(), req.GetPlanId(), admission.DefaultPlan(req.GetType())))
-	if err != nil {
+	if start.Plan, err = t.holdPlan(ctx, cmp.Or(start.Earlier.GetPlanId(), req.GetPlanId(), admission.DefaultPlan(req.GetType()))); err != nil {
 		return nil, err
 	}
+	return t.queueRun(ctx, machine, start, admission)
+}
+
+// queueRun starts a run on a locked machine. If it refuses, it has written nothing.
+func (t *tx) queueRun(ctx context.Context, before *v1.Machine, start lifecycle.Start, admission Admission) (*v1.Run, error) {
 	if err := lifecycle.CheckStart(before); err != nil {
 		return nil, err
 	}
-	machine := proto.CloneOf(before)
-	run := lifecycle.Start(newID("run", row.Now), machine, plan, req, earlier, row.Now)
+	machine, plan := proto.CloneOf(before), start.Plan
+	run := start.Run(newID("run", start.Now), machine)
 	if err := admission.Admit(run, machine, plan); err != nil {
 		return nil, err
 	}
@@ -95,7 +99,7 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Ad
 	t.emitRun(run, "run.created", "queued")
 	t.hold(t.InsertRun(ctx, db.InsertRunParams{
 		RunID: run.GetRunId(), Record: t.encode(run), MachineID: run.GetMachineId(), RequestID: run.GetRequestId(),
-		Type: run.GetType(), PlanID: run.GetPlanId(), CreatedAt: row.Now,
+		Type: run.GetType(), PlanID: run.GetPlanId(), RolloutID: run.GetRolloutId(), CreatedAt: start.Now,
 	}))
 	refs := append(machineUses(machine), planUses(plan)...)
 	refs.add("image", run.GetImage())
@@ -103,7 +107,7 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Ad
 		RunID: run.GetRunId(), MachineID: run.GetMachineId(), Uses: refs,
 		Machine: t.encode(&v1.Machine{MachineId: machine.GetMachineId(), Labels: machine.GetLabels(), Spec: machine.GetSpec()}),
 	}))
-	t.saveMachine(ctx, before, machine, row.Now)
+	t.saveMachine(ctx, before, machine, start.Now)
 	return run, nil
 }
 

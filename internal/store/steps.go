@@ -65,6 +65,9 @@ func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause 
 func (s *Store) FinishStep(ctx context.Context, claim *Claim, notes Notes, result lifecycle.StepResult) (*Work, error) {
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.FinishStep(r.run, r.machine, result, r.now)
+		if result.SSHEndpoint != "" {
+			r.moveSSH(ctx, result.SSHEndpoint)
+		}
 		if result.OS != nil {
 			r.pinNewOS(ctx, r.run.GetMachineId(), result.OS.GetSshHostKey())
 		}

@@ -22,6 +22,9 @@ type Query struct {
 	// After is the key of the last item of the page before, or empty.
 	After string
 	Limit int
+
+	// parent, if set, is the id of what the listed rows belong to.
+	parent string
 }
 
 // Page is part of a list.
@@ -42,6 +45,8 @@ type table[T proto.Message] struct {
 	// keyType is the SQL type of the key, if it is not text.
 	keyType     string
 	newestFirst bool
+	// parent is the column that a Query's parent is in.
+	parent string
 	// where, if set, hides rows.
 	where  string
 	fields filter.Schema
@@ -80,6 +85,9 @@ func (t table[T]) list(ctx context.Context, conn db.DBTX, query Query) (page Pag
 	sql, beyond, order := t.selectSQL()+" AND "+parsed.SQL(&args), " > ", ""
 	if t.newestFirst {
 		beyond, order = " < ", " DESC"
+	}
+	if t.parent != "" {
+		sql += " AND " + t.parent + " = " + args.Add(query.parent, "text")
 	}
 	if query.After != "" {
 		sql += " AND " + t.key + beyond + args.Add(query.After, "text::"+cmp.Or(t.keyType, "text"))

@@ -27,7 +27,7 @@ type tx struct {
 }
 
 // createdFirst holds the constraints that mean only that another request made the same thing first.
-var createdFirst = []string{"machines_pkey", "plans_pkey", "scans_request_id_key"}
+var createdFirst = []string{"machines_pkey", "plans_pkey", "scans_request_id_key", "one_rollout_per_request"}
 
 // inTx runs work in a transaction, and again if it loses a race that a second try settles.
 func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {

@@ -13,6 +13,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/bmclib"
 	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/inband"
 	"github.com/metalrun/metalrun/providers/ipmi"
 	"github.com/metalrun/metalrun/providers/redfish"
 	"github.com/metalrun/metalrun/providers/ssh"
@@ -53,11 +54,7 @@ type machine struct {
 // Open offers what the machine's endpoints allow.
 func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
 	m := &machine{Machine: spec, config: p.config, site: site}
-	can.Probe = m
-	if m.GetSpec().GetSshEndpoint() != "" {
-		m.os = &ssh.Host{Config: p.config.SSH, Machine: spec, Site: site}
-		can.RemoteExec = m.os
-	}
+	can.Probe, m.os = m, inband.Offer(&can, p.config.SSH, spec, site)
 	if m.GetSpec().GetBmcEndpoint() == "" {
 		return can, nil
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
@@ -104,10 +105,19 @@ func (*machine) BootFromDisk(context.Context) error                           { 
 func (*machine) Stop(context.Context, providers.Job, providers.Command) error { return nil }
 func (*machine) Flush(context.Context) error                                  { return nil }
 func (*machine) AwaitCloudInit(context.Context, providers.Job) error          { return nil }
-func (*machine) Apply(context.Context, providers.Job) error                   { return nil }
-func (*machine) Drain(context.Context, providers.Job, string) (bool, error)   { return true, nil }
-func (*machine) Join(context.Context, providers.Job, string) error            { return nil }
-func (*machine) Verify(context.Context, providers.Job, string) (bool, error)  { return true, nil }
+
+func (*machine) Apply(context.Context, providers.Job, time.Duration) (string, error) { return "", nil }
+
+func (*machine) Drain(context.Context, providers.Job, string, *v1.DrainConsent) (bool, error) {
+	return true, nil
+}
+
+func (*machine) Verify(_ context.Context, _ providers.Job, _ string, uncordon bool) (bool, error) {
+	return uncordon, nil
+}
+
+func (*machine) Join(context.Context, providers.Job, providers.Joining) error { return nil }
+func (*machine) StopJoin(context.Context, providers.Job, string) error        { return nil }
 func (*machine) Leave(context.Context, providers.Job, string) error           { return nil }
 
 // Attach is a console that repeats what is typed.

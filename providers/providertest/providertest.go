@@ -5,6 +5,7 @@ package providertest
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -13,8 +14,8 @@ import (
 
 // Site lends credentials and keeps pins.
 type Site struct {
-	providers.Site
 	Credentials []*v1.Credential
+	Clusters    []*v1.Cluster
 
 	pins sync.Map
 }
@@ -27,6 +28,14 @@ func (s *Site) Credential(_ context.Context, id string) (*v1.Credential, error) 
 		}
 	}
 	return nil, providers.Permanent(fmt.Errorf("there is no credential %q", id))
+}
+
+// Cluster returns one of Clusters.
+func (s *Site) Cluster(_ context.Context, id string) (*v1.Cluster, error) {
+	if i := slices.IndexFunc(s.Clusters, func(c *v1.Cluster) bool { return c.GetClusterId() == id }); i >= 0 {
+		return s.Clusters[i], nil
+	}
+	return nil, providers.Permanent(fmt.Errorf("there is no cluster %q", id))
 }
 
 // Image makes up an image for any id.

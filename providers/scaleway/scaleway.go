@@ -19,6 +19,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/inband"
 	"github.com/metalrun/metalrun/providers/ssh"
 )
 
@@ -67,10 +68,7 @@ func (p *Provider) Open(machine *v1.Machine, site providers.Site) (can providers
 		return can, errors.New("spec.provider_id must be the server's id, with its zone before it as in fr-par-2/ID unless the provider has one")
 	}
 	can = providers.Capabilities{Power: s, Netboot: s, Imaging: s, Inspect: s, Probe: s}
-	if machine.GetSpec().GetSshEndpoint() != "" {
-		s.os = &ssh.Host{Config: p.config.SSH, Machine: machine, Site: site}
-		can.RemoteExec = s.os
-	}
+	s.os = inband.Offer(&can, p.config.SSH, machine, site)
 	return can, nil
 }
 

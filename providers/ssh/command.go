@@ -75,6 +75,7 @@ const stopScript = runningFunction + `
 umask 077
 mkdir -p "$dir" && cd "$dir" || exit
 ln -s stopped owner 2>/dev/null
+rm -f command
 running || exit 0
 $sudo sh -c '
 	session=$1

@@ -10,6 +10,10 @@ CREATE TABLE machines (
     labels          jsonb NOT NULL,
     spec            jsonb NOT NULL,
     conditions      jsonb NOT NULL,
+    -- The cluster that it is in, or else belongs in.
+    cluster_id      text NOT NULL,
+    -- It counts against the budget of a rollout.
+    down            boolean NOT NULL DEFAULT false,
     -- What it refers to, such as 'image/debian-12'. These are not foreign keys, because resources
     -- may be created in any order.
     uses            text[] NOT NULL,

@@ -29,12 +29,15 @@ CREATE TABLE runs (
     created_at   timestamptz NOT NULL,
     started_at   timestamptz CHECK (started_at >= created_at),
     finished_at  timestamptz CHECK (finished_at >= coalesce(started_at, created_at)),
+    rollout_id   text COLLATE "C" NOT NULL DEFAULT '',
     CONSTRAINT one_run_per_request UNIQUE (machine_id, request_id),
     CONSTRAINT finished_means_ended CHECK ((finished_at IS NULL) = (phase IN ('PENDING', 'RUNNING'))),
     CONSTRAINT started_means_not_pending CHECK (phase = 'CANCELED' OR (started_at IS NULL) = (phase = 'PENDING'))
 );
 
 CREATE UNIQUE INDEX one_active_run_per_machine ON runs (machine_id) WHERE finished_at IS NULL;
+
+CREATE INDEX runs_rollout ON runs (rollout_id, run_id) WHERE rollout_id <> '';
 
 CREATE TRIGGER ended_runs_never_change BEFORE UPDATE ON runs
     FOR EACH ROW WHEN (OLD.finished_at IS NOT NULL) EXECUTE FUNCTION refuse_change();

@@ -9,8 +9,8 @@ FROM unnest(@machine_ids::text[]) WITH ORDINALITY AS wanted (id, position)
 ORDER BY position;
 
 -- name: InsertMachine :exec
-INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, uses, created_at, updated_at)
-VALUES (@machine_id, @record, @phase, @effective_state, '', @labels, @spec, '{}', @uses, @created_at, @created_at);
+INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, cluster_id, uses, created_at, updated_at)
+VALUES (@machine_id, @record, @phase, @effective_state, '', @labels, @spec, '{}', @cluster_id, @uses, @created_at, @created_at);
 
 -- name: UpdateMachineSpec :exec
 UPDATE machines SET labels = @labels, spec = @spec, uses = @uses WHERE machine_id = @machine_id;
@@ -18,7 +18,7 @@ UPDATE machines SET labels = @labels, spec = @spec, uses = @uses WHERE machine_i
 -- name: UpdateMachineStatus :exec
 UPDATE machines
 SET record = @record, phase = @phase, effective_state = @effective_state, active_run_id = @active_run_id,
-    conditions = @conditions, updated_at = @updated_at
+    conditions = @conditions, cluster_id = @cluster_id, down = @down, updated_at = @updated_at
 WHERE machine_id = @machine_id;
 
 -- name: FindUser :one

@@ -29,3 +29,6 @@ WHERE run_id = @run_id;
 
 -- name: Dequeue :exec
 DELETE FROM queue WHERE run_id = @run_id;
+
+-- name: UpdateQueuedMachine :exec
+UPDATE queue SET machine = @machine WHERE run_id = @run_id;

@@ -12,3 +12,6 @@ UPDATE scans SET record = @record, phase = @phase WHERE scan_id = @scan_id;
 
 -- name: OldestRunningScan :one
 SELECT record FROM scans WHERE phase = 'RUNNING' ORDER BY scan_id LIMIT 1;
+
+-- name: PruneScans :exec
+DELETE FROM scans WHERE phase <> 'RUNNING' AND created_at < @before;

@@ -38,7 +38,13 @@ type Server struct {
 // Launch starts one of our programs, and does not wait for it.
 func (s *Site) Launch(addr, program string, args ...string) *Server {
 	s.Helper()
-	server := &Server{Addr: addr, site: s, command: append([]string{Program(s, program)}, args...), log: filepath.Join(s.Dir, program+"-"+rand.Text()[:4]+".log")}
+	return s.launch(addr, Program(s, program), args...)
+}
+
+func (s *Site) launch(addr, path string, args ...string) *Server {
+	s.Helper()
+	program := filepath.Base(path)
+	server := &Server{Addr: addr, site: s, command: append([]string{path}, args...), log: filepath.Join(s.Dir, program+"-"+rand.Text()[:4]+".log")}
 	server.Relaunch()
 	s.Cleanup(func() {
 		if server.Crash(); s.Failed() {

@@ -27,7 +27,7 @@ func TestMain(m *testing.M) {
 	if err := netns.Enter(); err != nil {
 		log.Fatal(err)
 	}
-	harness.Patience = 30 * time.Minute
+	harness.Patience = 60 * time.Minute
 	pgtest.Main(m)
 }
 

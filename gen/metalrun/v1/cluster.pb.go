@@ -24,12 +24,18 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Cluster is a Kubernetes cluster.
+// Cluster is a Kubernetes cluster. It has a kubeconfig, join material, or both.
 type Cluster struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	ClusterId string                 `protobuf:"bytes,1,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
-	// Input only, and encrypted at rest.
-	Kubeconfig    string `protobuf:"bytes,2,opt,name=kubeconfig,proto3" json:"kubeconfig,omitempty"`
+	// Input only, and encrypted at rest. It may not run a program or name a file. Without it, machines can
+	// join, and cannot be drained, verified or followed.
+	Kubeconfig string        `protobuf:"bytes,2,opt,name=kubeconfig,proto3" json:"kubeconfig,omitempty"`
+	Join       *JoinMaterial `protobuf:"bytes,3,opt,name=join,proto3" json:"join,omitempty"`
+	// Applies to every Drain step in this cluster.
+	Drain *DrainConsent `protobuf:"bytes,4,opt,name=drain,proto3" json:"drain,omitempty"`
+	// Output only. Whether its API server answers; absent until it has been tried.
+	Reachable     *Condition `protobuf:"bytes,5,opt,name=reachable,proto3" json:"reachable,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -78,6 +84,91 @@ func (x *Cluster) GetKubeconfig() string {
 	return ""
 }
 
+func (x *Cluster) GetJoin() *JoinMaterial {
+	if x != nil {
+		return x.Join
+	}
+	return nil
+}
+
+func (x *Cluster) GetDrain() *DrainConsent {
+	if x != nil {
+		return x.Drain
+	}
+	return nil
+}
+
+func (x *Cluster) GetReachable() *Condition {
+	if x != nil {
+		return x.Reachable
+	}
+	return nil
+}
+
+// JoinMaterial replaces what metalrun would make or look up for a join. Each part may be left out.
+type JoinMaterial struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// host:port, as machines reach the API server. By default, what the ConfigMap cluster-info says.
+	ApiServerEndpoint string `protobuf:"bytes,1,opt,name=api_server_endpoint,json=apiServerEndpoint,proto3" json:"api_server_endpoint,omitempty"`
+	// Input only. A bootstrap token of your own. By default one is made for each join, and deleted after it.
+	Token string `protobuf:"bytes,2,opt,name=token,proto3" json:"token,omitempty"`
+	// As for kubeadm's --discovery-token-ca-cert-hash. By default they are computed from cluster-info.
+	CaCertHashes  []string `protobuf:"bytes,3,rep,name=ca_cert_hashes,json=caCertHashes,proto3" json:"ca_cert_hashes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *JoinMaterial) Reset() {
+	*x = JoinMaterial{}
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *JoinMaterial) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*JoinMaterial) ProtoMessage() {}
+
+func (x *JoinMaterial) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use JoinMaterial.ProtoReflect.Descriptor instead.
+func (*JoinMaterial) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *JoinMaterial) GetApiServerEndpoint() string {
+	if x != nil {
+		return x.ApiServerEndpoint
+	}
+	return ""
+}
+
+func (x *JoinMaterial) GetToken() string {
+	if x != nil {
+		return x.Token
+	}
+	return ""
+}
+
+func (x *JoinMaterial) GetCaCertHashes() []string {
+	if x != nil {
+		return x.CaCertHashes
+	}
+	return nil
+}
+
 type PutClusterRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Cluster       *Cluster               `protobuf:"bytes,1,opt,name=cluster,proto3" json:"cluster,omitempty"`
@@ -87,7 +178,7 @@ type PutClusterRequest struct {
 
 func (x *PutClusterRequest) Reset() {
 	*x = PutClusterRequest{}
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[1]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -99,7 +190,7 @@ func (x *PutClusterRequest) String() string {
 func (*PutClusterRequest) ProtoMessage() {}
 
 func (x *PutClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[1]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -112,7 +203,7 @@ func (x *PutClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutClusterRequest.ProtoReflect.Descriptor instead.
 func (*PutClusterRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{1}
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *PutClusterRequest) GetCluster() *Cluster {
@@ -131,7 +222,7 @@ type GetClusterRequest struct {
 
 func (x *GetClusterRequest) Reset() {
 	*x = GetClusterRequest{}
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[2]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -143,7 +234,7 @@ func (x *GetClusterRequest) String() string {
 func (*GetClusterRequest) ProtoMessage() {}
 
 func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[2]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -156,7 +247,7 @@ func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterRequest.ProtoReflect.Descriptor instead.
 func (*GetClusterRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{2}
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *GetClusterRequest) GetClusterId() string {
@@ -180,7 +271,7 @@ type ListClustersRequest struct {
 
 func (x *ListClustersRequest) Reset() {
 	*x = ListClustersRequest{}
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[3]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -192,7 +283,7 @@ func (x *ListClustersRequest) String() string {
 func (*ListClustersRequest) ProtoMessage() {}
 
 func (x *ListClustersRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[3]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -205,7 +296,7 @@ func (x *ListClustersRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListClustersRequest.ProtoReflect.Descriptor instead.
 func (*ListClustersRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{3}
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ListClustersRequest) GetFilter() string {
@@ -240,7 +331,7 @@ type ListClustersResponse struct {
 
 func (x *ListClustersResponse) Reset() {
 	*x = ListClustersResponse{}
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[4]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -252,7 +343,7 @@ func (x *ListClustersResponse) String() string {
 func (*ListClustersResponse) ProtoMessage() {}
 
 func (x *ListClustersResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[4]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -265,7 +356,7 @@ func (x *ListClustersResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListClustersResponse.ProtoReflect.Descriptor instead.
 func (*ListClustersResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{4}
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ListClustersResponse) GetClusters() []*Cluster {
@@ -293,7 +384,7 @@ type DeleteClusterRequest struct {
 
 func (x *DeleteClusterRequest) Reset() {
 	*x = DeleteClusterRequest{}
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[5]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -305,7 +396,7 @@ func (x *DeleteClusterRequest) String() string {
 func (*DeleteClusterRequest) ProtoMessage() {}
 
 func (x *DeleteClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_cluster_proto_msgTypes[5]
+	mi := &file_metalrun_v1_cluster_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -318,7 +409,7 @@ func (x *DeleteClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteClusterRequest.ProtoReflect.Descriptor instead.
 func (*DeleteClusterRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_cluster_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *DeleteClusterRequest) GetClusterId() string {
@@ -339,13 +430,20 @@ var File_metalrun_v1_cluster_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\"\x84\x01\n" +
+	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x19metalrun/v1/machine.proto\x1a\x16metalrun/v1/plan.proto\"\x97\x02\n" +
 	"\aCluster\x12H\n" +
 	"\n" +
-	"cluster_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\tclusterId\x12/\n" +
+	"cluster_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\tclusterId\x12,\n" +
 	"\n" +
-	"kubeconfig\x18\x02 \x01(\tB\x0f\xbaH\t\xc8\x01\x01r\x04(\x80\x80\x10\x80\x01\x01R\n" +
-	"kubeconfig\"K\n" +
+	"kubeconfig\x18\x02 \x01(\tB\f\xbaH\x06r\x04(\x80\x80\x10\x80\x01\x01R\n" +
+	"kubeconfig\x12-\n" +
+	"\x04join\x18\x03 \x01(\v2\x19.metalrun.v1.JoinMaterialR\x04join\x12/\n" +
+	"\x05drain\x18\x04 \x01(\v2\x19.metalrun.v1.DrainConsentR\x05drain\x124\n" +
+	"\treachable\x18\x05 \x01(\v2\x16.metalrun.v1.ConditionR\treachable\"\xda\x01\n" +
+	"\fJoinMaterial\x12;\n" +
+	"\x13api_server_endpoint\x18\x01 \x01(\tB\v\xbaH\b\xd8\x01\x01r\x03\x80\x02\x01R\x11apiServerEndpoint\x12?\n" +
+	"\x05token\x18\x02 \x01(\tB)\xbaH#r!2\x1f^([a-z0-9]{6}[.][a-z0-9]{16})?$\x80\x01\x01R\x05token\x12L\n" +
+	"\x0eca_cert_hashes\x18\x03 \x03(\tB&\xbaH#\x92\x01 \x10\x10\"\x1cr\x1a2\x18^sha256:[0-9a-fA-F]{64}$R\fcaCertHashes\"K\n" +
 	"\x11PutClusterRequest\x126\n" +
 	"\acluster\x18\x01 \x01(\v2\x14.metalrun.v1.ClusterB\x06\xbaH\x03\xc8\x01\x01R\acluster\":\n" +
 	"\x11GetClusterRequest\x12%\n" +
@@ -383,32 +481,38 @@ func file_metalrun_v1_cluster_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_cluster_proto_rawDescData
 }
 
-var file_metalrun_v1_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_metalrun_v1_cluster_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_metalrun_v1_cluster_proto_goTypes = []any{
 	(*Cluster)(nil),              // 0: metalrun.v1.Cluster
-	(*PutClusterRequest)(nil),    // 1: metalrun.v1.PutClusterRequest
-	(*GetClusterRequest)(nil),    // 2: metalrun.v1.GetClusterRequest
-	(*ListClustersRequest)(nil),  // 3: metalrun.v1.ListClustersRequest
-	(*ListClustersResponse)(nil), // 4: metalrun.v1.ListClustersResponse
-	(*DeleteClusterRequest)(nil), // 5: metalrun.v1.DeleteClusterRequest
-	(*emptypb.Empty)(nil),        // 6: google.protobuf.Empty
+	(*JoinMaterial)(nil),         // 1: metalrun.v1.JoinMaterial
+	(*PutClusterRequest)(nil),    // 2: metalrun.v1.PutClusterRequest
+	(*GetClusterRequest)(nil),    // 3: metalrun.v1.GetClusterRequest
+	(*ListClustersRequest)(nil),  // 4: metalrun.v1.ListClustersRequest
+	(*ListClustersResponse)(nil), // 5: metalrun.v1.ListClustersResponse
+	(*DeleteClusterRequest)(nil), // 6: metalrun.v1.DeleteClusterRequest
+	(*DrainConsent)(nil),         // 7: metalrun.v1.DrainConsent
+	(*Condition)(nil),            // 8: metalrun.v1.Condition
+	(*emptypb.Empty)(nil),        // 9: google.protobuf.Empty
 }
 var file_metalrun_v1_cluster_proto_depIdxs = []int32{
-	0, // 0: metalrun.v1.PutClusterRequest.cluster:type_name -> metalrun.v1.Cluster
-	0, // 1: metalrun.v1.ListClustersResponse.clusters:type_name -> metalrun.v1.Cluster
-	1, // 2: metalrun.v1.ClusterService.PutCluster:input_type -> metalrun.v1.PutClusterRequest
-	2, // 3: metalrun.v1.ClusterService.GetCluster:input_type -> metalrun.v1.GetClusterRequest
-	3, // 4: metalrun.v1.ClusterService.ListClusters:input_type -> metalrun.v1.ListClustersRequest
-	5, // 5: metalrun.v1.ClusterService.DeleteCluster:input_type -> metalrun.v1.DeleteClusterRequest
-	0, // 6: metalrun.v1.ClusterService.PutCluster:output_type -> metalrun.v1.Cluster
-	0, // 7: metalrun.v1.ClusterService.GetCluster:output_type -> metalrun.v1.Cluster
-	4, // 8: metalrun.v1.ClusterService.ListClusters:output_type -> metalrun.v1.ListClustersResponse
-	6, // 9: metalrun.v1.ClusterService.DeleteCluster:output_type -> google.protobuf.Empty
-	6, // [6:10] is the sub-list for method output_type
-	2, // [2:6] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	1, // 0: metalrun.v1.Cluster.join:type_name -> metalrun.v1.JoinMaterial
+	7, // 1: metalrun.v1.Cluster.drain:type_name -> metalrun.v1.DrainConsent
+	8, // 2: metalrun.v1.Cluster.reachable:type_name -> metalrun.v1.Condition
+	0, // 3: metalrun.v1.PutClusterRequest.cluster:type_name -> metalrun.v1.Cluster
+	0, // 4: metalrun.v1.ListClustersResponse.clusters:type_name -> metalrun.v1.Cluster
+	2, // 5: metalrun.v1.ClusterService.PutCluster:input_type -> metalrun.v1.PutClusterRequest
+	3, // 6: metalrun.v1.ClusterService.GetCluster:input_type -> metalrun.v1.GetClusterRequest
+	4, // 7: metalrun.v1.ClusterService.ListClusters:input_type -> metalrun.v1.ListClustersRequest
+	6, // 8: metalrun.v1.ClusterService.DeleteCluster:input_type -> metalrun.v1.DeleteClusterRequest
+	0, // 9: metalrun.v1.ClusterService.PutCluster:output_type -> metalrun.v1.Cluster
+	0, // 10: metalrun.v1.ClusterService.GetCluster:output_type -> metalrun.v1.Cluster
+	5, // 11: metalrun.v1.ClusterService.ListClusters:output_type -> metalrun.v1.ListClustersResponse
+	9, // 12: metalrun.v1.ClusterService.DeleteCluster:output_type -> google.protobuf.Empty
+	9, // [9:13] is the sub-list for method output_type
+	5, // [5:9] is the sub-list for method input_type
+	5, // [5:5] is the sub-list for extension type_name
+	5, // [5:5] is the sub-list for extension extendee
+	0, // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_cluster_proto_init() }
@@ -416,13 +520,15 @@ func file_metalrun_v1_cluster_proto_init() {
 	if File_metalrun_v1_cluster_proto != nil {
 		return
 	}
+	file_metalrun_v1_machine_proto_init()
+	file_metalrun_v1_plan_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_cluster_proto_rawDesc), len(file_metalrun_v1_cluster_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

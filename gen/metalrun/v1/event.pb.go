@@ -55,6 +55,7 @@ type Event struct {
 	//	*Event_Sighting
 	//	*Event_Scan
 	//	*Event_Finding
+	//	*Event_Rollout
 	Snapshot      isEvent_Snapshot `protobuf_oneof:"snapshot"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -252,6 +253,15 @@ func (x *Event) GetFinding() *Finding {
 	return nil
 }
 
+func (x *Event) GetRollout() *Rollout {
+	if x != nil {
+		if x, ok := x.Snapshot.(*Event_Rollout); ok {
+			return x.Rollout
+		}
+	}
+	return nil
+}
+
 type isEvent_Snapshot interface {
 	isEvent_Snapshot()
 }
@@ -300,6 +310,10 @@ type Event_Finding struct {
 	Finding *Finding `protobuf:"bytes,30,opt,name=finding,proto3,oneof"`
 }
 
+type Event_Rollout struct {
+	Rollout *Rollout `protobuf:"bytes,31,opt,name=rollout,proto3,oneof"`
+}
+
 func (*Event_Machine) isEvent_Snapshot() {}
 
 func (*Event_Run) isEvent_Snapshot() {}
@@ -321,6 +335,8 @@ func (*Event_Sighting) isEvent_Snapshot() {}
 func (*Event_Scan) isEvent_Snapshot() {}
 
 func (*Event_Finding) isEvent_Snapshot() {}
+
+func (*Event_Rollout) isEvent_Snapshot() {}
 
 type ListEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -496,7 +512,7 @@ var File_metalrun_v1_event_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x15metalrun/v1/run.proto\x1a\x16metalrun/v1/scan.proto\"\xf8\x05\n" +
+	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x19metalrun/v1/rollout.proto\x1a\x15metalrun/v1/run.proto\x1a\x16metalrun/v1/scan.proto\"\xaa\x06\n" +
 	"\x05Event\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\tR\x06cursor\x12*\n" +
 	"\x02ts\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x12\x12\n" +
@@ -520,7 +536,8 @@ const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\x03pin\x18\x1b \x01(\v2\x10.metalrun.v1.PinH\x00R\x03pin\x123\n" +
 	"\bsighting\x18\x1c \x01(\v2\x15.metalrun.v1.SightingH\x00R\bsighting\x12'\n" +
 	"\x04scan\x18\x1d \x01(\v2\x11.metalrun.v1.ScanH\x00R\x04scan\x120\n" +
-	"\afinding\x18\x1e \x01(\v2\x14.metalrun.v1.FindingH\x00R\afindingB\n" +
+	"\afinding\x18\x1e \x01(\v2\x14.metalrun.v1.FindingH\x00R\afinding\x120\n" +
+	"\arollout\x18\x1f \x01(\v2\x14.metalrun.v1.RolloutH\x00R\arolloutB\n" +
 	"\n" +
 	"\bsnapshot\"g\n" +
 	"\x11ListEventsRequest\x12\x16\n" +
@@ -570,6 +587,7 @@ var file_metalrun_v1_event_proto_goTypes = []any{
 	(*Sighting)(nil),              // 13: metalrun.v1.Sighting
 	(*Scan)(nil),                  // 14: metalrun.v1.Scan
 	(*Finding)(nil),               // 15: metalrun.v1.Finding
+	(*Rollout)(nil),               // 16: metalrun.v1.Rollout
 }
 var file_metalrun_v1_event_proto_depIdxs = []int32{
 	4,  // 0: metalrun.v1.Event.ts:type_name -> google.protobuf.Timestamp
@@ -584,16 +602,17 @@ var file_metalrun_v1_event_proto_depIdxs = []int32{
 	13, // 9: metalrun.v1.Event.sighting:type_name -> metalrun.v1.Sighting
 	14, // 10: metalrun.v1.Event.scan:type_name -> metalrun.v1.Scan
 	15, // 11: metalrun.v1.Event.finding:type_name -> metalrun.v1.Finding
-	0,  // 12: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
-	1,  // 13: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
-	3,  // 14: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
-	2,  // 15: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
-	0,  // 16: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
-	15, // [15:17] is the sub-list for method output_type
-	13, // [13:15] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	16, // 12: metalrun.v1.Event.rollout:type_name -> metalrun.v1.Rollout
+	0,  // 13: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
+	1,  // 14: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
+	3,  // 15: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
+	2,  // 16: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
+	0,  // 17: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
+	16, // [16:18] is the sub-list for method output_type
+	14, // [14:16] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_event_proto_init() }
@@ -609,6 +628,7 @@ func file_metalrun_v1_event_proto_init() {
 	file_metalrun_v1_pin_proto_init()
 	file_metalrun_v1_plan_proto_init()
 	file_metalrun_v1_replication_proto_init()
+	file_metalrun_v1_rollout_proto_init()
 	file_metalrun_v1_run_proto_init()
 	file_metalrun_v1_scan_proto_init()
 	file_metalrun_v1_event_proto_msgTypes[0].OneofWrappers = []any{
@@ -623,6 +643,7 @@ func file_metalrun_v1_event_proto_init() {
 		(*Event_Sighting)(nil),
 		(*Event_Scan)(nil),
 		(*Event_Finding)(nil),
+		(*Event_Rollout)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

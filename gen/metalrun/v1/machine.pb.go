@@ -478,7 +478,11 @@ type MachineStatus struct {
 	// The OS that metalrun wrote, if it is still on the disk.
 	Os *InstalledOs `protobuf:"bytes,6,opt,name=os,proto3" json:"os,omitempty"`
 	// The newest run, active or not.
-	LastRunId     string `protobuf:"bytes,7,opt,name=last_run_id,json=lastRunId,proto3" json:"last_run_id,omitempty"`
+	LastRunId string `protobuf:"bytes,7,opt,name=last_run_id,json=lastRunId,proto3" json:"last_run_id,omitempty"`
+	// The cluster that a step last found it in, until it is repaved or leaves.
+	ClusterId string `protobuf:"bytes,8,opt,name=cluster_id,json=clusterId,proto3" json:"cluster_id,omitempty"`
+	// From the latest RmaAction.
+	Rma           *RmaRecord `protobuf:"bytes,9,opt,name=rma,proto3" json:"rma,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -562,6 +566,107 @@ func (x *MachineStatus) GetLastRunId() string {
 	return ""
 }
 
+func (x *MachineStatus) GetClusterId() string {
+	if x != nil {
+		return x.ClusterId
+	}
+	return ""
+}
+
+func (x *MachineStatus) GetRma() *RmaRecord {
+	if x != nil {
+		return x.Rma
+	}
+	return nil
+}
+
+// RmaRecord is what was done to ready a machine for its return.
+type RmaRecord struct {
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Ticket      string                 `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	RunId       string                 `protobuf:"bytes,2,opt,name=run_id,json=runId,proto3" json:"run_id,omitempty"`
+	LeftCluster bool                   `protobuf:"varint,3,opt,name=left_cluster,json=leftCluster,proto3" json:"left_cluster,omitempty"`
+	// True only if an erase was asked for, and the installer reported that it finished.
+	Erased     bool `protobuf:"varint,4,opt,name=erased,proto3" json:"erased,omitempty"`
+	PoweredOff bool `protobuf:"varint,5,opt,name=powered_off,json=poweredOff,proto3" json:"powered_off,omitempty"`
+	// Each part, and why it was skipped if it was.
+	Summary       string `protobuf:"bytes,6,opt,name=summary,proto3" json:"summary,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RmaRecord) Reset() {
+	*x = RmaRecord{}
+	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RmaRecord) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RmaRecord) ProtoMessage() {}
+
+func (x *RmaRecord) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RmaRecord.ProtoReflect.Descriptor instead.
+func (*RmaRecord) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *RmaRecord) GetTicket() string {
+	if x != nil {
+		return x.Ticket
+	}
+	return ""
+}
+
+func (x *RmaRecord) GetRunId() string {
+	if x != nil {
+		return x.RunId
+	}
+	return ""
+}
+
+func (x *RmaRecord) GetLeftCluster() bool {
+	if x != nil {
+		return x.LeftCluster
+	}
+	return false
+}
+
+func (x *RmaRecord) GetErased() bool {
+	if x != nil {
+		return x.Erased
+	}
+	return false
+}
+
+func (x *RmaRecord) GetPoweredOff() bool {
+	if x != nil {
+		return x.PoweredOff
+	}
+	return false
+}
+
+func (x *RmaRecord) GetSummary() string {
+	if x != nil {
+		return x.Summary
+	}
+	return ""
+}
+
 // InstalledOs describes one installation.
 type InstalledOs struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -577,7 +682,7 @@ type InstalledOs struct {
 
 func (x *InstalledOs) Reset() {
 	*x = InstalledOs{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -589,7 +694,7 @@ func (x *InstalledOs) String() string {
 func (*InstalledOs) ProtoMessage() {}
 
 func (x *InstalledOs) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -602,7 +707,7 @@ func (x *InstalledOs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InstalledOs.ProtoReflect.Descriptor instead.
 func (*InstalledOs) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{4}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *InstalledOs) GetInstanceId() string {
@@ -651,7 +756,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -663,7 +768,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -676,7 +781,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Condition) GetType() string {
@@ -723,7 +828,7 @@ type RegisterMachineRequest struct {
 
 func (x *RegisterMachineRequest) Reset() {
 	*x = RegisterMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -735,7 +840,7 @@ func (x *RegisterMachineRequest) String() string {
 func (*RegisterMachineRequest) ProtoMessage() {}
 
 func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -748,7 +853,7 @@ func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RegisterMachineRequest.ProtoReflect.Descriptor instead.
 func (*RegisterMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{6}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RegisterMachineRequest) GetMachine() *Machine {
@@ -767,7 +872,7 @@ type BatchRegisterMachinesRequest struct {
 
 func (x *BatchRegisterMachinesRequest) Reset() {
 	*x = BatchRegisterMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -779,7 +884,7 @@ func (x *BatchRegisterMachinesRequest) String() string {
 func (*BatchRegisterMachinesRequest) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -792,7 +897,7 @@ func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesRequest.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{7}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *BatchRegisterMachinesRequest) GetMachines() []*Machine {
@@ -812,7 +917,7 @@ type BatchRegisterMachinesResponse struct {
 
 func (x *BatchRegisterMachinesResponse) Reset() {
 	*x = BatchRegisterMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -824,7 +929,7 @@ func (x *BatchRegisterMachinesResponse) String() string {
 func (*BatchRegisterMachinesResponse) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -837,7 +942,7 @@ func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesResponse.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{8}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *BatchRegisterMachinesResponse) GetMachines() []*Machine {
@@ -856,7 +961,7 @@ type GetMachineRequest struct {
 
 func (x *GetMachineRequest) Reset() {
 	*x = GetMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -868,7 +973,7 @@ func (x *GetMachineRequest) String() string {
 func (*GetMachineRequest) ProtoMessage() {}
 
 func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -881,7 +986,7 @@ func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetMachineRequest.ProtoReflect.Descriptor instead.
 func (*GetMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *GetMachineRequest) GetMachineId() string {
@@ -905,7 +1010,7 @@ type ListMachinesRequest struct {
 
 func (x *ListMachinesRequest) Reset() {
 	*x = ListMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -917,7 +1022,7 @@ func (x *ListMachinesRequest) String() string {
 func (*ListMachinesRequest) ProtoMessage() {}
 
 func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -930,7 +1035,7 @@ func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesRequest.ProtoReflect.Descriptor instead.
 func (*ListMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *ListMachinesRequest) GetFilter() string {
@@ -965,7 +1070,7 @@ type ListMachinesResponse struct {
 
 func (x *ListMachinesResponse) Reset() {
 	*x = ListMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -977,7 +1082,7 @@ func (x *ListMachinesResponse) String() string {
 func (*ListMachinesResponse) ProtoMessage() {}
 
 func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -990,7 +1095,7 @@ func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesResponse.ProtoReflect.Descriptor instead.
 func (*ListMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ListMachinesResponse) GetMachines() []*Machine {
@@ -1019,7 +1124,7 @@ type UpdateMachineRequest struct {
 
 func (x *UpdateMachineRequest) Reset() {
 	*x = UpdateMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1031,7 +1136,7 @@ func (x *UpdateMachineRequest) String() string {
 func (*UpdateMachineRequest) ProtoMessage() {}
 
 func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1044,7 +1149,7 @@ func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateMachineRequest.ProtoReflect.Descriptor instead.
 func (*UpdateMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *UpdateMachineRequest) GetMachine() *Machine {
@@ -1074,7 +1179,7 @@ type SetMachinePhaseRequest struct {
 
 func (x *SetMachinePhaseRequest) Reset() {
 	*x = SetMachinePhaseRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1086,7 +1191,7 @@ func (x *SetMachinePhaseRequest) String() string {
 func (*SetMachinePhaseRequest) ProtoMessage() {}
 
 func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1099,7 +1204,7 @@ func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetMachinePhaseRequest.ProtoReflect.Descriptor instead.
 func (*SetMachinePhaseRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *SetMachinePhaseRequest) GetMachineId() string {
@@ -1169,7 +1274,7 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"providerId\"\x88\x01\n" +
 	"\bJumpHost\x12'\n" +
 	"\bendpoint\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x04R\bendpoint\x12S\n" +
-	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xf3\x03\n" +
+	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xbc\x04\n" +
 	"\rMachineStatus\x126\n" +
 	"\x05phase\x18\x01 \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x05phase\x126\n" +
 	"\n" +
@@ -1179,7 +1284,10 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\x0feffective_state\x18\x04 \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x0eeffectiveState\x121\n" +
 	"\bhardware\x18\x05 \x01(\v2\x15.metalrun.v1.HardwareR\bhardware\x12(\n" +
 	"\x02os\x18\x06 \x01(\v2\x18.metalrun.v1.InstalledOsR\x02os\x12\x1e\n" +
-	"\vlast_run_id\x18\a \x01(\tR\tlastRunId\"\x85\x01\n" +
+	"\vlast_run_id\x18\a \x01(\tR\tlastRunId\x12\x1d\n" +
+	"\n" +
+	"cluster_id\x18\b \x01(\tR\tclusterId\x12(\n" +
+	"\x03rma\x18\t \x01(\v2\x16.metalrun.v1.RmaRecordR\x03rma\"\x85\x01\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rFACTORY_READY\x10\x01\x12\t\n" +
@@ -1189,7 +1297,15 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"IN_SERVICE\x10\x04\x12\x0f\n" +
 	"\vMAINTENANCE\x10\x05\x12\a\n" +
 	"\x03RMA\x10\x06\x12\v\n" +
-	"\aRETIRED\x10\a\"\xaa\x01\n" +
+	"\aRETIRED\x10\a\"\xb0\x01\n" +
+	"\tRmaRecord\x12\x16\n" +
+	"\x06ticket\x18\x01 \x01(\tR\x06ticket\x12\x15\n" +
+	"\x06run_id\x18\x02 \x01(\tR\x05runId\x12!\n" +
+	"\fleft_cluster\x18\x03 \x01(\bR\vleftCluster\x12\x16\n" +
+	"\x06erased\x18\x04 \x01(\bR\x06erased\x12\x1f\n" +
+	"\vpowered_off\x18\x05 \x01(\bR\n" +
+	"poweredOff\x12\x18\n" +
+	"\asummary\x18\x06 \x01(\tR\asummary\"\xaa\x01\n" +
 	"\vInstalledOs\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x19\n" +
@@ -1251,70 +1367,72 @@ func file_metalrun_v1_machine_proto_rawDescGZIP() []byte {
 }
 
 var file_metalrun_v1_machine_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_metalrun_v1_machine_proto_goTypes = []any{
 	(MachineStatus_Phase)(0),              // 0: metalrun.v1.MachineStatus.Phase
 	(*Machine)(nil),                       // 1: metalrun.v1.Machine
 	(*MachineSpec)(nil),                   // 2: metalrun.v1.MachineSpec
 	(*JumpHost)(nil),                      // 3: metalrun.v1.JumpHost
 	(*MachineStatus)(nil),                 // 4: metalrun.v1.MachineStatus
-	(*InstalledOs)(nil),                   // 5: metalrun.v1.InstalledOs
-	(*Condition)(nil),                     // 6: metalrun.v1.Condition
-	(*RegisterMachineRequest)(nil),        // 7: metalrun.v1.RegisterMachineRequest
-	(*BatchRegisterMachinesRequest)(nil),  // 8: metalrun.v1.BatchRegisterMachinesRequest
-	(*BatchRegisterMachinesResponse)(nil), // 9: metalrun.v1.BatchRegisterMachinesResponse
-	(*GetMachineRequest)(nil),             // 10: metalrun.v1.GetMachineRequest
-	(*ListMachinesRequest)(nil),           // 11: metalrun.v1.ListMachinesRequest
-	(*ListMachinesResponse)(nil),          // 12: metalrun.v1.ListMachinesResponse
-	(*UpdateMachineRequest)(nil),          // 13: metalrun.v1.UpdateMachineRequest
-	(*SetMachinePhaseRequest)(nil),        // 14: metalrun.v1.SetMachinePhaseRequest
-	nil,                                   // 15: metalrun.v1.Machine.LabelsEntry
-	(*timestamppb.Timestamp)(nil),         // 16: google.protobuf.Timestamp
-	(*DiskHints)(nil),                     // 17: metalrun.v1.DiskHints
-	(*Network)(nil),                       // 18: metalrun.v1.Network
-	(*Hardware)(nil),                      // 19: metalrun.v1.Hardware
-	(*fieldmaskpb.FieldMask)(nil),         // 20: google.protobuf.FieldMask
+	(*RmaRecord)(nil),                     // 5: metalrun.v1.RmaRecord
+	(*InstalledOs)(nil),                   // 6: metalrun.v1.InstalledOs
+	(*Condition)(nil),                     // 7: metalrun.v1.Condition
+	(*RegisterMachineRequest)(nil),        // 8: metalrun.v1.RegisterMachineRequest
+	(*BatchRegisterMachinesRequest)(nil),  // 9: metalrun.v1.BatchRegisterMachinesRequest
+	(*BatchRegisterMachinesResponse)(nil), // 10: metalrun.v1.BatchRegisterMachinesResponse
+	(*GetMachineRequest)(nil),             // 11: metalrun.v1.GetMachineRequest
+	(*ListMachinesRequest)(nil),           // 12: metalrun.v1.ListMachinesRequest
+	(*ListMachinesResponse)(nil),          // 13: metalrun.v1.ListMachinesResponse
+	(*UpdateMachineRequest)(nil),          // 14: metalrun.v1.UpdateMachineRequest
+	(*SetMachinePhaseRequest)(nil),        // 15: metalrun.v1.SetMachinePhaseRequest
+	nil,                                   // 16: metalrun.v1.Machine.LabelsEntry
+	(*timestamppb.Timestamp)(nil),         // 17: google.protobuf.Timestamp
+	(*DiskHints)(nil),                     // 18: metalrun.v1.DiskHints
+	(*Network)(nil),                       // 19: metalrun.v1.Network
+	(*Hardware)(nil),                      // 20: metalrun.v1.Hardware
+	(*fieldmaskpb.FieldMask)(nil),         // 21: google.protobuf.FieldMask
 }
 var file_metalrun_v1_machine_proto_depIdxs = []int32{
-	15, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
+	16, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
 	2,  // 1: metalrun.v1.Machine.spec:type_name -> metalrun.v1.MachineSpec
 	4,  // 2: metalrun.v1.Machine.status:type_name -> metalrun.v1.MachineStatus
-	16, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
-	16, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
-	17, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
-	18, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
+	17, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
+	17, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
+	18, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
+	19, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
 	3,  // 7: metalrun.v1.MachineSpec.ssh_jump_hosts:type_name -> metalrun.v1.JumpHost
 	0,  // 8: metalrun.v1.MachineStatus.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	6,  // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
+	7,  // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
 	0,  // 10: metalrun.v1.MachineStatus.effective_state:type_name -> metalrun.v1.MachineStatus.Phase
-	19, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
-	5,  // 12: metalrun.v1.MachineStatus.os:type_name -> metalrun.v1.InstalledOs
-	16, // 13: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
-	16, // 14: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
-	1,  // 15: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
-	1,  // 16: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
-	1,  // 17: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	1,  // 18: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	1,  // 19: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
-	20, // 20: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
-	0,  // 21: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	7,  // 22: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
-	8,  // 23: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
-	10, // 24: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
-	11, // 25: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
-	13, // 26: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
-	14, // 27: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
-	1,  // 28: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
-	9,  // 29: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
-	1,  // 30: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
-	12, // 31: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
-	1,  // 32: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
-	1,  // 33: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
-	28, // [28:34] is the sub-list for method output_type
-	22, // [22:28] is the sub-list for method input_type
-	22, // [22:22] is the sub-list for extension type_name
-	22, // [22:22] is the sub-list for extension extendee
-	0,  // [0:22] is the sub-list for field type_name
+	20, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
+	6,  // 12: metalrun.v1.MachineStatus.os:type_name -> metalrun.v1.InstalledOs
+	5,  // 13: metalrun.v1.MachineStatus.rma:type_name -> metalrun.v1.RmaRecord
+	17, // 14: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
+	17, // 15: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
+	1,  // 16: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
+	1,  // 17: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
+	1,  // 18: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	1,  // 19: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	1,  // 20: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
+	21, // 21: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
+	0,  // 22: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
+	8,  // 23: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
+	9,  // 24: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
+	11, // 25: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
+	12, // 26: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
+	14, // 27: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
+	15, // 28: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
+	1,  // 29: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
+	10, // 30: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
+	1,  // 31: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
+	13, // 32: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
+	1,  // 33: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
+	1,  // 34: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
+	29, // [29:35] is the sub-list for method output_type
+	23, // [23:29] is the sub-list for method input_type
+	23, // [23:23] is the sub-list for extension type_name
+	23, // [23:23] is the sub-list for extension extendee
+	0,  // [0:23] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_machine_proto_init() }
@@ -1330,7 +1448,7 @@ func file_metalrun_v1_machine_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_machine_proto_rawDesc), len(file_metalrun_v1_machine_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -536,9 +536,13 @@ func (x *RepaveImage) GetImage() string {
 type KubeadmJoin struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The machine's target_cluster_ref if empty. With neither, the step is skipped.
-	ClusterRef    string `protobuf:"bytes,1,opt,name=cluster_ref,json=clusterRef,proto3" json:"cluster_ref,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	ClusterRef string `protobuf:"bytes,1,opt,name=cluster_ref,json=clusterRef,proto3" json:"cluster_ref,omitempty"`
+	// Set on the node through the API, so they may be ones that a kubelet cannot give itself.
+	NodeLabels map[string]string `protobuf:"bytes,2,rep,name=node_labels,json=nodeLabels,proto3" json:"node_labels,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// kubeadm's checks to pass over, such as "Swap".
+	IgnorePreflightErrors []string `protobuf:"bytes,3,rep,name=ignore_preflight_errors,json=ignorePreflightErrors,proto3" json:"ignore_preflight_errors,omitempty"`
+	unknownFields         protoimpl.UnknownFields
+	sizeCache             protoimpl.SizeCache
 }
 
 func (x *KubeadmJoin) Reset() {
@@ -578,10 +582,24 @@ func (x *KubeadmJoin) GetClusterRef() string {
 	return ""
 }
 
+func (x *KubeadmJoin) GetNodeLabels() map[string]string {
+	if x != nil {
+		return x.NodeLabels
+	}
+	return nil
+}
+
+func (x *KubeadmJoin) GetIgnorePreflightErrors() []string {
+	if x != nil {
+		return x.IgnorePreflightErrors
+	}
+	return nil
+}
+
 // VerifyInCluster waits until the machine is a ready node, and lifts the cordon of a Drain.
 type VerifyInCluster struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The machine's target_cluster_ref if empty. With neither, the step is skipped.
+	// If empty, the cluster that the machine is in, else its target_cluster_ref. With none, the step is skipped.
 	ClusterRef    string `protobuf:"bytes,1,opt,name=cluster_ref,json=clusterRef,proto3" json:"cluster_ref,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -627,8 +645,10 @@ func (x *VerifyInCluster) GetClusterRef() string {
 // Drain cordons the machine's node and evicts its pods.
 type Drain struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The machine's target_cluster_ref if empty. With neither, the step is skipped.
-	ClusterRef    string `protobuf:"bytes,1,opt,name=cluster_ref,json=clusterRef,proto3" json:"cluster_ref,omitempty"`
+	// If empty, the cluster that the machine is in, else its target_cluster_ref. With none, the step is skipped.
+	ClusterRef string `protobuf:"bytes,1,opt,name=cluster_ref,json=clusterRef,proto3" json:"cluster_ref,omitempty"`
+	// Adds to the cluster's.
+	Consent       *DrainConsent `protobuf:"bytes,2,opt,name=consent,proto3" json:"consent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -670,16 +690,80 @@ func (x *Drain) GetClusterRef() string {
 	return ""
 }
 
+func (x *Drain) GetConsent() *DrainConsent {
+	if x != nil {
+		return x.Consent
+	}
+	return nil
+}
+
+// DrainConsent allows evictions that lose something. Without it such a pod fails the drain, which names it.
+type DrainConsent struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Evict pods that have emptyDir volumes.
+	DeleteEmptydirData bool `protobuf:"varint,1,opt,name=delete_emptydir_data,json=deleteEmptydirData,proto3" json:"delete_emptydir_data,omitempty"`
+	// Evict pods that no controller would make again.
+	EvictUnmanagedPods bool `protobuf:"varint,2,opt,name=evict_unmanaged_pods,json=evictUnmanagedPods,proto3" json:"evict_unmanaged_pods,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
+}
+
+func (x *DrainConsent) Reset() {
+	*x = DrainConsent{}
+	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DrainConsent) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DrainConsent) ProtoMessage() {}
+
+func (x *DrainConsent) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DrainConsent.ProtoReflect.Descriptor instead.
+func (*DrainConsent) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *DrainConsent) GetDeleteEmptydirData() bool {
+	if x != nil {
+		return x.DeleteEmptydirData
+	}
+	return false
+}
+
+func (x *DrainConsent) GetEvictUnmanagedPods() bool {
+	if x != nil {
+		return x.EvictUnmanagedPods
+	}
+	return false
+}
+
 // NetReconfig applies the machine's spec.network to its running OS.
 type NetReconfig struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// How long the host waits for the executor to reconnect before it rolls back; 120 if unset.
+	ConfirmSeconds int32 `protobuf:"varint,1,opt,name=confirm_seconds,json=confirmSeconds,proto3" json:"confirm_seconds,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *NetReconfig) Reset() {
 	*x = NetReconfig{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -691,7 +775,7 @@ func (x *NetReconfig) String() string {
 func (*NetReconfig) ProtoMessage() {}
 
 func (x *NetReconfig) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -704,21 +788,30 @@ func (x *NetReconfig) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NetReconfig.ProtoReflect.Descriptor instead.
 func (*NetReconfig) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{10}
 }
 
-// RmaAction takes the machine out of its cluster and powers it off.
+func (x *NetReconfig) GetConfirmSeconds() int32 {
+	if x != nil {
+		return x.ConfirmSeconds
+	}
+	return 0
+}
+
+// RmaAction takes the machine out of its cluster, erases it if asked, and powers it off. It completes for
+// a dead machine too. What was and was not done is in the machine's status.rma.
 type RmaAction struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// Recorded in the step's message.
+	// The run's ticket if empty.
 	Ticket        string `protobuf:"bytes,1,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Erase         *Erase `protobuf:"bytes,2,opt,name=erase,proto3" json:"erase,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RmaAction) Reset() {
 	*x = RmaAction{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -730,7 +823,7 @@ func (x *RmaAction) String() string {
 func (*RmaAction) ProtoMessage() {}
 
 func (x *RmaAction) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -743,7 +836,7 @@ func (x *RmaAction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RmaAction.ProtoReflect.Descriptor instead.
 func (*RmaAction) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RmaAction) GetTicket() string {
@@ -751,6 +844,13 @@ func (x *RmaAction) GetTicket() string {
 		return x.Ticket
 	}
 	return ""
+}
+
+func (x *RmaAction) GetErase() *Erase {
+	if x != nil {
+		return x.Erase
+	}
+	return nil
 }
 
 // Inspect stores the machine's hardware in its status.
@@ -764,7 +864,7 @@ type Inspect struct {
 
 func (x *Inspect) Reset() {
 	*x = Inspect{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -776,7 +876,7 @@ func (x *Inspect) String() string {
 func (*Inspect) ProtoMessage() {}
 
 func (x *Inspect) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -789,7 +889,7 @@ func (x *Inspect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inspect.ProtoReflect.Descriptor instead.
 func (*Inspect) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Inspect) GetMode() string {
@@ -814,7 +914,7 @@ type Erase struct {
 
 func (x *Erase) Reset() {
 	*x = Erase{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -826,7 +926,7 @@ func (x *Erase) String() string {
 func (*Erase) ProtoMessage() {}
 
 func (x *Erase) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -839,7 +939,7 @@ func (x *Erase) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Erase.ProtoReflect.Descriptor instead.
 func (*Erase) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Erase) GetDisks() []*DiskHints {
@@ -872,7 +972,7 @@ type CreatePlanRequest struct {
 
 func (x *CreatePlanRequest) Reset() {
 	*x = CreatePlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -884,7 +984,7 @@ func (x *CreatePlanRequest) String() string {
 func (*CreatePlanRequest) ProtoMessage() {}
 
 func (x *CreatePlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -897,7 +997,7 @@ func (x *CreatePlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePlanRequest.ProtoReflect.Descriptor instead.
 func (*CreatePlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *CreatePlanRequest) GetPlan() *Plan {
@@ -916,7 +1016,7 @@ type GetPlanRequest struct {
 
 func (x *GetPlanRequest) Reset() {
 	*x = GetPlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -928,7 +1028,7 @@ func (x *GetPlanRequest) String() string {
 func (*GetPlanRequest) ProtoMessage() {}
 
 func (x *GetPlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -941,7 +1041,7 @@ func (x *GetPlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPlanRequest.ProtoReflect.Descriptor instead.
 func (*GetPlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{14}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GetPlanRequest) GetPlanId() string {
@@ -965,7 +1065,7 @@ type ListPlansRequest struct {
 
 func (x *ListPlansRequest) Reset() {
 	*x = ListPlansRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -977,7 +1077,7 @@ func (x *ListPlansRequest) String() string {
 func (*ListPlansRequest) ProtoMessage() {}
 
 func (x *ListPlansRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -990,7 +1090,7 @@ func (x *ListPlansRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlansRequest.ProtoReflect.Descriptor instead.
 func (*ListPlansRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{15}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ListPlansRequest) GetFilter() string {
@@ -1025,7 +1125,7 @@ type ListPlansResponse struct {
 
 func (x *ListPlansResponse) Reset() {
 	*x = ListPlansResponse{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1037,7 +1137,7 @@ func (x *ListPlansResponse) String() string {
 func (*ListPlansResponse) ProtoMessage() {}
 
 func (x *ListPlansResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1050,7 +1150,7 @@ func (x *ListPlansResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlansResponse.ProtoReflect.Descriptor instead.
 func (*ListPlansResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{16}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListPlansResponse) GetPlans() []*Plan {
@@ -1076,7 +1176,7 @@ type DeletePlanRequest struct {
 
 func (x *DeletePlanRequest) Reset() {
 	*x = DeletePlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1088,7 +1188,7 @@ func (x *DeletePlanRequest) String() string {
 func (*DeletePlanRequest) ProtoMessage() {}
 
 func (x *DeletePlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1101,7 +1201,7 @@ func (x *DeletePlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePlanRequest.ProtoReflect.Descriptor instead.
 func (*DeletePlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{17}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *DeletePlanRequest) GetPlanId() string {
@@ -1150,19 +1250,32 @@ const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"SetNetboot\x12=\n" +
 	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"Q\n" +
 	"\vRepaveImage\x12B\n" +
-	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\"\\\n" +
+	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\"\xb2\x02\n" +
 	"\vKubeadmJoin\x12M\n" +
 	"\vcluster_ref\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\n" +
-	"clusterRef\"`\n" +
+	"clusterRef\x12S\n" +
+	"\vnode_labels\x18\x02 \x03(\v2(.metalrun.v1.KubeadmJoin.NodeLabelsEntryB\b\xbaH\x05\x9a\x01\x02\x10@R\n" +
+	"nodeLabels\x12@\n" +
+	"\x17ignore_preflight_errors\x18\x03 \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\x15ignorePreflightErrors\x1a=\n" +
+	"\x0fNodeLabelsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"`\n" +
 	"\x0fVerifyInCluster\x12M\n" +
 	"\vcluster_ref\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\n" +
-	"clusterRef\"V\n" +
+	"clusterRef\"\x8b\x01\n" +
 	"\x05Drain\x12M\n" +
 	"\vcluster_ref\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\n" +
-	"clusterRef\"\r\n" +
-	"\vNetReconfig\"-\n" +
+	"clusterRef\x123\n" +
+	"\aconsent\x18\x02 \x01(\v2\x19.metalrun.v1.DrainConsentR\aconsent\"r\n" +
+	"\fDrainConsent\x120\n" +
+	"\x14delete_emptydir_data\x18\x01 \x01(\bR\x12deleteEmptydirData\x120\n" +
+	"\x14evict_unmanaged_pods\x18\x02 \x01(\bR\x12evictUnmanagedPods\"B\n" +
+	"\vNetReconfig\x123\n" +
+	"\x0fconfirm_seconds\x18\x01 \x01(\x05B\n" +
+	"\xbaH\a\x1a\x05\x18\x90\x1c(\x00R\x0econfirmSeconds\"W\n" +
 	"\tRmaAction\x12 \n" +
-	"\x06ticket\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\"<\n" +
+	"\x06ticket\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\x12(\n" +
+	"\x05erase\x18\x02 \x01(\v2\x12.metalrun.v1.EraseR\x05erase\"<\n" +
 	"\aInspect\x121\n" +
 	"\x04mode\x18\x01 \x01(\tB\x1d\xbaH\x1ar\x182\x16^(?i)(bmc|installer)?$R\x04mode\"\xab\x01\n" +
 	"\x05Erase\x127\n" +
@@ -1205,7 +1318,7 @@ func file_metalrun_v1_plan_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_plan_proto_rawDescData
 }
 
-var file_metalrun_v1_plan_proto_msgTypes = make([]protoimpl.MessageInfo, 18)
+var file_metalrun_v1_plan_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_metalrun_v1_plan_proto_goTypes = []any{
 	(*Plan)(nil),              // 0: metalrun.v1.Plan
 	(*Step)(nil),              // 1: metalrun.v1.Step
@@ -1216,17 +1329,19 @@ var file_metalrun_v1_plan_proto_goTypes = []any{
 	(*KubeadmJoin)(nil),       // 6: metalrun.v1.KubeadmJoin
 	(*VerifyInCluster)(nil),   // 7: metalrun.v1.VerifyInCluster
 	(*Drain)(nil),             // 8: metalrun.v1.Drain
-	(*NetReconfig)(nil),       // 9: metalrun.v1.NetReconfig
-	(*RmaAction)(nil),         // 10: metalrun.v1.RmaAction
-	(*Inspect)(nil),           // 11: metalrun.v1.Inspect
-	(*Erase)(nil),             // 12: metalrun.v1.Erase
-	(*CreatePlanRequest)(nil), // 13: metalrun.v1.CreatePlanRequest
-	(*GetPlanRequest)(nil),    // 14: metalrun.v1.GetPlanRequest
-	(*ListPlansRequest)(nil),  // 15: metalrun.v1.ListPlansRequest
-	(*ListPlansResponse)(nil), // 16: metalrun.v1.ListPlansResponse
-	(*DeletePlanRequest)(nil), // 17: metalrun.v1.DeletePlanRequest
-	(*DiskHints)(nil),         // 18: metalrun.v1.DiskHints
-	(*emptypb.Empty)(nil),     // 19: google.protobuf.Empty
+	(*DrainConsent)(nil),      // 9: metalrun.v1.DrainConsent
+	(*NetReconfig)(nil),       // 10: metalrun.v1.NetReconfig
+	(*RmaAction)(nil),         // 11: metalrun.v1.RmaAction
+	(*Inspect)(nil),           // 12: metalrun.v1.Inspect
+	(*Erase)(nil),             // 13: metalrun.v1.Erase
+	(*CreatePlanRequest)(nil), // 14: metalrun.v1.CreatePlanRequest
+	(*GetPlanRequest)(nil),    // 15: metalrun.v1.GetPlanRequest
+	(*ListPlansRequest)(nil),  // 16: metalrun.v1.ListPlansRequest
+	(*ListPlansResponse)(nil), // 17: metalrun.v1.ListPlansResponse
+	(*DeletePlanRequest)(nil), // 18: metalrun.v1.DeletePlanRequest
+	nil,                       // 19: metalrun.v1.KubeadmJoin.NodeLabelsEntry
+	(*DiskHints)(nil),         // 20: metalrun.v1.DiskHints
+	(*emptypb.Empty)(nil),     // 21: google.protobuf.Empty
 }
 var file_metalrun_v1_plan_proto_depIdxs = []int32{
 	1,  // 0: metalrun.v1.Plan.steps:type_name -> metalrun.v1.Step
@@ -1236,27 +1351,30 @@ var file_metalrun_v1_plan_proto_depIdxs = []int32{
 	5,  // 4: metalrun.v1.Step.repave:type_name -> metalrun.v1.RepaveImage
 	6,  // 5: metalrun.v1.Step.join:type_name -> metalrun.v1.KubeadmJoin
 	7,  // 6: metalrun.v1.Step.verify:type_name -> metalrun.v1.VerifyInCluster
-	9,  // 7: metalrun.v1.Step.net:type_name -> metalrun.v1.NetReconfig
-	10, // 8: metalrun.v1.Step.rma:type_name -> metalrun.v1.RmaAction
+	10, // 7: metalrun.v1.Step.net:type_name -> metalrun.v1.NetReconfig
+	11, // 8: metalrun.v1.Step.rma:type_name -> metalrun.v1.RmaAction
 	8,  // 9: metalrun.v1.Step.drain:type_name -> metalrun.v1.Drain
-	11, // 10: metalrun.v1.Step.inspect:type_name -> metalrun.v1.Inspect
-	12, // 11: metalrun.v1.Step.erase:type_name -> metalrun.v1.Erase
-	18, // 12: metalrun.v1.Erase.disks:type_name -> metalrun.v1.DiskHints
-	0,  // 13: metalrun.v1.CreatePlanRequest.plan:type_name -> metalrun.v1.Plan
-	0,  // 14: metalrun.v1.ListPlansResponse.plans:type_name -> metalrun.v1.Plan
-	13, // 15: metalrun.v1.PlanService.CreatePlan:input_type -> metalrun.v1.CreatePlanRequest
-	14, // 16: metalrun.v1.PlanService.GetPlan:input_type -> metalrun.v1.GetPlanRequest
-	15, // 17: metalrun.v1.PlanService.ListPlans:input_type -> metalrun.v1.ListPlansRequest
-	17, // 18: metalrun.v1.PlanService.DeletePlan:input_type -> metalrun.v1.DeletePlanRequest
-	0,  // 19: metalrun.v1.PlanService.CreatePlan:output_type -> metalrun.v1.Plan
-	0,  // 20: metalrun.v1.PlanService.GetPlan:output_type -> metalrun.v1.Plan
-	16, // 21: metalrun.v1.PlanService.ListPlans:output_type -> metalrun.v1.ListPlansResponse
-	19, // 22: metalrun.v1.PlanService.DeletePlan:output_type -> google.protobuf.Empty
-	19, // [19:23] is the sub-list for method output_type
-	15, // [15:19] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	12, // 10: metalrun.v1.Step.inspect:type_name -> metalrun.v1.Inspect
+	13, // 11: metalrun.v1.Step.erase:type_name -> metalrun.v1.Erase
+	19, // 12: metalrun.v1.KubeadmJoin.node_labels:type_name -> metalrun.v1.KubeadmJoin.NodeLabelsEntry
+	9,  // 13: metalrun.v1.Drain.consent:type_name -> metalrun.v1.DrainConsent
+	13, // 14: metalrun.v1.RmaAction.erase:type_name -> metalrun.v1.Erase
+	20, // 15: metalrun.v1.Erase.disks:type_name -> metalrun.v1.DiskHints
+	0,  // 16: metalrun.v1.CreatePlanRequest.plan:type_name -> metalrun.v1.Plan
+	0,  // 17: metalrun.v1.ListPlansResponse.plans:type_name -> metalrun.v1.Plan
+	14, // 18: metalrun.v1.PlanService.CreatePlan:input_type -> metalrun.v1.CreatePlanRequest
+	15, // 19: metalrun.v1.PlanService.GetPlan:input_type -> metalrun.v1.GetPlanRequest
+	16, // 20: metalrun.v1.PlanService.ListPlans:input_type -> metalrun.v1.ListPlansRequest
+	18, // 21: metalrun.v1.PlanService.DeletePlan:input_type -> metalrun.v1.DeletePlanRequest
+	0,  // 22: metalrun.v1.PlanService.CreatePlan:output_type -> metalrun.v1.Plan
+	0,  // 23: metalrun.v1.PlanService.GetPlan:output_type -> metalrun.v1.Plan
+	17, // 24: metalrun.v1.PlanService.ListPlans:output_type -> metalrun.v1.ListPlansResponse
+	21, // 25: metalrun.v1.PlanService.DeletePlan:output_type -> google.protobuf.Empty
+	22, // [22:26] is the sub-list for method output_type
+	18, // [18:22] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_plan_proto_init() }
@@ -1284,7 +1402,7 @@ func file_metalrun_v1_plan_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_plan_proto_rawDesc), len(file_metalrun_v1_plan_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   18,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -161,8 +161,11 @@ type Run struct {
 	Version int32 `protobuf:"varint,14,opt,name=version,proto3" json:"version,omitempty"`
 	// The machine's phase before this run, or before the run that this one continues.
 	MachinePhaseBefore MachineStatus_Phase `protobuf:"varint,15,opt,name=machine_phase_before,json=machinePhaseBefore,proto3,enum=metalrun.v1.MachineStatus_Phase" json:"machine_phase_before,omitempty"`
-	unknownFields      protoimpl.UnknownFields
-	sizeCache          protoimpl.SizeCache
+	Ticket             string              `protobuf:"bytes,16,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// The rollout that started it, if any.
+	RolloutId     string `protobuf:"bytes,17,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Run) Reset() {
@@ -298,6 +301,20 @@ func (x *Run) GetMachinePhaseBefore() MachineStatus_Phase {
 		return x.MachinePhaseBefore
 	}
 	return MachineStatus_PHASE_UNSPECIFIED
+}
+
+func (x *Run) GetTicket() string {
+	if x != nil {
+		return x.Ticket
+	}
+	return ""
+}
+
+func (x *Run) GetRolloutId() string {
+	if x != nil {
+		return x.RolloutId
+	}
+	return ""
 }
 
 // StepStatus is how far one step of a run has come.
@@ -631,7 +648,9 @@ type StartRunRequest struct {
 	Image string `protobuf:"bytes,5,opt,name=image,proto3" json:"image,omitempty"`
 	// Start at the step where this run failed or was cancelled. It must be the machine's latest run,
 	// and supplies type, plan_id and image.
-	ResumeRunId   string `protobuf:"bytes,6,opt,name=resume_run_id,json=resumeRunId,proto3" json:"resume_run_id,omitempty"`
+	ResumeRunId string `protobuf:"bytes,6,opt,name=resume_run_id,json=resumeRunId,proto3" json:"resume_run_id,omitempty"`
+	// A reference to your own records, kept on the run. An RmaAction that names no ticket records this one.
+	Ticket        string `protobuf:"bytes,7,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -704,6 +723,13 @@ func (x *StartRunRequest) GetImage() string {
 func (x *StartRunRequest) GetResumeRunId() string {
 	if x != nil {
 		return x.ResumeRunId
+	}
+	return ""
+}
+
+func (x *StartRunRequest) GetTicket() string {
+	if x != nil {
+		return x.Ticket
 	}
 	return ""
 }
@@ -1023,7 +1049,7 @@ var File_metalrun_v1_run_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
-	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xc5\x05\n" +
+	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xfc\x05\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12\x1d\n" +
 	"\n" +
@@ -1045,7 +1071,10 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\x05image\x18\f \x01(\tR\x05image\x12\"\n" +
 	"\rresume_run_id\x18\r \x01(\tR\vresumeRunId\x12\x18\n" +
 	"\aversion\x18\x0e \x01(\x05R\aversion\x12R\n" +
-	"\x14machine_phase_before\x18\x0f \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x12machinePhaseBefore\"a\n" +
+	"\x14machine_phase_before\x18\x0f \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x12machinePhaseBefore\x12\x16\n" +
+	"\x06ticket\x18\x10 \x01(\tR\x06ticket\x12\x1d\n" +
+	"\n" +
+	"rollout_id\x18\x11 \x01(\tR\trolloutId\"a\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aPENDING\x10\x01\x12\v\n" +
@@ -1090,7 +1119,7 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
 	"done_bytes\x18\x01 \x01(\x04R\tdoneBytes\x12\x1f\n" +
 	"\vtotal_bytes\x18\x02 \x01(\x04R\n" +
-	"totalBytes\"\xf9\x01\n" +
+	"totalBytes\"\x9b\x02\n" +
 	"\x0fStartRunRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +
@@ -1099,7 +1128,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\x04type\x18\x03 \x01(\tR\x04type\x12\x17\n" +
 	"\aplan_id\x18\x04 \x01(\tR\x06planId\x12B\n" +
 	"\x05image\x18\x05 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12\"\n" +
-	"\rresume_run_id\x18\x06 \x01(\tR\vresumeRunId\".\n" +
+	"\rresume_run_id\x18\x06 \x01(\tR\vresumeRunId\x12 \n" +
+	"\x06ticket\x18\a \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\".\n" +
 	"\rGetRunRequest\x12\x1d\n" +
 	"\x06run_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x05runId\"e\n" +
 	"\x0fListRunsRequest\x12\x16\n" +

@@ -1,0 +1,123 @@
+package lifecycle
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// Down reports whether a machine counts against the budget of a rollout: it has a run, is set aside or
+// cordoned, or does not answer.
+func Down(status *v1.MachineStatus) bool {
+	switch status.GetPhase() {
+	case v1.MachineStatus_RETIRED:
+		return false
+	case v1.MachineStatus_PROVISIONING, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RMA:
+		return true
+	}
+	return Unreachable(status) || (Holds(status, providers.InCustomerCluster) && Holds(status, providers.Drained))
+}
+
+// Unreachable reports whether a probe has found the machine's OS silent.
+func Unreachable(status *v1.MachineStatus) bool {
+	return Condition(status, providers.Reachable) != nil && !Holds(status, providers.Reachable)
+}
+
+// NewRollout returns the rollout that a request makes for the machines of a preview.
+func NewRollout(req *v1.StartRolloutRequest, plan *v1.Plan, preview *v1.RolloutPreview) (*v1.Rollout, error) {
+	members := preview.GetMachines()
+	if len(members) == 0 {
+		return nil, fault.FailedPrecondition.Errorf("no machine that is not retired matches the filter %.200q", req.GetFilter())
+	}
+	if label := req.GetGroupByLabel(); label != "" && members[len(members)-1].GetGroup() == "" {
+		return nil, fault.Invalid("group_by_label", "none of the machines has the label %q", label)
+	}
+	total := int32(len(members))
+	rollout := &v1.Rollout{
+		RequestId: req.GetRequestId(), Filter: req.GetFilter(), Type: req.GetType(), PlanId: plan.GetPlanId(), Image: req.GetImage(),
+		MaxUnavailable: max(req.GetMaxUnavailable(), total*req.GetMaxUnavailablePercent()/100, 1), MaxFailures: req.GetMaxFailures(),
+		GroupByLabel: req.GetGroupByLabel(), CurrentGroup: members[0].GetGroup(), Phase: v1.Rollout_RUNNING, Total: total, Waiting: total,
+	}
+	if down := preview.GetUnavailable(); down >= rollout.GetMaxUnavailable() && down < total {
+		rollout.Message = fmt.Sprintf("%d of its machines are already down, and max_unavailable is %d: the others wait until fewer are", down, rollout.GetMaxUnavailable())
+	}
+	return rollout, nil
+}
+
+// Steer applies an operator's wish for a rollout to be RUNNING, PAUSED or CANCELED.
+func Steer(rollout *v1.Rollout, phase v1.Rollout_Phase) error {
+	switch now := rollout.GetPhase(); now {
+	case phase:
+		return nil
+	case v1.Rollout_RUNNING, v1.Rollout_PAUSED:
+		rollout.Phase, rollout.Message = phase, ""
+		return nil
+	default:
+		return fault.FailedPrecondition.Errorf("rollout %s has already ended as %s", rollout.GetRolloutId(), now)
+	}
+}
+
+// Move counts one of a rollout's machines in another state.
+func Move(rollout *v1.Rollout, from, to v1.RolloutMachine_State) {
+	counts := map[v1.RolloutMachine_State]*int32{
+		v1.RolloutMachine_WAITING: &rollout.Waiting, v1.RolloutMachine_RUNNING: &rollout.Running, v1.RolloutMachine_SUCCEEDED: &rollout.Succeeded,
+		v1.RolloutMachine_FAILED: &rollout.Failed, v1.RolloutMachine_SKIPPED: &rollout.Skipped,
+	}
+	*counts[from]--
+	*counts[to]++
+}
+
+// TakesMore reports whether a rollout may start runs.
+func TakesMore(rollout *v1.Rollout) bool {
+	return rollout.GetPhase() == v1.Rollout_RUNNING && rollout.GetWaiting() > 0 && rollout.GetFailed() <= rollout.GetMaxFailures()
+}
+
+// WhySkip says why a rollout leaves a machine alone, or returns "".
+func WhySkip(rollout *v1.Rollout, machine *v1.Machine) string {
+	phase := machine.GetStatus().GetPhase()
+	if phase == v1.MachineStatus_RETIRED || (phase == v1.MachineStatus_RMA && rollout.GetType() != RMA) {
+		return "its phase is " + phase.String()
+	}
+	return ""
+}
+
+// HeldUp says why a rollout with nothing under way can start nothing.
+func HeldUp(rollout *v1.Rollout, down, busy []string) string {
+	some := func(ids []string) string {
+		if len(ids) > 5 {
+			return fmt.Sprintf("%s and %d more", strings.Join(ids[:5], ", "), len(ids)-5)
+		}
+		return strings.Join(ids, ", ")
+	}
+	if len(busy) > 0 && (len(down) < int(rollout.GetMaxUnavailable()) || len(down) == len(busy)) {
+		return "waiting for other runs to end on " + some(busy)
+	}
+	return fmt.Sprintf("blocked: max_unavailable is %d, and %d of its machines are down (%s); mend them and set them READY, or retire them",
+		rollout.GetMaxUnavailable(), len(down), some(down))
+}
+
+// SettleRollout ends a rollout that has nothing under way and will start no more.
+func SettleRollout(rollout *v1.Rollout, now time.Time) {
+	canceled, tooMany := rollout.GetPhase() == v1.Rollout_CANCELED, rollout.GetFailed() > rollout.GetMaxFailures()
+	if tooMany && !canceled {
+		rollout.Message = fmt.Sprintf("stopped: %d runs failed, and max_failures is %d", rollout.GetFailed(), rollout.GetMaxFailures())
+	}
+	switch {
+	case rollout.GetRunning() > 0 || rollout.GetFinishedAt() != nil:
+		return
+	case canceled:
+	case tooMany:
+		rollout.Phase = v1.Rollout_FAILED
+	case rollout.GetWaiting() == 0:
+		rollout.Phase, rollout.Message = v1.Rollout_SUCCEEDED, ""
+	default:
+		return
+	}
+	rollout.FinishedAt = timestamppb.New(now)
+}

@@ -1,0 +1,192 @@
+package kubeadm
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strconv"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/validation"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// The checkpoints: that the old Node is being removed, with whether it had an operator's cordon, and that
+// kubeadm may have been started.
+const removing, joining = "kubeadm-removing", "kubeadm-joining"
+
+// Join runs kubeadm on the machine, unless this OS is a node already.
+func (n *Node) Join(ctx context.Context, job providers.Job, req providers.Joining) error {
+	cluster, err := Connect(ctx, n.Site, req.ClusterID)
+	m, hasAPI := member{n, cluster, NodeName(n.Machine)}, err == nil
+	if !hasAPI && !errors.Is(err, providers.ErrNoKubeconfig) {
+		return explain(ctx, req.ClusterID, err)
+	}
+	if problems := validation.IsDNS1123Subdomain(m.name); len(problems) > 0 {
+		return providers.Permanent(fmt.Errorf("%q cannot be the name of a node; set spec.hostname", m.name))
+	}
+	if !hasAPI {
+		return explain(ctx, req.ClusterID, m.runKubeadm(ctx, job, req, m.Spec.GetJoin()))
+	}
+	if err := m.joinOnce(ctx, job, req); err != nil {
+		return explain(ctx, req.ClusterID, err)
+	}
+	m.deleteToken(ctx, job)
+	return explain(ctx, req.ClusterID, await(ctx, job, func() error { return m.label(ctx, req.Spec.GetNodeLabels()) }))
+}
+
+func (m member) joinOnce(ctx context.Context, job providers.Job, req providers.Joining) error {
+	if _, started := job.Recall(joining); !started {
+		if joined, err := m.clearTheWay(ctx, job); joined || err != nil {
+			return err
+		}
+		if err := job.Record(ctx, joining, ""); err != nil {
+			return err
+		}
+	}
+	material, err := m.material(ctx, job)
+	if err != nil {
+		return err
+	}
+	return m.runKubeadm(ctx, job, req, material)
+}
+
+// placeholder marks a Node that we made to carry a cordon over, until a kubelet takes it.
+const placeholder = "metalrun.io/cordon-kept"
+
+// clearTheWay removes the Node of an earlier OS, or reports that the Node is this one's.
+func (m member) clearTheWay(ctx context.Context, job providers.Job) (joined bool, err error) {
+	old, err := m.node(ctx)
+	if err != nil {
+		return false, err
+	}
+	if old != nil {
+		if joined, err := m.isThisOS(ctx, job, old); joined || err != nil {
+			return joined, err
+		}
+		if _, resumed := job.Recall(removing); !resumed {
+			if err := job.Record(ctx, removing, strconv.FormatBool(old.Spec.Unschedulable && !cordonIsOurs(old))); err != nil {
+				return false, err
+			}
+		}
+		job.Logf("removing the old node %s", m.name)
+		if err := m.CoreV1().Nodes().Delete(ctx, m.name, *metav1.NewPreconditionDeleteOptions(string(old.UID))); err != nil {
+			return false, err
+		}
+	}
+	if cordoned, _ := job.Recall(removing); cordoned == "true" {
+		job.Logf("the old node had a cordon that metalrun did not set, so the new one starts with it")
+		_, err = m.CoreV1().Nodes().Create(ctx, &corev1.Node{
+			ObjectMeta: metav1.ObjectMeta{Name: m.name, Annotations: map[string]string{placeholder: "true"}}, Spec: corev1.NodeSpec{Unschedulable: true},
+		}, metav1.CreateOptions{FieldManager: placeholder})
+	}
+	return false, err
+}
+
+// isThisOS reports whether a Node was registered by the OS that the machine runs now. A Node whose kubelet
+// is alive and is another OS belongs to some other machine, and is an error.
+func (m member) isThisOS(ctx context.Context, job providers.Job, node *corev1.Node) (bool, error) {
+	boot, err := m.OS.BootID(ctx)
+	if err != nil {
+		return false, err
+	}
+	first, err := m.heartbeat(ctx)
+	alive := false
+	// A kubelet renews its lease every 10 seconds. One that has just rebooted reports its new boot id as it does.
+	if err == nil && node.Status.NodeInfo.BootID != boot && time.Since(first) < 10*time.Minute {
+		alive, err = loop.Poll(ctx, min(time.Minute-time.Since(first), 15*time.Second), func() (bool, error) {
+			beat, err := m.heartbeat(ctx)
+			return !beat.Equal(first), err
+		})
+		if alive {
+			node, err = m.CoreV1().Nodes().Get(ctx, m.name, metav1.GetOptions{})
+		}
+	}
+	switch {
+	case err != nil:
+		return false, err
+	case node.Status.NodeInfo.BootID == boot:
+		job.Logf("the machine is already the node %s", m.name)
+		return true, nil
+	case alive:
+		return false, fmt.Errorf("the node %s is alive, and is not this boot of the machine; if it is another machine, change spec.hostname", m.name)
+	}
+	return false, nil
+}
+
+// label fails until the kubelet has registered the node.
+func (m member) label(ctx context.Context, labels map[string]string) error {
+	var patch struct {
+		Metadata struct {
+			Labels map[string]string `json:"labels,omitempty"`
+		} `json:"metadata"`
+	}
+	patch.Metadata.Labels = labels
+	body, err := json.Marshal(patch)
+	if err != nil {
+		return err
+	}
+	if _, err = m.CoreV1().Nodes().Patch(ctx, m.name, types.MergePatchType, body, metav1.PatchOptions{FieldManager: manager}); apierrors.IsInvalid(err) {
+		return providers.Permanent(err)
+	}
+	return err
+}
+
+// joinScript keeps the token out of every command line, and out of the output. It resets only what an
+// earlier join of ours to this same cluster has left. kubeadm refuses to join over anything else.
+const joinScript = `set -eu
+cluster=%s trust_record=%t record=/var/lib/metalrun/kubeadm
+command -v kubeadm >/dev/null || { echo "kubeadm is not installed; the image or its user-data must bring it, the kubelet and a container runtime" >&2; exit 127; }
+case $(cat $record 2>/dev/null) in
+"joined $cluster") ! $trust_record || { echo "this OS has already joined"; exit 0; }; kubeadm reset --force 2>&1 ;;
+"joining $cluster") kubeadm reset --force 2>&1 ;;
+esac
+version=v1beta4
+case $(kubeadm version -o short) in v1.2?.* | v1.30.*) version=v1beta3 ;; esac
+work=$(mktemp -d); trap 'rm -rf "$work"' EXIT; trap 'exit 143' TERM
+{ echo "apiVersion: kubeadm.k8s.io/$version"; cat <<'END'
+%s
+END
+} >"$work/join.yaml"
+mkdir -p "${record%%/*}"
+[ -e /etc/kubernetes/kubelet.conf ] || echo "joining $cluster" >$record
+{ kubeadm join --config "$work/join.yaml" && touch "$work/joined"; } 2>&1 | sed -uE 's/[a-z0-9]{6}\.[a-z0-9]{16}/[token]/g'
+[ -e "$work/joined" ] && echo "joined $cluster" >$record
+`
+
+func (m member) runKubeadm(ctx context.Context, job providers.Job, req providers.Joining, material *v1.JoinMaterial) error {
+	list := func(items []string) []byte {
+		text, _ := json.Marshal(append([]string{}, items...)) // cannot fail for this type
+		return text
+	}
+	config := fmt.Sprintf("kind: JoinConfiguration\ndiscovery: {bootstrapToken: {apiServerEndpoint: %q, token: %q, caCertHashes: %s}}\n"+
+		"nodeRegistration: {name: %q, ignorePreflightErrors: %s}",
+		material.GetApiServerEndpoint(), material.GetToken(), list(material.GetCaCertHashes()), m.name, list(req.Spec.GetIgnorePreflightErrors()))
+	code, err := m.OS.Run(ctx, job, providers.Command{
+		Script: fmt.Sprintf(joinScript, req.ClusterID, m.Interface == nil, config), Sudo: true, Stdout: req.Stdout, Stderr: req.Stderr,
+	})
+	switch {
+	case err != nil || code == 0:
+		return err
+	case code == 127:
+		return providers.Permanent(fmt.Errorf("kubeadm is not installed on machine %s", m.Machine.GetMachineId()))
+	}
+	return fmt.Errorf("kubeadm join failed on machine %s; its output is in the run's log", m.Machine.GetMachineId())
+}
+
+// StopJoin ends kubeadm, and deletes the token that was made for it.
+func (n *Node) StopJoin(ctx context.Context, job providers.Job, clusterID string) error {
+	_ = n.in(ctx, clusterID, func(m member) error { // with no API, no token was made
+		m.deleteToken(ctx, job)
+		return nil
+	})
+	return n.OS.Stop(ctx, job, providers.Command{Sudo: true})
+}

@@ -1,0 +1,132 @@
+package kubeadm
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/util/retry"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/providers"
+)
+
+// Node is a machine as a member of clusters.
+type Node struct {
+	Machine *v1.Machine
+	Site    providers.Site
+	// OS is nil for a machine with no SSH, which can be drained and cannot join.
+	OS providers.RemoteExec
+}
+
+// NodeName is what a machine is called in its cluster.
+func NodeName(machine *v1.Machine) string {
+	return strings.ToLower(cmp.Or(machine.GetSpec().GetHostname(), machine.GetMachineId()))
+}
+
+// Manages reports whether a machine's cluster steps act on a real cluster.
+func Manages(can providers.Capabilities) bool {
+	_, ok := can.ClusterJoin.(*Node)
+	return ok
+}
+
+// member is the machine in one cluster.
+type member struct {
+	*Node
+	Cluster
+	name string
+}
+
+func (n *Node) in(ctx context.Context, clusterID string, operation func(member) error) error {
+	cluster, err := Connect(ctx, n.Site, clusterID)
+	if err == nil {
+		err = operation(member{n, cluster, NodeName(n.Machine)})
+	}
+	return explain(ctx, clusterID, err)
+}
+
+func explain(ctx context.Context, clusterID string, err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case apierrors.IsUnauthorized(err) || apierrors.IsForbidden(err):
+		err = providers.Permanent(fmt.Errorf("%w; check the cluster's kubeconfig and its RBAC", err))
+	case ctx.Err() != nil && !errors.Is(err, context.Cause(ctx)):
+		err = fmt.Errorf("%w: %w", context.Cause(ctx), err)
+	}
+	return fmt.Errorf("cluster %s: %w", clusterID, err)
+}
+
+// node returns the machine's Node, or nil if it has none.
+func (m member) node(ctx context.Context) (*corev1.Node, error) {
+	node, err := m.CoreV1().Nodes().Get(ctx, m.name, metav1.GetOptions{})
+	if apierrors.IsNotFound(err) {
+		return nil, nil
+	}
+	return node, err
+}
+
+func ready(node *corev1.Node) (bool, string) {
+	for _, c := range node.Status.Conditions {
+		if c.Type == corev1.NodeReady {
+			return c.Status == corev1.ConditionTrue, c.Message
+		}
+	}
+	return false, "its kubelet has not reported"
+}
+
+// heartbeat is when the node's kubelet last renewed its lease, by its own clock.
+func (m member) heartbeat(ctx context.Context) (time.Time, error) {
+	lease, err := m.CoordinationV1().Leases(corev1.NamespaceNodeLease).Get(ctx, m.name, metav1.GetOptions{})
+	if apierrors.IsNotFound(err) || (err == nil && lease.Spec.RenewTime == nil) {
+		return time.Time{}, nil
+	} else if err != nil {
+		return time.Time{}, err
+	}
+	return lease.Spec.RenewTime.Time, nil
+}
+
+// cordonIsOurs asks the API server's record of who set each field. A mark of our own would outlast an
+// operator's uncordon, and then claim their next cordon.
+func cordonIsOurs(node *corev1.Node) bool {
+	var owners []string
+	for _, entry := range node.ManagedFields {
+		if fields, _ := json.Marshal(entry.FieldsV1); bytes.Contains(fields, []byte(`"f:unschedulable"`)) {
+			owners = append(owners, entry.Manager)
+		}
+	}
+	return node.Spec.Unschedulable && slices.Equal(owners, []string{manager})
+}
+
+// setCordon changes the cordon if wanted says so of the node as it is at the write, and returns the node.
+func (m member) setCordon(ctx context.Context, cordoned bool, wanted func(*corev1.Node) bool) (node *corev1.Node, err error) {
+	err = retry.RetryOnConflict(retry.DefaultBackoff, func() error {
+		if node, err = m.node(ctx); node == nil || err != nil || !wanted(node) {
+			return err
+		}
+		patch := fmt.Appendf(nil, `{"metadata": {"resourceVersion": %q}, "spec": {"unschedulable": %t}}`, node.ResourceVersion, cordoned)
+		node, err = m.CoreV1().Nodes().Patch(ctx, m.name, types.MergePatchType, patch, metav1.PatchOptions{FieldManager: manager})
+		return err
+	})
+	return node, err
+}
+
+// Leave deletes the machine's Node.
+func (n *Node) Leave(ctx context.Context, _ providers.Job, clusterID string) error {
+	return n.in(ctx, clusterID, func(m member) error {
+		if err := m.CoreV1().Nodes().Delete(ctx, m.name, metav1.DeleteOptions{}); !apierrors.IsNotFound(err) {
+			return err
+		}
+		return nil
+	})
+}

@@ -1,0 +1,264 @@
+//go:build lab
+
+package lab_test
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lab"
+	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/test/harness"
+)
+
+// cluster is a rack whose machines belong in a real Kubernetes.
+type cluster struct {
+	*rack
+	kube *harness.Kube
+}
+
+func newCluster(t *testing.T) cluster {
+	r := newRack(t)
+	c := cluster{r, r.Kubernetes(r.network.Addr.String())}
+	harness.Must(c.Clusters.PutCluster(c.Ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{ClusterId: "cluster-a", Kubeconfig: c.kube.Kubeconfig}}))(t)
+	return c
+}
+
+func (c cluster) node(name string) *corev1.Node {
+	c.Helper()
+	return harness.Must(c.kube.CoreV1().Nodes().Get(c.Ctx, name, metav1.GetOptions{}))(c)
+}
+
+// cordon does what an operator's kubectl would.
+func (c cluster) cordon(name string, cordoned bool) {
+	c.Helper()
+	patch := fmt.Appendf(nil, `{"spec": {"unschedulable": %t}}`, cordoned)
+	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, name, types.MergePatchType, patch, metav1.PatchOptions{FieldManager: "kubectl"}))(c)
+}
+
+// addPod puts a pod on a node. It has a controller, unless more says otherwise.
+func (c cluster) addPod(name, node, more string) {
+	c.kube.Create(fmt.Sprintf(`{apiVersion: v1, kind: Pod, metadata: {name: %s, labels: {app: %[1]s},
+		ownerReferences: [{apiVersion: example.test/v1, kind: App, name: app, uid: app, controller: true}]},
+		spec: {nodeName: %s, terminationGracePeriodSeconds: 0, containers: [{name: c, image: none, imagePullPolicy: Never}], %s}}`, name, node, more))
+}
+
+func (c cluster) pods() (names []string) {
+	for _, pod := range harness.Must(c.kube.CoreV1().Pods("default").List(c.Ctx, metav1.ListOptions{}))(c).Items {
+		names = append(names, pod.Name)
+	}
+	return names
+}
+
+func (c cluster) awaitMachine(filter string) {
+	c.Helper()
+	c.Until(filter, func() bool {
+		return len(harness.Must(c.Machines.ListMachines(c.Ctx, &v1.ListMachinesRequest{Filter: filter}))(c).GetMachines()) == 1
+	})
+}
+
+// paperNode registers a machine with no OS, whose Node is ready and has no kubelet.
+func (c cluster) paperNode(name string) {
+	c.Register(`{"machine_id": %q, "spec": {"target_cluster_ref": "cluster-a"}}`, name)
+	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: ` + name + `}, status: {conditions: [{type: Ready, status: "True"}],
+		addresses: [{type: InternalIP, address: 127.0.0.9}]}}
+---
+{apiVersion: coordination.k8s.io/v1, kind: Lease, metadata: {name: ` + name + `, namespace: kube-node-lease}, spec: {renewTime: "` + time.Now().UTC().Format(metav1.RFC3339Micro) + `"}}`)
+}
+
+// beat renews a paper node's lease until the test ends.
+func (c cluster) beat(name string) {
+	go func() {
+		for loop.Pause(c.Ctx, 300*time.Millisecond, nil) == nil {
+			patch := fmt.Appendf(nil, `{"spec": {"renewTime": %q}}`, time.Now().UTC().Format(metav1.RFC3339Micro))
+			_, _ = c.kube.CoordinationV1().Leases("kube-node-lease").Patch(c.Ctx, name, types.MergePatchType, patch, metav1.PatchOptions{})
+		}
+	}()
+}
+
+func briefly(kind, body string) string {
+	return fmt.Sprintf(`{"name": %q, "timeout_seconds": 6, "max_retries": 0, %[1]q: %s}`, kind, body)
+}
+
+func TestKubeDrainAndVerify(t *testing.T) {
+	c := newCluster(t)
+	c.paperNode("n1")
+	c.addPod("db", "n1", "")
+	c.addPod("cache", "n1", "volumes: [{name: v, emptyDir: {}}]")
+	harness.Must(c.kube.CoreV1().Pods("default").Patch(c.Ctx, "db", types.MergePatchType,
+		[]byte(`{"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}}`), metav1.PatchOptions{}, "status"))(t)
+	c.kube.Create(`{apiVersion: policy/v1, kind: PodDisruptionBudget, metadata: {name: quorum}, spec: {minAvailable: 1, selector: {matchLabels: {app: db}}}}`)
+	c.Until("the budget is counted", func() bool {
+		return harness.Must(c.kube.PolicyV1().PodDisruptionBudgets("default").Get(c.Ctx, "quorum", metav1.GetOptions{}))(t).Status.CurrentHealthy == 1
+	})
+
+	const consent = `{"consent": {"delete_emptydir_data": true}}`
+	c.Fails(c.Start("n1", c.Plan(briefly("drain", "{}"))), "default/cache", "delete_emptydir_data")
+	c.Fails(c.Start("n1", c.Plan(briefly("drain", consent))), "timed out", "pod default/db", "budget quorum needs 1")
+	if pods := c.pods(); !slices.Equal(pods, []string{"db"}) || !c.node("n1").Spec.Unschedulable {
+		t.Fatalf("the pods are %v", pods)
+	}
+
+	// The budget blocks, the executor dies, and then the budget lets the pod go.
+	run := c.Start("n1", c.Plan(`{"name": "drain", "drain": {}}`))
+	c.AwaitLog(run, "pod default/db is blocked")
+	c.executor.Crash()
+	c.executor.Relaunch()
+	harness.Must(c.kube.PolicyV1().PodDisruptionBudgets("default").Patch(c.Ctx, "quorum", types.MergePatchType, []byte(`{"spec": {"minAvailable": 0}}`), metav1.PatchOptions{}))(t)
+	if c.Succeeds(run); len(c.pods()) > 0 {
+		t.Fatal("the pod is still there")
+	}
+
+	verify := c.Plan(briefly("verify", "{}"))
+	c.Fails(c.Start("n1", verify), "has not renewed its lease")
+	c.beat("n1")
+	c.Succeeds(c.Start("n1", verify))
+	c.awaitMachine("phase=IN_SERVICE conditions.Drained=false")
+
+	// Our cordon, lifted and set again by an operator, is theirs.
+	c.Succeeds(c.Start("n1", c.Plan(briefly("drain", "{}"))))
+	c.cordon("n1", false)
+	c.cordon("n1", true)
+	c.Succeeds(c.Start("n1", c.Plan(briefly("drain", "{}"), briefly("verify", "{}"))))
+	c.awaitMachine("phase=READY conditions.Drained=true")
+
+	c.Register(`{"machine_id": "misnamed", "spec": {"target_cluster_ref": "cluster-a", "ip": "127.0.0.9"}}`)
+	c.Fails(c.Start("misnamed", c.Plan(briefly("drain", "{}"))), "node n1 has the machine's address")
+}
+
+func TestKubeConditionsFollowTheCluster(t *testing.T) {
+	c := newCluster(t)
+	c.paperNode("n1")
+	c.awaitMachine("effective_state=IN_SERVICE conditions.Drained=false")
+	c.cordon("n1", true)
+	c.awaitMachine("conditions.Drained=true")
+
+	c.kube.APIServer.Crash()
+	c.Until("the outage shows", func() bool {
+		status := harness.Must(c.Machines.GetMachine(c.Ctx, &v1.GetMachineRequest{MachineId: "n1"}))(t).GetStatus()
+		joined := lifecycle.Condition(status, providers.InCustomerCluster)
+		if !joined.GetStatus() {
+			t.Fatalf("it reads as not joined: %v", joined)
+		}
+		return joined.GetReason() == "ClusterUnreachable"
+	})
+	if seen := harness.Must(c.Clusters.GetCluster(c.Ctx, &v1.GetClusterRequest{ClusterId: "cluster-a"}))(t).GetReachable(); seen.GetReason() != "NoAnswer" {
+		t.Errorf("the cluster's condition is %v", seen)
+	}
+	c.kube.APIServer.Relaunch()
+	c.Until("the node is deleted", func() bool { return c.kube.CoreV1().Nodes().Delete(c.Ctx, "n1", metav1.DeleteOptions{}) == nil })
+	c.awaitMachine("conditions.InCustomerCluster=false")
+}
+
+// nodeUserData installs the node's programs, as an operator's image or user-data would.
+const nodeUserData = `#cloud-config
+write_files:
+- {path: /etc/sysctl.d/kube.conf, content: "net.ipv4.ip_forward = 1"}
+- {path: /etc/resolv.conf, content: ""}
+- {path: /etc/apt/sources.list, content: ""}
+runcmd:
+- python3 -c 'import urllib.request as u; u.urlretrieve("http://%s/files/node.tar.zst", "/run/node")'
+- zstd -dc /run/node | tar -C / --no-overwrite-dir -xf - && rm /run/node
+- sysctl -p /etc/sysctl.d/kube.conf || echo 1 >/proc/sys/net/ipv4/ip_forward
+- systemctl enable kubelet && systemctl enable --now containerd
+`
+
+// samplePlan is that of the API's specification.
+var samplePlan = []string{
+	`{"name": "set-netboot", "timeout_seconds": 60, "max_retries": 2, "netboot": {"mode": "PXE"}}`,
+	`{"name": "repave-os", "timeout_seconds": 1800, "max_retries": 1, "repave": {"image": "ubuntu-22.04"}}`,
+	`{"name": "reboot", "timeout_seconds": 300, "max_retries": 2, "reboot": {"mode": "bmc"}}`,
+	`{"name": "join-cluster", "timeout_seconds": 600, "max_retries": 1, "join": {"cluster_ref": "cluster-a"}}`,
+	`{"name": "verify", "timeout_seconds": 300, "max_retries": 0, "verify": {"cluster_ref": "cluster-a"}}`,
+}
+
+func TestKubeLifeOfANode(t *testing.T) {
+	c := newCluster(t)
+	c.OK(os.WriteFile(c.edgeConfig.FilesDir+"/node.tar.zst", harness.Must(os.ReadFile(filepath.Join(harness.Root(), "bin/lab-node")))(t), 0o600))
+	c.Profile(&v1.BootProfile{ProfileId: "node", Role: "lab", UserData: fmt.Sprintf(nodeUserData, c.edgeConfig.BootAddr)})
+	image := harness.Must(c.Images.GetImage(c.Ctx, &v1.GetImageRequest{ImageId: lab.ImageID}))(t)
+	image.ImageId = "ubuntu-22.04"
+	c.addImage(image)
+	m := c.add(lab.Spec{ID: "Node-1", Disks: 1, MemoryMiB: 1536})
+	record := m.Record()
+	record.Spec.TargetClusterRef, record.Spec.Image = "cluster-a", lab.ImageID
+	c.RegisterMachine(record)
+	byDefault := func(runType string) *v1.Run {
+		t.Log(runType, "at", time.Now().Format(time.TimeOnly))
+		return harness.Must(c.StartRun(c.Ctx, &v1.StartRunRequest{MachineId: m.ID, Type: runType, Ticket: "T-1"}))(t)
+	}
+
+	// The executor dies while kubeadm runs.
+	run := m.run(samplePlan...)
+	c.AwaitLog(run, "[preflight]")
+	minted := harness.Must(c.kube.CoreV1().Secrets("kube-system").List(c.Ctx, metav1.ListOptions{}))(t).Items
+	c.executor.Crash()
+	c.executor.Relaunch()
+	text := c.LogText(c.Succeeds(run), "")
+	c.awaitMachine("phase=IN_SERVICE")
+	left := harness.Must(c.kube.CoreV1().Secrets("kube-system").List(c.Ctx, metav1.ListOptions{}))(t).Items
+	if len(minted) != 1 || len(left) != 0 || strings.Count(text, "This node has joined") != 1 ||
+		strings.Contains(text+c.executor.Log(), string(minted[0].Data["token-secret"])) {
+		t.Fatalf("%d tokens were made and %d are left; the log is:\n%s", len(minted), len(left), text)
+	}
+
+	// Joining again resets nothing.
+	first := c.node("node-1")
+	again := c.Succeeds(m.run(`{"name": "join", "join": {"node_labels": {"node-role.kubernetes.io/worker": ""}}}`))
+	if _, labelled := c.node("node-1").Labels["node-role.kubernetes.io/worker"]; !labelled || c.node("node-1").UID != first.UID {
+		t.Fatalf("the node was replaced or not labelled:\n%s", c.LogText(again, ""))
+	}
+
+	c.addPod("app", "node-1", "")
+	harness.Contains(t, c.LogText(c.Succeeds(byDefault("REPAVE")), ""), "evicting pod default/app", "removing the old node", "This node has joined")
+	if second := c.node("node-1"); second.UID == first.UID || second.Spec.Unschedulable || len(c.pods()) > 0 ||
+		!strings.HasPrefix(second.Status.NodeInfo.ContainerRuntimeVersion, "containerd://") {
+		t.Fatalf("after the repave the node is %v", second)
+	}
+	c.awaitMachine("phase=IN_SERVICE")
+
+	for _, runType := range []string{"UPGRADE", "REBOOT"} {
+		boot := c.node("node-1").Status.NodeInfo.BootID
+		c.Succeeds(byDefault(runType))
+		if c.awaitMachine("phase=IN_SERVICE"); c.node("node-1").Status.NodeInfo.BootID == boot {
+			t.Fatalf("%s passed on the old boot", runType)
+		}
+	}
+	record.Spec.Network = staticNetwork(m, m.IP)
+	c.RegisterMachine(record)
+	c.Succeeds(byDefault("NET_RECONFIG"))
+	c.awaitMachine("phase=IN_SERVICE")
+
+	// An operator's own token, and an operator's cordon, which outlasts the old node.
+	const token = "abcdef.0123456789abcdef"
+	c.kube.Create(`{apiVersion: v1, kind: Secret, type: bootstrap.kubernetes.io/token, metadata: {name: bootstrap-token-abcdef, namespace: kube-system},
+		stringData: {token-id: abcdef, token-secret: 0123456789abcdef, usage-bootstrap-authentication: "true", usage-bootstrap-signing: "true",
+		auth-extra-groups: "system:bootstrappers:kubeadm:default-node-token"}}`)
+	harness.Must(c.Clusters.PutCluster(c.Ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{
+		ClusterId: "cluster-a", Kubeconfig: c.kube.Kubeconfig, Join: &v1.JoinMaterial{Token: token},
+	}}))(t)
+	c.cordon("node-1", true)
+	c.Succeeds(m.run(asRoot("systemctl stop kubelet")))
+	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, "node-1", types.MergePatchType, []byte(`{"status": {"nodeInfo": {"bootID": "old"}}}`), metav1.PatchOptions{}, "status"))(t)
+	harness.Contains(t, c.LogText(c.Succeeds(m.run(samplePlan[3:]...)), ""), "[reset]", "still cordoned")
+	harness.Must(c.kube.CoreV1().Secrets("kube-system").Get(c.Ctx, "bootstrap-token-abcdef", metav1.GetOptions{}))(t)
+
+	c.Succeeds(byDefault("RMA"))
+	_, err := c.kube.CoreV1().Nodes().Get(c.Ctx, "node-1", metav1.GetOptions{})
+	if record := m.status().GetRma(); !apierrors.IsNotFound(err) || m.IsOn() || record.GetTicket() != "T-1" || !record.GetLeftCluster() || record.GetErased() {
+		t.Fatalf("after the RMA, the node gives %v, and the record is %v", err, record)
+	}
+}
