@@ -5,13 +5,17 @@ package client
 import (
 	"cmp"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"net"
 	"net/url"
+	"os"
 	"strings"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc"
 	grpcbackoff "google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
@@ -38,6 +42,9 @@ type Client struct {
 	Rollouts    v1.RolloutServiceClient
 	Scans       v1.ScanServiceClient
 	Consoles    v1.ConsoleServiceClient
+	Tokens      v1.TokenServiceClient
+	Webhooks    v1.WebhookServiceClient
+	Site        v1.SiteServiceClient
 	// Conn is the connection that they share.
 	Conn *grpc.ClientConn
 }
@@ -75,8 +82,33 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 		Credentials: v1.NewCredentialServiceClient(conn), Images: v1.NewImageServiceClient(conn), Clusters: v1.NewClusterServiceClient(conn),
 		Profiles: v1.NewBootProfileServiceClient(conn), Pins: v1.NewPinServiceClient(conn), Edges: v1.NewEdgeServiceClient(conn),
 		Events: v1.NewEventServiceClient(conn), Scans: v1.NewScanServiceClient(conn), Consoles: v1.NewConsoleServiceClient(conn),
-		Rollouts: v1.NewRolloutServiceClient(conn), Conn: conn,
+		Rollouts: v1.NewRolloutServiceClient(conn), Tokens: v1.NewTokenServiceClient(conn), Webhooks: v1.NewWebhookServiceClient(conn), Site: v1.NewSiteServiceClient(conn), Conn: conn,
 	}, nil
+}
+
+// TLSFiles is an option for Dial to an https address. caFile replaces the system's authorities, and the
+// other two are a client certificate, which is read afresh for each connection. Each may be empty.
+func TLSFiles(caFile, certFile, keyFile string) (grpc.DialOption, error) {
+	if caFile+certFile+keyFile == "" {
+		return grpc.EmptyDialOption{}, nil
+	}
+	config := &tls.Config{}
+	if caFile != "" {
+		text, err := os.ReadFile(caFile)
+		if config.RootCAs = x509.NewCertPool(); err != nil || !config.RootCAs.AppendCertsFromPEM(text) {
+			return nil, cmp.Or(err, fmt.Errorf("%s has no certificate", caFile))
+		}
+	}
+	if certFile+keyFile != "" {
+		config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+			pair, err := tls.LoadX509KeyPair(certFile, keyFile)
+			return &pair, err
+		}
+		if _, err := config.GetClientCertificate(nil); err != nil {
+			return nil, err
+		}
+	}
+	return grpc.WithTransportCredentials(credentials.NewTLS(config)), nil
 }
 
 // Close ends the connection.
@@ -90,23 +122,34 @@ func (b bearer) GetRequestMetadata(context.Context, ...string) (map[string]strin
 
 func (bearer) RequireTransportSecurity() bool { return false }
 
-// Retry repeats an idempotent call while the API is unavailable, until ctx ends.
+// Retry repeats an idempotent call while the API is unavailable or the caller is over its rate limit,
+// until ctx ends.
 func Retry[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	for policy := newBackoff(); ; {
 		result, err := call()
-		if status.Code(err) != codes.Unavailable || !pause(ctx, policy) {
+		if wait, limited := RetryAfter(err); (!limited && status.Code(err) != codes.Unavailable) || !pause(ctx, max(wait, policy.NextBackOff())) {
 			return result, err
 		}
 	}
+}
+
+// RetryAfter returns how long an error asks its caller to wait, if it does.
+func RetryAfter(err error) (time.Duration, bool) {
+	for _, detail := range status.Convert(err).Details() {
+		if info, ok := detail.(*errdetails.RetryInfo); ok {
+			return info.GetRetryDelay().AsDuration(), true
+		}
+	}
+	return 0, false
 }
 
 func newBackoff() *backoff.ExponentialBackOff {
 	return &backoff.ExponentialBackOff{InitialInterval: 50 * time.Millisecond, RandomizationFactor: 0.5, Multiplier: 2, MaxInterval: time.Second}
 }
 
-func pause(ctx context.Context, policy backoff.BackOff) bool {
+func pause(ctx context.Context, wait time.Duration) bool {
 	select {
-	case <-time.After(policy.NextBackOff()):
+	case <-time.After(wait):
 		return true
 	case <-ctx.Done():
 		return false

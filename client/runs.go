@@ -117,7 +117,7 @@ func resume[T any](ctx context.Context, cursor string, cursorOf func(*T) string,
 			fellBehind := delivered && status.Code(err) == codes.ResourceExhausted
 			// A connection that is cut in the middle of a message gives Internal.
 			broken := status.Code(err) == codes.Unavailable || (status.Code(err) == codes.Internal && strings.Contains(err.Error(), "unexpected EOF"))
-			if (!broken && !fellBehind) || !pause(ctx, policy) {
+			if wait, limited := RetryAfter(err); (!broken && !fellBehind && !limited) || !pause(ctx, max(wait, policy.NextBackOff())) {
 				yield(nil, err)
 				return
 			}

@@ -9,6 +9,40 @@ import (
 	"context"
 )
 
+const deleteProfileOfMachine = `-- name: DeleteProfileOfMachine :many
+DELETE FROM boot.profiles WHERE role = '' AND machine_id = $1 RETURNING profile_id
+`
+
+func (q *Queries) DeleteProfileOfMachine(ctx context.Context, machineID string) ([]string, error) {
+	rows, err := q.db.Query(ctx, deleteProfileOfMachine, machineID)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []string
+	for rows.Next() {
+		var profile_id string
+		if err := rows.Scan(&profile_id); err != nil {
+			return nil, err
+		}
+		items = append(items, profile_id)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const lockProfileID = `-- name: LockProfileID :exec
+SELECT pg_advisory_xact_lock(hashtext('metalrun profile'), hashtext($1))
+`
+
+// Two tenants must not both find an id free.
+func (q *Queries) LockProfileID(ctx context.Context, profileID string) error {
+	_, err := q.db.Exec(ctx, lockProfileID, profileID)
+	return err
+}
+
 const profileFor = `-- name: ProfileFor :one
 SELECT record FROM boot.profiles WHERE role = $1 AND machine_id = $2
 `

@@ -10,6 +10,17 @@ import (
 	"time"
 )
 
+const clusterCustomer = `-- name: ClusterCustomer :one
+SELECT customer_id FROM clusters WHERE cluster_id = $1
+`
+
+func (q *Queries) ClusterCustomer(ctx context.Context, clusterID string) (string, error) {
+	row := q.db.QueryRow(ctx, clusterCustomer, clusterID)
+	var customer_id string
+	err := row.Scan(&customer_id)
+	return customer_id, err
+}
+
 const lockCluster = `-- name: LockCluster :one
 SELECT record, clock_timestamp()::timestamptz AS now FROM clusters WHERE cluster_id = $1 FOR NO KEY UPDATE
 `
@@ -27,24 +38,25 @@ func (q *Queries) LockCluster(ctx context.Context, clusterID string) (LockCluste
 }
 
 const putCluster = `-- name: PutCluster :exec
-INSERT INTO clusters (cluster_id, record, sealed) VALUES ($1, $2, $3)
-ON CONFLICT (cluster_id) DO UPDATE SET record = excluded.record, sealed = excluded.sealed
+INSERT INTO clusters (cluster_id, record, sealed, customer_id) VALUES ($1, $2, $3, $4)
+ON CONFLICT (cluster_id) DO UPDATE SET record = excluded.record, sealed = excluded.sealed, customer_id = excluded.customer_id
 `
 
-func (q *Queries) PutCluster(ctx context.Context, clusterID string, record []byte, sealed []byte) error {
-	_, err := q.db.Exec(ctx, putCluster, clusterID, record, sealed)
-	return err
+type PutClusterParams struct {
+	ClusterID  string
+	Record     []byte
+	Sealed     []byte
+	CustomerID string
 }
 
-const sealedCluster = `-- name: SealedCluster :one
-SELECT sealed FROM clusters WHERE cluster_id = $1
-`
-
-func (q *Queries) SealedCluster(ctx context.Context, clusterID string) ([]byte, error) {
-	row := q.db.QueryRow(ctx, sealedCluster, clusterID)
-	var sealed []byte
-	err := row.Scan(&sealed)
-	return sealed, err
+func (q *Queries) PutCluster(ctx context.Context, arg PutClusterParams) error {
+	_, err := q.db.Exec(ctx, putCluster,
+		arg.ClusterID,
+		arg.Record,
+		arg.Sealed,
+		arg.CustomerID,
+	)
+	return err
 }
 
 const updateClusterRecord = `-- name: UpdateClusterRecord :exec

@@ -47,8 +47,8 @@ func (q *Queries) HoldConsole(ctx context.Context, arg HoldConsoleParams) (HoldC
 
 const insertConsoleToken = `-- name: InsertConsoleToken :one
 WITH expired AS (DELETE FROM console_tokens WHERE expires_at < now())
-INSERT INTO console_tokens (token_hash, machine_id, customer_id, actor, expires_at)
-VALUES ($1, $2, $3, $4, now() + make_interval(secs => $5::float8))
+INSERT INTO console_tokens (token_hash, machine_id, customer_id, actor, caller_key, expires_at)
+VALUES ($1, $2, $3, $4, $5, now() + make_interval(secs => $6::float8))
 RETURNING expires_at
 `
 
@@ -57,6 +57,7 @@ type InsertConsoleTokenParams struct {
 	MachineID  string
 	CustomerID string
 	Actor      string
+	CallerKey  string
 	Seconds    float64
 }
 
@@ -66,6 +67,7 @@ func (q *Queries) InsertConsoleToken(ctx context.Context, arg InsertConsoleToken
 		arg.MachineID,
 		arg.CustomerID,
 		arg.Actor,
+		arg.CallerKey,
 		arg.Seconds,
 	)
 	var expires_at time.Time
@@ -83,7 +85,7 @@ func (q *Queries) ReleaseConsole(ctx context.Context, machineID string, tokenHas
 }
 
 const spendConsoleToken = `-- name: SpendConsoleToken :one
-DELETE FROM console_tokens WHERE token_hash = $1 AND expires_at > now() RETURNING token_hash, machine_id, customer_id, actor, expires_at
+DELETE FROM console_tokens WHERE token_hash = $1 AND expires_at > now() RETURNING token_hash, machine_id, customer_id, actor, caller_key, expires_at
 `
 
 func (q *Queries) SpendConsoleToken(ctx context.Context, tokenHash []byte) (ConsoleToken, error) {
@@ -94,6 +96,7 @@ func (q *Queries) SpendConsoleToken(ctx context.Context, tokenHash []byte) (Cons
 		&i.MachineID,
 		&i.CustomerID,
 		&i.Actor,
+		&i.CallerKey,
 		&i.ExpiresAt,
 	)
 	return i, err

@@ -30,14 +30,3 @@ func (q *Queries) PutCredential(ctx context.Context, arg PutCredentialParams) er
 	)
 	return err
 }
-
-const sealedCredential = `-- name: SealedCredential :one
-SELECT sealed FROM credentials WHERE credential_id = $1
-`
-
-func (q *Queries) SealedCredential(ctx context.Context, credentialID string) ([]byte, error) {
-	row := q.db.QueryRow(ctx, sealedCredential, credentialID)
-	var sealed []byte
-	err := row.Scan(&sealed)
-	return sealed, err
-}

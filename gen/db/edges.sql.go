@@ -49,11 +49,12 @@ func (q *Queries) LiveEdges(ctx context.Context) ([]LiveEdgesRow, error) {
 }
 
 const reportEdge = `-- name: ReportEdge :exec
-INSERT INTO edges (edge_id, revision, machine_count, last_error, last_seen, live_until)
+INSERT INTO edges (edge_id, revision, machine_count, last_error, last_seen, live_until, boot_files, requests)
 VALUES ($1, CASE WHEN is_boot_position($2::bigint, $3::timestamptz) THEN $2::bigint ELSE -1 END,
-        $4, $5, now(), now() + make_interval(secs => $6::float8))
+        $4, $5, now(), now() + make_interval(secs => $6::float8), coalesce($7::text[], '{}'), $8)
 ON CONFLICT (edge_id) DO UPDATE SET revision = excluded.revision, machine_count = excluded.machine_count,
-    last_error = excluded.last_error, last_seen = excluded.last_seen, live_until = excluded.live_until
+    last_error = excluded.last_error, last_seen = excluded.last_seen, live_until = excluded.live_until,
+    boot_files = excluded.boot_files, requests = excluded.requests
 `
 
 type ReportEdgeParams struct {
@@ -63,6 +64,8 @@ type ReportEdgeParams struct {
 	MachineCount int32
 	LastError    string
 	LiveSeconds  float64
+	BootFiles    []string
+	Requests     int64
 }
 
 func (q *Queries) ReportEdge(ctx context.Context, arg ReportEdgeParams) error {
@@ -73,6 +76,8 @@ func (q *Queries) ReportEdge(ctx context.Context, arg ReportEdgeParams) error {
 		arg.MachineCount,
 		arg.LastError,
 		arg.LiveSeconds,
+		arg.BootFiles,
+		arg.Requests,
 	)
 	return err
 }

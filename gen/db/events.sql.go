@@ -72,9 +72,9 @@ func (q *Queries) EventsOfResource(ctx context.Context, resourceID string, after
 }
 
 const insertEvents = `-- name: InsertEvents :exec
-INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, boot, record)
+INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, customer_id, boot, record)
 SELECT $1, unnest($2::text[]), unnest($3::text[]), unnest($4::text[]),
-       unnest($5::text[]), unnest($6::boolean[]), unnest($7::bytea[])
+       unnest($5::text[]), unnest($6::text[]), unnest($7::boolean[]), unnest($8::bytea[])
 `
 
 type InsertEventsParams struct {
@@ -83,6 +83,7 @@ type InsertEventsParams struct {
 	ResourceIds []string
 	MachineIds  []string
 	RunIds      []string
+	CustomerIds []string
 	Boots       []bool
 	Records     [][]byte
 }
@@ -94,6 +95,7 @@ func (q *Queries) InsertEvents(ctx context.Context, arg InsertEventsParams) erro
 		arg.ResourceIds,
 		arg.MachineIds,
 		arg.RunIds,
+		arg.CustomerIds,
 		arg.Boots,
 		arg.Records,
 	)
@@ -138,7 +140,8 @@ func (q *Queries) Now(ctx context.Context) (time.Time, error) {
 
 const pruneEvents = `-- name: PruneEvents :execrows
 WITH oldest AS (
-    SELECT e.seq, bool_and(e.ts < $1::timestamptz AND NOT EXISTS (SELECT FROM queue WHERE queue.run_id = e.run_id))
+    SELECT e.seq, bool_and(e.ts < $1::timestamptz AND NOT EXISTS (SELECT FROM queue WHERE queue.run_id = e.run_id)
+                           AND NOT EXISTS (SELECT FROM deliveries WHERE deliveries.seq < e.seq))
                   OVER (ORDER BY e.seq) AS expired
     FROM (SELECT events.seq, events.ts, events.run_id FROM events ORDER BY events.seq LIMIT $2) e
 ), head AS (
@@ -149,7 +152,8 @@ WITH oldest AS (
 DELETE FROM events WHERE events.seq <= (SELECT pruned_through FROM head)
 `
 
-// Deletes from the old end only, so that the log has no holes, and stops at an event of a queued run.
+// Deletes from the old end only, so that the log has no holes, and stops at an event of a queued run
+// or one that has yet to be delivered.
 func (q *Queries) PruneEvents(ctx context.Context, before time.Time, batch int32) (int64, error) {
 	result, err := q.db.Exec(ctx, pruneEvents, before, batch)
 	if err != nil {

@@ -10,6 +10,35 @@ import (
 	"time"
 )
 
+const customersOf = `-- name: CustomersOf :many
+SELECT machine_id, customer_id FROM machines WHERE machine_id = ANY ($1::text[]) AND customer_id <> ''
+`
+
+type CustomersOfRow struct {
+	MachineID  string
+	CustomerID string
+}
+
+func (q *Queries) CustomersOf(ctx context.Context, machineIds []string) ([]CustomersOfRow, error) {
+	rows, err := q.db.Query(ctx, customersOf, machineIds)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []CustomersOfRow
+	for rows.Next() {
+		var i CustomersOfRow
+		if err := rows.Scan(&i.MachineID, &i.CustomerID); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
 const findUser = `-- name: FindUser :one
 SELECT ('machine ' || machine_id)::text AS name FROM machines WHERE $1::text = ANY (machines.uses) AND phase <> 'RETIRED'
 UNION ALL
@@ -27,8 +56,8 @@ func (q *Queries) FindUser(ctx context.Context, ref string, ignorePlans bool) (s
 }
 
 const insertMachine = `-- name: InsertMachine :exec
-INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, cluster_id, uses, created_at, updated_at)
-VALUES ($1, $2, $3, $4, '', $5, $6, '{}', $7, $8, $9, $9)
+INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, customer_id, cluster_id, uses, created_at, updated_at)
+VALUES ($1, $2, $3, $4, '', $5, $6, '{}', $7, $8, $9, $10, $10)
 `
 
 type InsertMachineParams struct {
@@ -38,6 +67,7 @@ type InsertMachineParams struct {
 	EffectiveState string
 	Labels         []byte
 	Spec           []byte
+	CustomerID     string
 	ClusterID      string
 	Uses           []string
 	CreatedAt      time.Time
@@ -51,6 +81,7 @@ func (q *Queries) InsertMachine(ctx context.Context, arg InsertMachineParams) er
 		arg.EffectiveState,
 		arg.Labels,
 		arg.Spec,
+		arg.CustomerID,
 		arg.ClusterID,
 		arg.Uses,
 		arg.CreatedAt,
@@ -101,20 +132,22 @@ func (q *Queries) ReadMachines(ctx context.Context, machineIds []string) ([]Read
 }
 
 const updateMachineSpec = `-- name: UpdateMachineSpec :exec
-UPDATE machines SET labels = $1, spec = $2, uses = $3 WHERE machine_id = $4
+UPDATE machines SET labels = $1, spec = $2, customer_id = $3, uses = $4 WHERE machine_id = $5
 `
 
 type UpdateMachineSpecParams struct {
-	Labels    []byte
-	Spec      []byte
-	Uses      []string
-	MachineID string
+	Labels     []byte
+	Spec       []byte
+	CustomerID string
+	Uses       []string
+	MachineID  string
 }
 
 func (q *Queries) UpdateMachineSpec(ctx context.Context, arg UpdateMachineSpecParams) error {
 	_, err := q.db.Exec(ctx, updateMachineSpec,
 		arg.Labels,
 		arg.Spec,
+		arg.CustomerID,
 		arg.Uses,
 		arg.MachineID,
 	)

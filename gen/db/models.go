@@ -19,6 +19,7 @@ type ConsoleToken struct {
 	MachineID  string
 	CustomerID string
 	Actor      string
+	CallerKey  string
 	ExpiresAt  time.Time
 }
 

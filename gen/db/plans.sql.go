@@ -21,7 +21,7 @@ func (q *Queries) HoldPlan(ctx context.Context, planID string) ([]byte, error) {
 }
 
 const insertPlan = `-- name: InsertPlan :exec
-INSERT INTO plans (plan_id, record, display_name, uses) VALUES ($1, $2, $3, $4)
+INSERT INTO plans (plan_id, record, display_name, uses, customer_id) VALUES ($1, $2, $3, $4, $5)
 `
 
 type InsertPlanParams struct {
@@ -29,6 +29,7 @@ type InsertPlanParams struct {
 	Record      []byte
 	DisplayName string
 	Uses        []string
+	CustomerID  string
 }
 
 func (q *Queries) InsertPlan(ctx context.Context, arg InsertPlanParams) error {
@@ -37,6 +38,7 @@ func (q *Queries) InsertPlan(ctx context.Context, arg InsertPlanParams) error {
 		arg.Record,
 		arg.DisplayName,
 		arg.Uses,
+		arg.CustomerID,
 	)
 	return err
 }

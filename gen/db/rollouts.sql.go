@@ -40,18 +40,19 @@ func (q *Queries) CollectRolloutRuns(ctx context.Context, rolloutID string) ([]s
 }
 
 const insertRollout = `-- name: InsertRollout :exec
-INSERT INTO rollouts (rollout_id, record, request_id, request, type, plan_id, phase, created_at)
-VALUES ($1, $2, $3, $4, $5, $6, 'RUNNING', $7)
+INSERT INTO rollouts (rollout_id, record, request_id, request, type, plan_id, phase, created_at, customer_id)
+VALUES ($1, $2, $3, $4, $5, $6, 'RUNNING', $7, $8)
 `
 
 type InsertRolloutParams struct {
-	RolloutID string
-	Record    []byte
-	RequestID string
-	Request   []byte
-	Type      string
-	PlanID    string
-	CreatedAt time.Time
+	RolloutID  string
+	Record     []byte
+	RequestID  string
+	Request    []byte
+	Type       string
+	PlanID     string
+	CreatedAt  time.Time
+	CustomerID string
 }
 
 func (q *Queries) InsertRollout(ctx context.Context, arg InsertRolloutParams) error {
@@ -63,6 +64,7 @@ func (q *Queries) InsertRollout(ctx context.Context, arg InsertRolloutParams) er
 		arg.Type,
 		arg.PlanID,
 		arg.CreatedAt,
+		arg.CustomerID,
 	)
 	return err
 }
@@ -112,7 +114,7 @@ func (q *Queries) PruneRollouts(ctx context.Context, before time.Time) error {
 }
 
 const rolloutByRequest = `-- name: RolloutByRequest :one
-SELECT record, request FROM rollouts WHERE request_id = $1
+SELECT record, request FROM rollouts WHERE customer_id = $1 AND request_id = $2
 `
 
 type RolloutByRequestRow struct {
@@ -120,8 +122,8 @@ type RolloutByRequestRow struct {
 	Request []byte
 }
 
-func (q *Queries) RolloutByRequest(ctx context.Context, requestID string) (RolloutByRequestRow, error) {
-	row := q.db.QueryRow(ctx, rolloutByRequest, requestID)
+func (q *Queries) RolloutByRequest(ctx context.Context, customerID string, requestID string) (RolloutByRequestRow, error) {
+	row := q.db.QueryRow(ctx, rolloutByRequest, customerID, requestID)
 	var i RolloutByRequestRow
 	err := row.Scan(&i.Record, &i.Request)
 	return i, err
@@ -144,6 +146,7 @@ const rolloutMachinesDown = `-- name: RolloutMachinesDown :many
 SELECT member.machine_id, member.state, member.group_name, (machines.active_run_id <> '')::boolean AS busy
 FROM rollout_machines member JOIN machines USING (machine_id)
 WHERE member.rollout_id = $1 AND (machines.down OR member.state = 'RUNNING') AND NOT (member.state = 'SUCCEEDED' AND machines.phase = 'RMA')
+  AND $2::text IN ('', machines.customer_id)
 ORDER BY member.machine_id
 `
 
@@ -155,8 +158,8 @@ type RolloutMachinesDownRow struct {
 }
 
 // The machines that are down, or that the rollout still takes for down. One that it has sent to RMA is meant to be.
-func (q *Queries) RolloutMachinesDown(ctx context.Context, rolloutID string) ([]RolloutMachinesDownRow, error) {
-	rows, err := q.db.Query(ctx, rolloutMachinesDown, rolloutID)
+func (q *Queries) RolloutMachinesDown(ctx context.Context, rolloutID string, customerID string) ([]RolloutMachinesDownRow, error) {
+	rows, err := q.db.Query(ctx, rolloutMachinesDown, rolloutID, customerID)
 	if err != nil {
 		return nil, err
 	}
@@ -183,12 +186,24 @@ func (q *Queries) RolloutMachinesDown(ctx context.Context, rolloutID string) ([]
 const rolloutMachinesUp = `-- name: RolloutMachinesUp :many
 SELECT member.machine_id FROM rollout_machines member
 WHERE member.rollout_id = $1 AND member.state = 'WAITING' AND member.group_name = $2
-  AND NOT (SELECT down FROM machines WHERE machines.machine_id = member.machine_id)
-ORDER BY member.machine_id LIMIT $3
+  AND NOT (SELECT down AND $3::text IN ('', machines.customer_id) FROM machines WHERE machines.machine_id = member.machine_id)
+ORDER BY member.machine_id LIMIT $4
 `
 
-func (q *Queries) RolloutMachinesUp(ctx context.Context, rolloutID string, groupName string, batch int32) ([]string, error) {
-	rows, err := q.db.Query(ctx, rolloutMachinesUp, rolloutID, groupName, batch)
+type RolloutMachinesUpParams struct {
+	RolloutID  string
+	GroupName  string
+	CustomerID string
+	Batch      int32
+}
+
+func (q *Queries) RolloutMachinesUp(ctx context.Context, arg RolloutMachinesUpParams) ([]string, error) {
+	rows, err := q.db.Query(ctx, rolloutMachinesUp,
+		arg.RolloutID,
+		arg.GroupName,
+		arg.CustomerID,
+		arg.Batch,
+	)
 	if err != nil {
 		return nil, err
 	}

@@ -20,20 +20,21 @@ func (q *Queries) InsertLogs(ctx context.Context, runID string, afterSeq int64, 
 }
 
 const logState = `-- name: LogState :one
-SELECT (finished_at IS NOT NULL)::boolean AS ended,
+SELECT (finished_at IS NOT NULL)::boolean AS ended, customer_id,
        (SELECT coalesce(max(seq), 0) FROM run_logs WHERE run_logs.run_id = runs.run_id)::bigint AS last_seq
 FROM runs WHERE runs.run_id = $1
 `
 
 type LogStateRow struct {
-	Ended   bool
-	LastSeq int64
+	Ended      bool
+	CustomerID string
+	LastSeq    int64
 }
 
 func (q *Queries) LogState(ctx context.Context, runID string) (LogStateRow, error) {
 	row := q.db.QueryRow(ctx, logState, runID)
 	var i LogStateRow
-	err := row.Scan(&i.Ended, &i.LastSeq)
+	err := row.Scan(&i.Ended, &i.CustomerID, &i.LastSeq)
 	return i, err
 }
 

@@ -11,19 +11,20 @@ import (
 )
 
 const insertRun = `-- name: InsertRun :exec
-INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, phase, created_at)
-VALUES ($1, $2, $3, $4, $5, $6, $7, 'PENDING', $8)
+INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, customer_id, phase, created_at)
+VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'PENDING', $9)
 `
 
 type InsertRunParams struct {
-	RunID     string
-	Record    []byte
-	MachineID string
-	RequestID string
-	Type      string
-	PlanID    string
-	RolloutID string
-	CreatedAt time.Time
+	RunID      string
+	Record     []byte
+	MachineID  string
+	RequestID  string
+	Type       string
+	PlanID     string
+	RolloutID  string
+	CustomerID string
+	CreatedAt  time.Time
 }
 
 func (q *Queries) InsertRun(ctx context.Context, arg InsertRunParams) error {
@@ -35,6 +36,7 @@ func (q *Queries) InsertRun(ctx context.Context, arg InsertRunParams) error {
 		arg.Type,
 		arg.PlanID,
 		arg.RolloutID,
+		arg.CustomerID,
 		arg.CreatedAt,
 	)
 	return err

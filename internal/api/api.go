@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/health"
 	healthpb "google.golang.org/grpc/health/grpc_health_v1"
@@ -32,7 +33,9 @@ type API struct {
 	Store     *store.Store
 	Feed      *events.Feed
 	Authority *secrets.Authority
-	Tokens    *auth.Tokens
+	Callers   *auth.Callers
+	Limits    *auth.Limits
+	Metrics   prometheus.Registerer
 	Log       *slog.Logger
 	// MaxStreams bounds the watches and logs that are open at once.
 	MaxStreams int
@@ -52,7 +55,7 @@ type Handler struct {
 // NewHandler registers every service.
 func NewHandler(a *API) (*Handler, error) {
 	draining, drain := context.WithCancelCause(context.Background())
-	g := &gate{API: a, draining: draining}
+	g := newGate(draining, a)
 	h := &Handler{drain: drain, health: health.NewServer(), grpc: grpc.NewServer(
 		grpc.MaxRecvMsgSize(MaxMessageBytes), grpc.ForceServerCodecV2(serverCodec()),
 		grpc.UnaryInterceptor(g.unary), grpc.StreamInterceptor(g.stream),
@@ -70,6 +73,9 @@ func NewHandler(a *API) (*Handler, error) {
 	v1.RegisterRolloutServiceServer(h.grpc, rolloutService{API: a})
 	v1.RegisterScanServiceServer(h.grpc, scanService{API: a})
 	v1.RegisterConsoleServiceServer(h.grpc, consoleService{API: a})
+	v1.RegisterTokenServiceServer(h.grpc, tokenService{API: a})
+	v1.RegisterWebhookServiceServer(h.grpc, webhookService{API: a})
+	v1.RegisterSiteServiceServer(h.grpc, siteService{API: a})
 	v1.RegisterReplicationServiceServer(h.grpc, replicationService{API: a})
 	v1.RegisterInstallerServiceServer(h.grpc, installerService{API: a})
 	healthpb.RegisterHealthServer(h.grpc, h.health)
@@ -79,11 +85,12 @@ func NewHandler(a *API) (*Handler, error) {
 	if h.restConn, err = dialInMemory(h.grpc); err != nil {
 		return nil, err
 	}
-	h.rest, err = newGateway(h.restConn, a.Tokens,
+	h.rest, err = newGateway(h.restConn, a.Callers,
 		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler,
 		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
 		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
 		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler, v1.RegisterRolloutServiceHandler,
+		v1.RegisterTokenServiceHandler, v1.RegisterWebhookServiceHandler, v1.RegisterSiteServiceHandler,
 	)
 	return h, err
 }

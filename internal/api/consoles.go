@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/auth"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/store"
@@ -30,7 +32,7 @@ func (s consoleService) CreateConsoleToken(ctx context.Context, req *v1.CreateCo
 	if err != nil {
 		return nil, err
 	}
-	return s.Store.IssueConsoleToken(ctx, machine)
+	return s.Store.IssueConsoleToken(ctx, machine, auth.CallerOf(ctx).Key)
 }
 
 func (s consoleService) console(machine *v1.Machine) (providers.Console, error) {
@@ -67,8 +69,9 @@ func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.Console
 		}
 		_ = held.Close(closing, reason) // otherwise the hold lapses
 	}()
+	defer s.Callers.Guard(auth.Caller{Key: held.CallerKey()}, end)()
 	console, err := s.console(held.Machine)
-	if err != nil {
+	if err = cmp.Or(context.Cause(ctx), err); err != nil {
 		return err
 	}
 

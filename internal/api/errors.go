@@ -8,6 +8,7 @@ import (
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/lifecycle"
@@ -36,6 +37,10 @@ func toStatus(ctx context.Context, err error) *status.Status {
 	}
 	if f, ok := errors.AsType[*fault.Error](err); ok {
 		st := status.New(codeOf[f.Kind], lifecycle.Printable(f.Error()))
+		if f.RetryAfter > 0 {
+			detailed, _ := st.WithDetails(&errdetails.RetryInfo{RetryDelay: durationpb.New(f.RetryAfter)})
+			return cmp.Or(detailed, st)
+		}
 		if f.Field == "" {
 			return st
 		}

@@ -8,15 +8,18 @@ import (
 	"math"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 
 	gateway "github.com/grpc-ecosystem/grpc-gateway/v2/runtime"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/status"
 	"google.golang.org/grpc/test/bufconn"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/metalrun/metalrun/client"
 	"github.com/metalrun/metalrun/internal/auth"
 	"github.com/metalrun/metalrun/internal/fault"
 )
@@ -26,7 +29,7 @@ type registration func(context.Context, *gateway.ServeMux, *grpc.ClientConn) err
 var useStrictQuery = sync.OnceFunc(func() { gateway.SetQueryParameterParser(&strictQuery{})(nil) })
 
 // newGateway returns the REST routes. They call the gRPC server, so both have the same rules.
-func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registration) (http.Handler, error) {
+func newGateway(conn *grpc.ClientConn, callers *auth.Callers, services ...registration) (http.Handler, error) {
 	useStrictQuery()
 	marshaler := &gateway.JSONPb{MarshalOptions: protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}}
 	mux := gateway.NewServeMux(
@@ -34,6 +37,8 @@ func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registra
 		gateway.WithDisablePathLengthFallback(),
 		gateway.WithOutgoingHeaderMatcher(func(key string) (string, bool) { return key, key == cursorHeader }),
 		gateway.WithForwardResponseOption(openStream),
+		gateway.WithIncomingHeaderMatcher(func(key string) (string, bool) { return key, strings.EqualFold(key, "traceparent") }),
+		gateway.WithErrorHandler(writeError), gateway.WithStreamErrorHandler(streamError),
 	)
 	for _, register := range services {
 		if err := register(context.Background(), mux, conn); err != nil {
@@ -42,7 +47,7 @@ func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registra
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Checked here as well, so that a stranger's body is never parsed.
-		_, err := tokens.Authenticate(r.Header.Get("Authorization"))
+		_, err := callers.Authenticate(r.Context(), r.Header.Get("Authorization"))
 		if err == nil {
 			err = readBody(w, r)
 		}
@@ -50,8 +55,29 @@ func newGateway(conn *grpc.ClientConn, tokens *auth.Tokens, services ...registra
 			gateway.HTTPError(r.Context(), mux, marshaler, w, r, toStatus(r.Context(), err).Err())
 			return
 		}
-		mux.ServeHTTP(w, r)
+		mux.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), writerKey{}, w)))
 	}), nil
+}
+
+func writeError(ctx context.Context, mux *gateway.ServeMux, marshaler gateway.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
+	setRetryAfter(w, err)
+	gateway.DefaultHTTPErrorHandler(ctx, mux, marshaler, w, r, err)
+}
+
+func setRetryAfter(w http.ResponseWriter, err error) {
+	if wait, ok := client.RetryAfter(err); ok {
+		w.Header().Set("Retry-After", wholeSeconds(wait))
+	}
+}
+
+// writerKey gives the handler of a stream's errors the response, which it is not passed.
+type writerKey struct{}
+
+func streamError(ctx context.Context, err error) *status.Status {
+	if w, ok := ctx.Value(writerKey{}).(http.ResponseWriter); ok {
+		setRetryAfter(w, err)
+	}
+	return status.Convert(err)
 }
 
 // openStream sends the headers of a stream that has been accepted, without waiting for its first message.

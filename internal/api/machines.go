@@ -10,8 +10,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/auth"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/store"
 )
 
 type machineService struct {
@@ -83,13 +85,18 @@ func (s machineService) UpdateMachine(ctx context.Context, req *v1.UpdateMachine
 		if err := cmp.Or(validate(next), prepare(next)); err != nil {
 			return fault.Within("machine", err)
 		}
+		changed := store.ChangedFields(machine, next)
 		lifecycle.Respecify(machine, next.GetSpec(), next.GetLabels())
-		return nil
+		return auth.CallerOf(ctx).CheckEdit(changed)
 	})
 }
 
 func (s machineService) SetMachinePhase(ctx context.Context, req *v1.SetMachinePhaseRequest) (*v1.Machine, error) {
 	return s.Store.UpdateMachine(ctx, req.GetMachineId(), req.GetEtag(), func(machine *v1.Machine) error {
+		// Retiring frees a machine's MACs, and a machine in RMA is on its way out of the building.
+		if now := machine.GetStatus().GetPhase(); store.TenantOf(ctx) != "" && (req.GetPhase() == v1.MachineStatus_RETIRED || now == v1.MachineStatus_RETIRED || now == v1.MachineStatus_RMA) {
+			return fault.PermissionDenied.Errorf("a tenant may not retire a machine, or bring back one that is retired or in RMA")
+		}
 		return lifecycle.SetPhase(machine, req.GetPhase())
 	})
 }

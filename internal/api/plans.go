@@ -2,6 +2,9 @@ package api
 
 import (
 	"context"
+	"maps"
+	"slices"
+	"strings"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
@@ -9,6 +12,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/store"
 )
 
 type planService struct {
@@ -25,6 +29,13 @@ func (s planService) CreatePlan(ctx context.Context, req *v1.CreatePlanRequest) 
 	}
 	if err := lifecycle.ValidatePlan(req.GetPlan()); err != nil {
 		return nil, fault.Within("plan", err)
+	}
+	if tenant := store.TenantOf(ctx); tenant != "" {
+		// A later release, or the config, may need that id for a plan of the site's.
+		if id := req.GetPlan().GetPlanId(); strings.HasPrefix(id, "default-") || slices.Contains(slices.Collect(maps.Values(s.Site.DefaultPlans)), id) {
+			return nil, fault.Invalid("plan.plan_id", "is kept for the site's default plans")
+		}
+		req.Plan.CustomerId = tenant
 	}
 	return req.GetPlan(), s.Store.CreatePlan(ctx, req.GetPlan())
 }

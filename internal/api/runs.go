@@ -53,7 +53,10 @@ func (s runService) WatchRuns(req *v1.WatchRunsRequest, stream grpc.ServerStream
 	if err != nil {
 		return err
 	}
-	match := func(event store.Event) bool { return event.GetRun() != nil && wanted.Match(event.GetRun()) }
+	tenant := store.TenantOf(ctx)
+	match := func(event store.Event) bool {
+		return event.GetRun() != nil && event.IsFor(tenant) && wanted.Match(event.GetRun())
+	}
 	send := func(event store.Event, cursor string) error {
 		return stream.Send(&v1.RunEvent{Ts: event.GetTs(), Snapshot: event.GetRun(), Message: event.GetMessage(), Cursor: cursor})
 	}

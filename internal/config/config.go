@@ -6,6 +6,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -82,17 +83,29 @@ func ReadFile[T any](path string, settings *T) error {
 	}
 }
 
-// ReadSecret returns the one line of a file that holds a token or a key.
+// ReadSecret returns the one line of a file that holds a token.
 func ReadSecret(path string) (string, error) {
+	lines, err := ReadSecrets(path)
+	if err == nil && len(lines) > 1 {
+		err = fmt.Errorf("%s must hold one word", path)
+	}
+	return cmp.Or(lines...), err
+}
+
+// ReadSecrets returns the lines of a file that holds keys.
+func ReadSecrets(path string) (secrets []string, err error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
-	secret := strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff"))
-	if len(secret) < 16 || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return "", fmt.Errorf("%s must hold one word of at least 16 ASCII characters; make one with: openssl rand -hex 32", path)
+	for line := range strings.SplitSeq(strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff")), "\n") {
+		secret := strings.TrimSpace(line)
+		if len(secret) < 16 || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
+			return nil, fmt.Errorf("%s must hold one word of at least 16 ASCII characters to a line; make one with: openssl rand -hex 32", path)
+		}
+		secrets = append(secrets, secret)
 	}
-	return secret, nil
+	return secrets, nil
 }
 
 func envName(flag string) string {

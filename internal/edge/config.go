@@ -14,11 +14,14 @@ import (
 
 // Config holds an edge's settings.
 type Config struct {
-	APIURL    string `yaml:"api_url"`
-	TokenFile string `yaml:"token_file"`
-	EdgeID    string `yaml:"edge_id"`
-	DataDir   string `yaml:"data_dir"`
-	FilesDir  string `yaml:"files_dir"`
+	APIURL      string `yaml:"api_url"`
+	TokenFile   string `yaml:"token_file"`
+	APICAFile   string `yaml:"api_ca_file"`
+	APICertFile string `yaml:"api_cert_file"`
+	APIKeyFile  string `yaml:"api_key_file"`
+	EdgeID      string `yaml:"edge_id"`
+	DataDir     string `yaml:"data_dir"`
+	FilesDir    string `yaml:"files_dir"`
 
 	BootAddr      string `yaml:"boot_addr"`
 	AdvertiseAddr string `yaml:"advertise_addr"`
@@ -43,6 +46,9 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags := pflag.NewFlagSet("bootedge", pflag.ContinueOnError)
 	flags.StringVar(&c.APIURL, "api-url", c.APIURL, "address of the apiserver")
 	flags.StringVar(&c.TokenFile, "token-file", c.TokenFile, "file with the edges' bearer token")
+	flags.StringVar(&c.APICAFile, "api-ca-file", c.APICAFile, "authority of the apiserver's certificate, if the system does not know it")
+	flags.StringVar(&c.APICertFile, "api-cert-file", c.APICertFile, "client certificate, if the apiserver asks for one")
+	flags.StringVar(&c.APIKeyFile, "api-key-file", c.APIKeyFile, "key of that certificate")
 	flags.StringVar(&c.EdgeID, "edge-id", c.EdgeID, "name of this edge, unique in the site")
 	flags.StringVar(&c.DataDir, "data-dir", c.DataDir, "folder for the copy of the boot tables")
 	flags.StringVar(&c.FilesDir, "files-dir", c.FilesDir, "folder served at /files/, with installer/, ipxe/ and images")

@@ -44,7 +44,11 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	if err != nil {
 		return fmt.Errorf("--token-file: %w", err)
 	}
-	api, err := client.Dial(c.APIURL, token)
+	secured, err := client.TLSFiles(c.APICAFile, c.APICertFile, c.APIKeyFile)
+	if err != nil {
+		return fmt.Errorf("TLS for the apiserver: %w", err)
+	}
+	api, err := client.Dial(c.APIURL, token, secured)
 	if err != nil {
 		return fmt.Errorf("--api-url: %w", err)
 	}

@@ -9,11 +9,14 @@ import (
 	"net/http"
 	"os"
 	"path"
+	"slices"
 	"strings"
 	"syscall"
 	"time"
 
 	"github.com/pin/tftp/v3"
+
+	"github.com/metalrun/metalrun/internal/boot"
 )
 
 // openFile opens a regular file in the files folder. os.Root keeps ".." and links from leading out.
@@ -76,4 +79,21 @@ func (e *edge) serveTFTP(ctx context.Context) error {
 	<-ctx.Done()
 	go server.Shutdown() // it waits for transfers, and a silent client must not hold up the edge
 	return nil
+}
+
+// bootFiles lists those of the installer's and iPXE's files that the edge has.
+func (e *edge) bootFiles() []string {
+	var names []string
+	for _, architecture := range []string{"amd64", "arm64"} {
+		kernel, initrd := boot.InstallerFiles(architecture)
+		names = append(names, kernel, initrd, boot.InstallerISO(architecture))
+	}
+	for _, firmware := range boot.Firmwares {
+		names = append(names, "ipxe/"+firmware.Loader)
+	}
+	slices.Sort(names)
+	return slices.DeleteFunc(slices.Compact(names), func(name string) bool {
+		file, _, err := e.openFile(name)
+		return err != nil || file.Close() != nil
+	})
 }

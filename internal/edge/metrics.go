@@ -3,6 +3,7 @@ package edge
 import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+	dto "github.com/prometheus/client_model/go"
 
 	"github.com/metalrun/metalrun/internal/boot"
 	"github.com/metalrun/metalrun/internal/ops"
@@ -67,4 +68,16 @@ func newMetrics() *metrics {
 		}
 	}
 	return m
+}
+
+// total is the count of all requests.
+func (m *metrics) total() (sum int64) {
+	for _, counters := range m.requests {
+		for _, counter := range counters {
+			var value dto.Metric
+			_ = counter.Write(&value) // a counter's cannot fail
+			sum += int64(value.GetCounter().GetValue())
+		}
+	}
+	return sum
 }

@@ -108,7 +108,10 @@ func (r *reporter) run(ctx context.Context) {
 		if proto.Equal(report, reported) && time.Since(lastReport) < 4*time.Second {
 			return nil
 		}
-		_, err := r.api.ReportEdge(ctx, report)
+		// These are no reason for a report, and only ride along.
+		sent := proto.CloneOf(report)
+		sent.BootFiles, sent.Requests = r.bootFiles(), r.metrics.total()
+		_, err := r.api.ReportEdge(ctx, sent)
 		if err == nil || status.Code(err) == codes.InvalidArgument {
 			r.drop(report.GetSightings())
 			reported, lastReport, report.Sightings = report, time.Now(), nil

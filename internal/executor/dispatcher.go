@@ -44,6 +44,7 @@ func (d *dispatcher) run(ctx context.Context) {
 		loop.Loop{Name: "lease reaper", Every: time.Second, Timeout: 30 * time.Second}.Run(ctx, d.log, func(ctx context.Context) error {
 			dead, err := d.Site.Store.ReapLeases(ctx)
 			if dead > 0 {
+				d.Metrics.takeovers.Add(float64(dead))
 				d.log.Warn("taking over from executors whose lease ran out", "executors", dead)
 				d.due.Raise()
 			}
@@ -94,7 +95,9 @@ func (d *dispatcher) start(ctx context.Context, claim *store.Claim) {
 	defer d.mu.Unlock()
 	d.workers[claim.RunID] = w
 	d.working.Go(func() {
+		d.Metrics.working.Inc()
 		w.run(ctx)
+		d.Metrics.working.Dec()
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		// A full executor now has room, and a run may have waited for this cancelled one to stop.

@@ -30,10 +30,11 @@ type Config struct {
 
 // Executor is one replica.
 type Executor struct {
-	Config Config
-	Site   *site.Site
-	Feed   *events.Feed
-	Log    *slog.Logger
+	Config  Config
+	Site    *site.Site
+	Feed    *events.Feed
+	Log     *slog.Logger
+	Metrics *Metrics
 	// Duties are loops that run on one executor at a time, by name, until their context ends.
 	Duties map[string]func(context.Context)
 
@@ -65,6 +66,8 @@ func (e *Executor) term(ctx context.Context) error {
 	defer l.end()
 	e.leased.Store(true)
 	defer e.leased.Store(false)
+	e.Metrics.leased.Set(1)
+	defer e.Metrics.leased.Set(0)
 	log := e.Log.With("executor", l.id)
 	log.Info("lease started")
 
@@ -82,6 +85,9 @@ func (e *Executor) term(ctx context.Context) error {
 	}
 	(&dispatcher{Executor: e, log: log, lease: l, workers: map[string]*worker{}, due: loop.NewSignal()}).run(acting)
 	tasks.Wait()
+	if errors.Is(context.Cause(acting), errLeaseLost) {
+		e.Metrics.leasesLost.Inc()
+	}
 	return context.Cause(acting)
 }
 

@@ -10,10 +10,16 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/trace"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/steps"
 	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 )
 
@@ -32,6 +38,8 @@ type worker struct {
 	interrupt context.CancelCauseFunc
 	// news is raised when the run's installer has done something.
 	news loop.Signal
+	// claimed is the span of this claim, once the run's trace is known.
+	claimed trace.SpanContext
 }
 
 // run returns when the run has ended or ctx has, and in that case leaves the run to be resumed.
@@ -39,7 +47,9 @@ func (w *worker) run(ctx context.Context) {
 	var err error
 	for more := true; more && err == nil && ctx.Err() == nil; {
 		var work *store.Work
-		work, err = w.Site.Store.StartStep(w.lease.ctx, w.claim)
+		if work, err = w.Site.Store.StartStep(w.lease.ctx, w.claim); work != nil && !w.claimed.IsValid() {
+			w.joinTrace(work.Run)
+		}
 		switch {
 		case errors.Is(err, store.ErrCanceled):
 			w.interrupt(err)
@@ -53,6 +63,16 @@ func (w *worker) run(ctx context.Context) {
 	if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrFenced) {
 		w.log.Error("giving the run back", "error", err)
 	}
+}
+
+// joinTrace makes this claim part of the trace that StartRun began. Its span ends at once, so that it is
+// there even if this executor is killed.
+func (w *worker) joinTrace(run *v1.Run) {
+	ctx, end := tracing.Start(tracing.Continue(context.Background(), run.GetTraceparent()), "claim", trace.WithAttributes(
+		attribute.String("metalrun.run", run.GetRunId()), attribute.String("metalrun.machine", run.GetMachineId()),
+		attribute.String("metalrun.executor", w.lease.id), attribute.Int64("metalrun.epoch", w.claim.Epoch)))
+	end(new(error))
+	w.claimed, w.log = trace.SpanContextFromContext(ctx), w.log.With("machine", run.GetMachineId(), "trace", tracing.ID(ctx))
 }
 
 // attempt makes one attempt at the running step and records how it went. It reports whether the run goes on.
@@ -71,6 +91,7 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 	if err == nil {
 		job.Logf("%s", result.Message)
 		work, err = w.Site.Store.FinishStep(w.lease.ctx, w.claim, job.close(), result)
+		w.Metrics.ended(work, err)
 		return err == nil && lifecycle.Active(work.Run), err
 	}
 	if w.lease.check() != nil || w.running.Err() != nil {
@@ -81,9 +102,10 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 
 	retries := int(work.Run.GetSteps()[step.Index].GetRetryCount())
 	job.logLine("stderr", fmt.Sprintf("attempt %d failed: %v", retries+1, err))
-	w.log.Warn("attempt failed", "machine", work.Run.GetMachineId(), "step", job.Step(), "attempt", retries+1, "error", err)
+	w.log.Warn("attempt failed", "step", job.Step(), "attempt", retries+1, "error", err)
 	if providers.IsPermanent(err) || retries >= w.maxRetries(step) {
-		_, err = w.Site.Store.FailRun(w.lease.ctx, w.claim, job.close(), err.Error())
+		work, err = w.Site.Store.FailRun(w.lease.ctx, w.claim, job.close(), err.Error())
+		w.Metrics.ended(work, err)
 		return false, err
 	}
 	if _, err = w.Site.Store.RetryStep(w.lease.ctx, w.claim, job.close(), err.Error()); err != nil {
@@ -94,14 +116,27 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 
 // do runs a step within its timeout, and after a failure stops what it left running. The timeout starts
 // afresh at a takeover, so that an outage of metalrun is not charged to the machine.
-func (w *worker) do(step steps.Step, job *job) (lifecycle.StepResult, error) {
+func (w *worker) do(step steps.Step, job *job) (result lifecycle.StepResult, err error) {
+	running, endSpan := tracing.Start(trace.ContextWithSpanContext(w.running, w.claimed), "step "+step.Kind(),
+		trace.WithAttributes(attribute.String("metalrun.step", job.Step()), attribute.String("metalrun.attempt", job.ID())))
+	defer endSpan(&err)
+	defer prometheus.NewTimer(w.Metrics.attemptSeconds.WithLabelValues(step.Kind())).ObserveDuration()
+	defer func() {
+		outcome := "failed"
+		if err == nil {
+			outcome = "succeeded"
+		} else if w.running.Err() != nil {
+			outcome = "interrupted"
+		}
+		w.Metrics.attempts.WithLabelValues(step.Kind(), outcome).Inc()
+	}()
+
 	timeout := cmp.Or(time.Duration(step.Spec().GetTimeoutSeconds())*time.Second, w.Config.StepTimeouts[step.Kind()], steps.DefaultTimeouts[step.Kind()])
 	timedOut := fmt.Errorf("timed out after %s", timeout)
-	ctx, cancel := context.WithTimeoutCause(w.running, timeout, timedOut)
+	ctx, cancel := context.WithTimeoutCause(running, timeout, timedOut)
 	defer cancel()
 
-	var result lifecycle.StepResult
-	err := contain(w.log, func() (err error) {
+	err = contain(w.log, func() (err error) {
 		result, err = step.Do(ctx, job)
 		return err
 	})
@@ -111,7 +146,7 @@ func (w *worker) do(step steps.Step, job *job) (lifecycle.StepResult, error) {
 	if ctx.Err() != nil && !errors.Is(err, timedOut) {
 		err = fmt.Errorf("%w: %w", timedOut, err)
 	}
-	if stopErr := w.stop(w.running, step, job); stopErr != nil {
+	if stopErr := w.stop(running, step, job); stopErr != nil {
 		// Another attempt could run beside this one.
 		err = providers.Permanent(fmt.Errorf("%w; it could not be stopped, and may still be running: %w", err, stopErr))
 	}
@@ -129,7 +164,7 @@ func (w *worker) stopCanceled(ctx context.Context, work *store.Work) error {
 		return context.Cause(ctx)
 	}
 	if err != nil {
-		w.log.Warn("could not stop the step of a cancelled run", "machine", work.Run.GetMachineId(), "error", err)
+		w.log.Warn("could not stop the step of a cancelled run", "error", err)
 	}
 	return w.Site.Store.ReleaseCanceled(w.lease.ctx, w.claim, err)
 }

@@ -4,6 +4,7 @@ package fault
 import (
 	"errors"
 	"fmt"
+	"time"
 )
 
 // Kind says what the caller should do about an error.
@@ -29,6 +30,8 @@ type Error struct {
 	// Field is the path of the request field at fault, if there is one.
 	Field   string
 	Message string
+	// RetryAfter, if set, is how long to wait before calling again.
+	RetryAfter time.Duration
 }
 
 func (e *Error) Error() string {

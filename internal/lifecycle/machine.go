@@ -41,6 +41,16 @@ func SetPhase(machine *v1.Machine, phase v1.MachineStatus_Phase) error {
 	return nil
 }
 
+// HandOver readies a machine for another customer, by forgetting what the runs so far have left in its status.
+func HandOver(machine *v1.Machine) error {
+	status := machine.GetStatus()
+	if c := Condition(status, providers.NeedsIntervention); c != nil && !needsPerson(c) {
+		c.Message = ""
+	}
+	status.LastRunId, status.Rma = "", nil
+	return checkIdle(machine)
+}
+
 func checkIdle(machine *v1.Machine) error {
 	if run := machine.GetStatus().GetActiveRunId(); run != "" {
 		return fault.FailedPrecondition.Errorf("machine %s has the active run %s; wait for it or cancel it", machine.GetMachineId(), run)

@@ -80,6 +80,9 @@ func TakesMore(rollout *v1.Rollout) bool {
 
 // WhySkip says why a rollout leaves a machine alone, or returns "".
 func WhySkip(rollout *v1.Rollout, machine *v1.Machine) string {
+	if tenant := rollout.GetCustomerId(); tenant != "" && tenant != machine.GetSpec().GetCustomerId() {
+		return "it is no longer this customer's"
+	}
 	phase := machine.GetStatus().GetPhase()
 	if phase == v1.MachineStatus_RETIRED || (phase == v1.MachineStatus_RMA && rollout.GetType() != RMA) {
 		return "its phase is " + phase.String()

@@ -76,6 +76,7 @@ func (s Start) Run(id string, machine *v1.Machine) *v1.Run {
 		CreatedAt:          timestamppb.New(s.Now),
 		Ticket:             cmp.Or(req.GetTicket(), earlier.GetTicket()),
 		RolloutId:          s.RolloutID,
+		CustomerId:         machine.GetSpec().GetCustomerId(),
 		Image:              cmp.Or(earlier.GetImage(), req.GetImage()),
 		ResumeRunId:        earlier.GetRunId(),
 		MachinePhaseBefore: cmp.Or(earlier.GetMachinePhaseBefore(), machine.GetStatus().GetPhase()),

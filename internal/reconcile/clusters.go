@@ -25,29 +25,11 @@ import (
 // Clusters follows each cluster's nodes through one watch, and keeps InCustomerCluster and Drained in step
 // with them. It must run on one executor at a time, and returns when ctx ends.
 func Clusters(ctx context.Context, s *site.Site, feed *events.Feed, log *slog.Logger) {
-	ctx = store.WithActor(ctx, "reconciler")
-	changed, stop := feed.Signal(func(event store.Event) bool {
-		return event.GetType() == "cluster.saved" || event.GetType() == "cluster.deleted"
-	})
-	defer stop()
-	loop.Loop{Name: "clusters", Every: time.Second}.Run(ctx, log, func(ctx context.Context) error {
-		var following sync.WaitGroup
-		defer following.Wait()
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		for query := (store.Query{Limit: 1000}); ; {
-			page, err := s.Store.Clusters(ctx, query)
-			if err != nil {
-				return err
-			}
-			for _, cluster := range page.Items {
-				f := &follower{site: s, feed: feed, id: cluster.GetClusterId(), due: loop.NewSignal()}
-				following.Go(func() { loop.Loop{Name: "cluster " + f.id, Every: 2 * time.Second}.Run(ctx, log, f.run) })
-			}
-			if query.After = page.Last; page.Last == "" {
-				return loop.Pause(ctx, math.MaxInt64, changed)
-			}
-		}
+	list := func(ctx context.Context) ([]string, error) {
+		return store.IDs(ctx, s.Store.Clusters, (*v1.Cluster).GetClusterId)
+	}
+	feed.Each(store.WithActor(ctx, "reconciler"), log, "cluster", list, func(ctx context.Context, id string) error {
+		return (&follower{site: s, feed: feed, id: id, due: loop.NewSignal()}).run(ctx)
 	})
 }
 

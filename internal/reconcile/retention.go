@@ -7,16 +7,23 @@ import (
 	"time"
 
 	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/publish"
 	"github.com/metalrun/metalrun/internal/store"
 )
 
 // Retention deletes runs, logs and events older than keep, unless that is 0, and forgets edges that are
 // long gone. It returns when ctx ends.
-func Retention(ctx context.Context, s *store.Store, keep time.Duration, log *slog.Logger) {
+func Retention(ctx context.Context, s *store.Store, keep time.Duration, hasNATS bool, log *slog.Logger) {
 	every := min(cmp.Or(keep, time.Hour), 10*time.Minute)
 	loop.Loop{Name: "retention", Every: every}.Run(ctx, log, func(ctx context.Context) error {
-		if err := s.ForgetGoneEdges(ctx); err != nil || keep == 0 {
+		if err := s.ForgetGone(ctx); err != nil || keep == 0 {
 			return err
+		}
+		// A NATS that the site no longer has must not keep events for ever.
+		if !hasNATS {
+			if err := s.EndDelivery(ctx, publish.Delivery); err != nil {
+				return err
+			}
 		}
 		return s.Prune(ctx, keep)
 	})

@@ -16,38 +16,50 @@ var ErrWrongKey = errors.New("the secret key is not the one that this database's
 
 // Box seals secrets with AES-256-GCM. A sealed value is the key's 4-byte id, a nonce and the ciphertext.
 type Box struct {
+	keys []boxKey
+}
+
+type boxKey struct {
 	id   []byte
 	aead cipher.AEAD
 }
 
-// NewBox derives a Box from the site's secret key.
-func NewBox(key string) (*Box, error) {
-	derived, err := hkdf.Key(sha256.New, []byte(key), nil, "metalrun secrets", 4+32)
-	if err != nil {
-		return nil, err
+// NewBox derives a Box from the site's secret keys. It seals with the first, and opens with any.
+func NewBox(keys ...string) (*Box, error) {
+	box := &Box{}
+	for _, key := range keys {
+		derived, err := hkdf.Key(sha256.New, []byte(key), nil, "metalrun secrets", 4+32)
+		if err != nil {
+			return nil, err
+		}
+		block, err := aes.NewCipher(derived[4:])
+		if err != nil {
+			return nil, err
+		}
+		aead, err := cipher.NewGCMWithRandomNonce(block)
+		if err != nil {
+			return nil, err
+		}
+		box.keys = append(box.keys, boxKey{derived[:4], aead})
 	}
-	block, err := aes.NewCipher(derived[4:])
-	if err != nil {
-		return nil, err
-	}
-	aead, err := cipher.NewGCMWithRandomNonce(block)
-	return &Box{id: derived[:4], aead: aead}, err
+	return box, nil
 }
 
 // Seal encrypts a secret. It opens only under the same name, so that rows cannot be swapped.
 func (b *Box) Seal(name string, secret []byte) []byte {
-	return b.aead.Seal(slices.Clone(b.id), nil, secret, []byte(name))
+	return b.keys[0].aead.Seal(slices.Clone(b.keys[0].id), nil, secret, []byte(name))
 }
 
 // Open decrypts what Seal returned.
 func (b *Box) Open(name string, sealed []byte) ([]byte, error) {
-	ciphertext, ok := bytes.CutPrefix(sealed, b.id)
-	if !ok {
-		return nil, ErrWrongKey
+	for _, key := range b.keys {
+		if ciphertext, ok := bytes.CutPrefix(sealed, key.id); ok {
+			secret, err := key.aead.Open(nil, nil, ciphertext, []byte(name))
+			if err != nil {
+				return nil, errors.New("the stored secret " + name + " is damaged; store it again")
+			}
+			return secret, nil
+		}
 	}
-	secret, err := b.aead.Open(nil, nil, ciphertext, []byte(name))
-	if err != nil {
-		return nil, errors.New("the stored secret " + name + " is damaged; store it again")
-	}
-	return secret, nil
+	return nil, ErrWrongKey
 }

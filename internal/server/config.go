@@ -10,6 +10,8 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/metalrun/metalrun/internal/auth"
+	"github.com/metalrun/metalrun/internal/publish"
 	"github.com/metalrun/metalrun/internal/reconcile/kea"
 	"github.com/metalrun/metalrun/internal/steps"
 )
@@ -32,6 +34,14 @@ type Config struct {
 	MaxStreams    int           `yaml:"max_streams"`
 	MaxConsole    time.Duration `yaml:"max_console"`
 
+	TLSCertFile     string    `yaml:"tls_cert_file"`
+	TLSKeyFile      string    `yaml:"tls_key_file"`
+	TLSClientCAFile string    `yaml:"tls_client_ca_file"`
+	AllowPlaintext  bool      `yaml:"allow_plaintext"`
+	OIDC            auth.OIDC `yaml:"oidc"`
+	RateLimit       float64   `yaml:"rate_limit"`
+	TenantRateLimit float64   `yaml:"tenant_rate_limit"`
+
 	OpsAddr       string        `yaml:"ops_addr"`
 	Lease         time.Duration `yaml:"lease"`
 	MaxRuns       int           `yaml:"max_runs"`
@@ -41,13 +51,16 @@ type Config struct {
 	// StepTimeouts holds default timeouts by kind of step.
 	StepTimeouts map[string]time.Duration `yaml:"step_timeouts"`
 	Kea          kea.Config               `yaml:"kea"`
+	NATS         publish.NATS             `yaml:"nats"`
 }
 
 // DefaultConfig returns the settings that apply unless they are changed.
 func DefaultConfig() Config {
 	return Config{
 		DatabasePoolSize: 12, DefaultProvider: "datacenter",
-		APIAddr: "127.0.0.1:7400", MaxStreams: 10_000, MaxConsole: 2 * time.Hour,
+		APIAddr: "127.0.0.1:7400", MaxStreams: 10_000, MaxConsole: 2 * time.Hour, TenantRateLimit: 100,
+		OIDC:    auth.OIDC{RolesClaim: "realm_access.roles", TenantClaim: "org_id", Refresh: 5 * time.Minute},
+		NATS:    publish.NATS{Stream: "METALRUN_EVENTS"},
 		OpsAddr: "127.0.0.1:7401", Lease: 10 * time.Second, MaxRuns: 20_000, StepRetries: 2, ProbeInterval: time.Minute,
 	}
 }
@@ -57,7 +70,8 @@ func (c *Config) sharedFlags(name string) *pflag.FlagSet {
 	flags.StringVar(&c.DatabaseURL, "database-url", c.DatabaseURL, "Postgres URL, which may list several hosts")
 	flags.StringVar(&c.DatabaseDirectURL, "database-direct-url", c.DatabaseDirectURL, "URL that bypasses PgBouncer, if --database-url is one")
 	flags.IntVar(&c.DatabasePoolSize, "database-pool-size", c.DatabasePoolSize, "connections for requests and steps; up to 4 more are used")
-	flags.StringVar(&c.SecretKeyFile, "secret-key-file", c.SecretKeyFile, "file with the key that encrypts stored secrets")
+	flags.StringVar(&c.SecretKeyFile, "secret-key-file", c.SecretKeyFile, "file with the key that encrypts stored secrets, and on further lines older keys")
+	flags.StringVar(&c.NATS.URL, "nats-url", c.NATS.URL, "NATS to which events are published; empty for none")
 	flags.StringVar(&c.DefaultProvider, "default-provider", c.DefaultProvider, "provider of the machines that name none")
 	return flags
 }
@@ -70,6 +84,17 @@ func (c *Config) APIFlags() *pflag.FlagSet {
 	flags.StringVar(&c.EdgeTokenFile, "edge-token-file", c.EdgeTokenFile, "file with the boot edges' bearer token")
 	flags.IntVar(&c.MaxStreams, "max-streams", c.MaxStreams, "most watches and logs open at once")
 	flags.DurationVar(&c.MaxConsole, "max-console", c.MaxConsole, "how long a serial console may stay open")
+	flags.StringVar(&c.TLSCertFile, "tls-cert-file", c.TLSCertFile, "certificate of the API; read again when it changes")
+	flags.StringVar(&c.TLSKeyFile, "tls-key-file", c.TLSKeyFile, "key of that certificate")
+	flags.StringVar(&c.TLSClientCAFile, "tls-client-ca-file", c.TLSClientCAFile, "if set, callers need a certificate from one of these authorities, as well as a token")
+	flags.BoolVar(&c.AllowPlaintext, "allow-plaintext", c.AllowPlaintext, "serve beyond loopback with no TLS")
+	flags.StringVar(&c.OIDC.Issuer, "oidc-issuer", c.OIDC.Issuer, "URL of an OIDC issuer whose tokens are taken")
+	flags.StringVar(&c.OIDC.Audience, "oidc-audience", c.OIDC.Audience, "audience that those tokens must have")
+	flags.StringVar(&c.OIDC.RolesClaim, "oidc-roles-claim", c.OIDC.RolesClaim, "claim that lists the caller's roles")
+	flags.StringVar(&c.OIDC.RolePrefix, "oidc-role-prefix", c.OIDC.RolePrefix, "what comes before viewer, operator and admin in that claim")
+	flags.StringVar(&c.OIDC.TenantClaim, "oidc-tenant-claim", c.OIDC.TenantClaim, "claim that names the caller's tenant")
+	flags.Float64Var(&c.RateLimit, "rate-limit", c.RateLimit, "calls a second for each caller that is no tenant; 0 for no limit")
+	flags.Float64Var(&c.TenantRateLimit, "tenant-rate-limit", c.TenantRateLimit, "calls a second for each tenant; 0 for no limit")
 	return flags
 }
 
@@ -96,6 +121,7 @@ func (c Config) check() error {
 	require(c.SecretKeyFile != "", "--secret-key-file is required; make one with: openssl rand -hex 32")
 	require(c.DatabasePoolSize > 0 && c.DatabasePoolSize <= 1000, "database_pool_size must be from 1 to 1000")
 	require(c.MaxStreams > 0 && c.MaxRuns > 0 && c.MaxConsole > 0, "max_streams, max_runs and max_console must be positive")
+	require(c.RateLimit >= 0 && c.TenantRateLimit >= 0, "rate_limit and tenant_rate_limit must not be negative")
 	require(c.Lease >= 500*time.Millisecond, "lease must be at least 500ms")
 	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0, "step_retries, probe_interval and run_retention must not be negative")
 	for kind, timeout := range c.StepTimeouts {

@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"log/slog"
 	"net"
@@ -9,8 +10,12 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/metalrun/metalrun/internal/config"
 	"github.com/metalrun/metalrun/internal/events"
+	"github.com/metalrun/metalrun/internal/ops"
+	"github.com/metalrun/metalrun/internal/publish"
 	"github.com/metalrun/metalrun/internal/secrets"
 	"github.com/metalrun/metalrun/internal/site"
 	"github.com/metalrun/metalrun/internal/store"
@@ -21,11 +26,12 @@ type core struct {
 	site      *site.Site
 	feed      *events.Feed
 	authority *secrets.Authority
+	metrics   *prometheus.Registry
 	close     func()
 }
 
 // start waits for the database, so that processes may start in any order.
-func start(ctx context.Context, c Config, log *slog.Logger) (*core, error) {
+func start(ctx context.Context, c Config, service string, log *slog.Logger) (*core, error) {
 	if err := c.check(); err != nil {
 		return nil, err
 	}
@@ -33,11 +39,15 @@ func start(ctx context.Context, c Config, log *slog.Logger) (*core, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, err := config.ReadSecret(c.SecretKeyFile)
+	flushTraces, err := exportTraces(ctx, service, log)
+	if err != nil {
+		return nil, fmt.Errorf("the OTEL_ variables: %w", err)
+	}
+	keys, err := config.ReadSecrets(c.SecretKeyFile)
 	if err != nil {
 		return nil, fmt.Errorf("--secret-key-file: %w", err)
 	}
-	box, err := secrets.NewBox(key)
+	box, err := secrets.NewBox(keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -45,9 +55,10 @@ func start(ctx context.Context, c Config, log *slog.Logger) (*core, error) {
 		return nil, err
 	}
 
-	started, told := &core{site: s}, false
+	started, told := &core{site: s, metrics: ops.NewRegistry()}, false
+	started.metrics.MustRegister(s.Store.PoolMetrics())
 	err = store.Persist(ctx, func() error {
-		err := started.prepare(ctx, log)
+		err := started.prepare(ctx, c, log)
 		if err != nil && store.IsUnavailable(err) && !told {
 			log.Warn("waiting for the database", "error", err)
 			told = true
@@ -66,24 +77,31 @@ func start(ctx context.Context, c Config, log *slog.Logger) (*core, error) {
 	started.close = func() {
 		stopFeed()
 		running.Wait()
+		flushTraces()
 		s.Store.Close()
 	}
 	return started, nil
 }
 
-func (c *core) prepare(ctx context.Context, log *slog.Logger) (err error) {
+func (c *core) prepare(ctx context.Context, settings Config, log *slog.Logger) (err error) {
 	if err := c.site.Store.Migrate(ctx, log); err != nil {
 		return err
 	}
 	if c.authority, err = c.site.Store.Seed(ctx); err != nil {
 		return err
 	}
+	// NATS gets what happens from the first start on, also before an executor is there to send it.
+	if settings.NATS.URL != "" {
+		if err := c.site.Store.BeginDelivery(ctx, publish.Delivery); err != nil {
+			return err
+		}
+	}
 	c.feed, err = events.NewFeed(ctx, c.site.Store, log)
 	return err
 }
 
 // serve answers on an address until ctx ends, and then gives open requests a moment to finish.
-func serve(ctx context.Context, addr string, handler http.Handler, log *slog.Logger) error {
+func serve(ctx context.Context, addr string, handler http.Handler, secured *tls.Config, log *slog.Logger) error {
 	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", addr)
 	if err != nil {
 		return err
@@ -95,7 +113,10 @@ func serve(ctx context.Context, addr string, handler http.Handler, log *slog.Log
 		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: 100_000, SendPingTimeout: 30 * time.Second},
 	}
 	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
+	server.Protocols.SetHTTP2(true)
+	if server.Protocols.SetUnencryptedHTTP2(secured == nil); secured != nil {
+		listener = tls.NewListener(listener, secured)
+	}
 	log.Info("listening", "addr", listener.Addr().String())
 
 	failed := make(chan error, 1)

@@ -8,13 +8,14 @@ import (
 
 	"github.com/metalrun/metalrun/internal/executor"
 	"github.com/metalrun/metalrun/internal/ops"
+	"github.com/metalrun/metalrun/internal/publish"
 	"github.com/metalrun/metalrun/internal/reconcile"
 	"github.com/metalrun/metalrun/internal/reconcile/discovery"
 )
 
 // RunExecutor runs an executor and the background loops until ctx ends.
 func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
-	core, err := start(ctx, c, log)
+	core, err := start(ctx, c, "metalrun-executor", log)
 	if err != nil {
 		return err
 	}
@@ -22,13 +23,19 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 
 	e := &executor.Executor{
 		Config: executor.Config{Lease: c.Lease, MaxRuns: c.MaxRuns, StepRetries: c.StepRetries, StepTimeouts: c.StepTimeouts},
-		Site:   core.site, Feed: core.feed, Log: log,
+		Site:   core.site, Feed: core.feed, Log: log, Metrics: executor.NewMetrics(core.metrics),
 		Duties: map[string]func(context.Context){
-			"retention": func(ctx context.Context) { reconcile.Retention(ctx, core.site.Store, c.RunRetention, log) },
+			"retention": func(ctx context.Context) {
+				reconcile.Retention(ctx, core.site.Store, c.RunRetention, c.NATS.URL != "", log)
+			},
+			"webhooks":  func(ctx context.Context) { publish.Webhooks(ctx, core.site.Store, core.feed, log) },
 			"rollouts":  func(ctx context.Context) { reconcile.Rollouts(ctx, core.site, core.feed, log) },
 			"clusters":  func(ctx context.Context) { reconcile.Clusters(ctx, core.site, core.feed, log) },
 			"discovery": func(ctx context.Context) { discovery.Run(ctx, core.site, core.feed, log) },
 		},
+	}
+	if c.NATS.URL != "" {
+		e.Duties["nats"] = func(ctx context.Context) { c.NATS.Run(ctx, core.site.Store, core.feed, log) }
 	}
 	if c.Kea.URL != "" {
 		e.Duties["kea"] = func(ctx context.Context) { reconcile.Kea(ctx, c.Kea, core.site.Store, core.feed, log) }
@@ -47,6 +54,6 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 		return nil
 	}
 	mux := http.NewServeMux()
-	ops.Mount(mux, ops.NewRegistry(), e.Ready)
-	return serve(ctx, c.OpsAddr, mux, log)
+	ops.Mount(mux, core.metrics, e.Ready)
+	return serve(ctx, c.OpsAddr, mux, nil, log)
 }

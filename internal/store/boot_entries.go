@@ -10,6 +10,7 @@ import (
 
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/internal/mac"
 )
@@ -87,6 +88,12 @@ func (s *Store) BootFacts(ctx context.Context, addr mac.Addr) (entry *v1.BootEnt
 	}
 	if err == nil {
 		entry, err = entryOf(row)
+	}
+	if err == nil && TenantOf(ctx) != "" {
+		// Another's MAC reads as one that nobody has.
+		if _, err = s.Machine(ctx, entry.GetMachineId()); fault.KindOf(err) == fault.NotFound {
+			return nil, nil, nil, nil
+		}
 	}
 	if err == nil {
 		own, err = s.profileFor(ctx, "", entry.GetMachineId())

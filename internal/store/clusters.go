@@ -6,11 +6,12 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/timestamppb"
 
+	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 )
 
-var clusters = table[*v1.Cluster]{noun: "cluster", from: "clusters", key: "cluster_id", fields: textFields("cluster_id")}
+var clusters = table[*v1.Cluster]{noun: "cluster", from: "clusters", key: "cluster_id", visible: toItsCustomer, fields: textFields("cluster_id", "customer_id")}
 
 // Cluster returns one cluster, without its kubeconfig.
 func (s *Store) Cluster(ctx context.Context, id string) (*v1.Cluster, error) {
@@ -24,15 +25,7 @@ func (s *Store) Clusters(ctx context.Context, query Query) (Page[*v1.Cluster], e
 
 // OpenCluster returns a cluster with its secrets.
 func (s *Store) OpenCluster(ctx context.Context, id string) (*v1.Cluster, error) {
-	sealed, err := s.q.SealedCluster(ctx, id)
-	if err != nil {
-		return nil, orNotFound(err, "cluster", id)
-	}
-	record, err := s.box.Open("cluster/"+id, sealed)
-	if err != nil {
-		return nil, err
-	}
-	return decode[*v1.Cluster](record)
+	return clusters.open(ctx, s.pool, s.box, id)
 }
 
 // ObserveCluster records whether a cluster's API server answers, if that is news.
@@ -48,7 +41,10 @@ func (s *Store) ObserveCluster(ctx context.Context, id string, reachable *v1.Con
 		}
 		cluster.Reachable = proto.CloneOf(reachable)
 		cluster.Reachable.Message, cluster.Reachable.LastTransition = lifecycle.Printable(reachable.GetMessage()), timestamppb.New(row.Now)
-		t.emit(&v1.Event{Type: "cluster.status_changed", ResourceId: id, Message: cluster.GetReachable().GetMessage(), Snapshot: &v1.Event_Cluster{Cluster: cluster}})
+		t.emit(&v1.Event{
+			Type: "cluster.status_changed", ResourceId: id, CustomerId: cluster.GetCustomerId(), ChangedFields: []string{"reachable"},
+			Message: cluster.GetReachable().GetMessage(), Snapshot: &v1.Event_Cluster{Cluster: cluster},
+		})
 		return t.UpdateClusterRecord(ctx, t.encode(cluster), id)
 	})
 }
@@ -60,8 +56,9 @@ func (s *Store) PutCluster(ctx context.Context, cluster *v1.Cluster) (*v1.Cluste
 		public.Join.Token = ""
 	}
 	return public, s.inTx(ctx, func(t *tx) error {
-		t.emit(&v1.Event{Type: "cluster.saved", ResourceId: id, Snapshot: &v1.Event_Cluster{Cluster: public}})
-		return t.PutCluster(ctx, id, t.encode(public), s.box.Seal("cluster/"+id, t.encode(cluster)))
+		sealed, changed := clusters.seal(ctx, t, s.box, id, cluster)
+		t.emit(&v1.Event{Type: "cluster.saved", ResourceId: id, CustomerId: public.GetCustomerId(), ChangedFields: changed, Snapshot: &v1.Event_Cluster{Cluster: public}})
+		return t.PutCluster(ctx, db.PutClusterParams{ClusterID: id, Record: t.encode(public), Sealed: sealed, CustomerID: public.GetCustomerId()})
 	})
 }
 

@@ -23,16 +23,16 @@ const ConsoleTokenLife = 5 * time.Minute
 // ConsoleHold is how long a hold on a console lasts unless it is renewed.
 const ConsoleHold = 15 * time.Second
 
-// IssueConsoleToken returns a token that opens a machine's console once.
-func (s *Store) IssueConsoleToken(ctx context.Context, machine *v1.Machine) (*v1.ConsoleToken, error) {
+// IssueConsoleToken returns a token that opens a machine's console once, for the holder of a bearer token.
+func (s *Store) IssueConsoleToken(ctx context.Context, machine *v1.Machine, callerKey string) (*v1.ConsoleToken, error) {
 	id, token := machine.GetMachineId(), &v1.ConsoleToken{Token: rand.Text()}
 	return token, s.inTx(ctx, func(t *tx) error {
 		expires, err := t.InsertConsoleToken(ctx, db.InsertConsoleTokenParams{
 			TokenHash: hashToken(token.GetToken()), MachineID: id, CustomerID: machine.GetSpec().GetCustomerId(),
-			Actor: actorOf(ctx), Seconds: ConsoleTokenLife.Seconds(),
+			Actor: actorOf(ctx), CallerKey: callerKey, Seconds: ConsoleTokenLife.Seconds(),
 		})
 		token.ExpiresAt = timestamppb.New(expires)
-		t.emit(&v1.Event{Type: "console.token_issued", ResourceId: id, MachineId: id})
+		t.emit(&v1.Event{Type: "console.token_issued", ResourceId: id, MachineId: id, CustomerId: machine.GetSpec().GetCustomerId()})
 		return err
 	})
 }
@@ -58,6 +58,9 @@ func (s *Store) OpenConsole(ctx context.Context, token string) (*Console, error)
 		return c.hold(ctx, t)
 	})
 }
+
+// CallerKey names the bearer token that asked for the console.
+func (c *Console) CallerKey() string { return c.token.CallerKey }
 
 // Renew extends the hold, or says why it has ended.
 func (c *Console) Renew(ctx context.Context) error {
@@ -93,5 +96,7 @@ func (c *Console) Close(ctx context.Context, reason string) error {
 // emit records an event in the name of whoever asked for the token.
 func (c *Console) emit(t *tx, eventType, message string) {
 	t.events.Actor = c.token.Actor
-	t.emit(&v1.Event{Type: eventType, ResourceId: c.token.MachineID, MachineId: c.token.MachineID, Message: lifecycle.Printable(message)})
+	t.emit(&v1.Event{
+		Type: eventType, ResourceId: c.token.MachineID, MachineId: c.token.MachineID, CustomerId: c.token.CustomerID, Message: lifecycle.Printable(message),
+	})
 }

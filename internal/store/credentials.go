@@ -26,15 +26,7 @@ func (s *Store) Credentials(ctx context.Context, query Query) (Page[*v1.Credenti
 
 // OpenCredential returns a credential with its secrets.
 func (s *Store) OpenCredential(ctx context.Context, id string) (*v1.Credential, error) {
-	sealed, err := s.q.SealedCredential(ctx, id)
-	if err != nil {
-		return nil, orNotFound(err, "credential", id)
-	}
-	record, err := s.box.Open("credential/"+id, sealed)
-	if err != nil {
-		return nil, err
-	}
-	return decode[*v1.Credential](record)
+	return credentials.open(ctx, s.pool, s.box, id)
 }
 
 // PutCredential stores a credential, and returns it without its secrets.
@@ -49,10 +41,9 @@ func (s *Store) PutCredential(ctx context.Context, credential *v1.Credential) (p
 func (t *tx) putCredential(ctx context.Context, box *secrets.Box, credential *v1.Credential) *v1.Credential {
 	id, public := credential.GetCredentialId(), proto.CloneOf(credential)
 	public.Password, public.PrivateKey = "", ""
-	t.hold(t.PutCredential(ctx, db.PutCredentialParams{
-		CredentialID: id, Record: t.encode(public), Username: public.GetUsername(), Sealed: box.Seal("credential/"+id, t.encode(credential)),
-	}))
-	t.emit(&v1.Event{Type: "credential.saved", ResourceId: id, Snapshot: &v1.Event_Credential{Credential: public}})
+	sealed, changed := credentials.seal(ctx, t, box, id, credential)
+	t.hold(t.PutCredential(ctx, db.PutCredentialParams{CredentialID: id, Record: t.encode(public), Username: public.GetUsername(), Sealed: sealed}))
+	t.emit(&v1.Event{Type: "credential.saved", ResourceId: id, ChangedFields: changed, Snapshot: &v1.Event_Credential{Credential: public}})
 	return public
 }
 

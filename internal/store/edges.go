@@ -31,11 +31,11 @@ var edges = table[*v1.Edge]{
 		"live":          {Type: filter.Bool, Column: "live_until > now()"},
 		"last_seen":     timeField("last_seen"),
 	}),
-	columns: `greatest(revision, 0), machine_count, last_error, last_seen, live_until > now(),
+	columns: `greatest(revision, 0), machine_count, last_error, last_seen, live_until > now(), boot_files, requests,
 		coalesce((SELECT extract(epoch FROM now() - ts)::float8 FROM events WHERE boot AND seq > revision ORDER BY seq LIMIT 1), 0)`,
 	scan: func(row pgx.Row, key *string) (*v1.Edge, error) {
 		edge, seen := &v1.Edge{}, time.Time{}
-		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen, &edge.Live, &edge.LagSeconds)
+		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen, &edge.Live, &edge.BootFiles, &edge.Requests, &edge.LagSeconds)
 		edge.EdgeId, edge.LastSeen = *key, timestamppb.New(seen)
 		return edge, err
 	},
@@ -76,27 +76,26 @@ func (s *Store) EdgesBehind(ctx context.Context, revision int64) (live int, behi
 	return len(rows), behind, err
 }
 
-// ForgetGoneEdges drops the edges that have not reported for a week.
-func (s *Store) ForgetGoneEdges(ctx context.Context) error {
-	return s.q.ForgetGoneEdges(ctx)
-}
-
 // ReportEdge records an edge's state and its sightings. Those of unknown MACs, which anyone on the boot
 // network can make up, go to a bounded list and not to the event log.
 func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) error {
 	state := db.ReportEdgeParams{
 		EdgeID: report.GetEdgeId(), Revision: report.GetPosition().GetRevision(), Stamp: stampTime(report.GetPosition()),
-		MachineCount: report.GetMachineCount(), LastError: report.GetLastError(),
+		MachineCount: report.GetMachineCount(), LastError: report.GetLastError(), BootFiles: report.GetBootFiles(), Requests: report.GetRequests(),
 	}
 	if !report.GetLeaving() {
 		state.LiveSeconds = edgeLiveness.Seconds()
 	}
 	return s.inTx(WithActor(ctx, "edge:"+state.EdgeID), func(t *tx) error {
+		customers, err := t.customersOf(ctx, report.GetSightings())
+		if err != nil {
+			return err
+		}
 		unknown := map[string]string{}
 		for _, seen := range report.GetSightings() {
 			if id := seen.GetMachineId(); id != "" {
 				t.emit(&v1.Event{
-					Type: "boot.fetched", ResourceId: id, MachineId: id, Snapshot: &v1.Event_Sighting{Sighting: seen},
+					Type: "boot.fetched", ResourceId: id, MachineId: id, CustomerId: customers[id], Snapshot: &v1.Event_Sighting{Sighting: seen},
 					Message: strings.TrimSuffix(seen.GetResource()+": "+seen.GetOutcome(), ": "),
 				})
 			} else if seen.GetMac() != "" {
@@ -114,6 +113,21 @@ func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) er
 		}
 		return t.ReportEdge(ctx, state)
 	})
+}
+
+func (t *tx) customersOf(ctx context.Context, sightings []*v1.Sighting) (map[string]string, error) {
+	if len(sightings) == 0 {
+		return nil, nil
+	}
+	ids, customers := make([]string, len(sightings)), map[string]string{}
+	for i, seen := range sightings {
+		ids[i] = seen.GetMachineId()
+	}
+	rows, err := t.CustomersOf(ctx, ids)
+	for _, row := range rows {
+		customers[row.MachineID] = row.CustomerID
+	}
+	return customers, err
 }
 
 // LatestSighting returns a machine's last request to an edge since a time, or nil.

@@ -27,16 +27,19 @@ type Event struct {
 	Boot bool
 }
 
+// IsFor reports whether a tenant may see the event. The site's own staff, who are "", see all.
+func (e Event) IsFor(tenant string) bool { return tenant == "" || tenant == e.GetCustomerId() }
+
 // Head is the extent of the log: it holds the events after Pruned, up to Seq.
 type Head struct {
 	Seq, Pruned int64
 }
 
 // EventFields is what a filter on events may name.
-var EventFields = withFields(textFields("type", "resource_id", "machine_id", "run_id", "actor"), filter.Schema{"ts": timeField("ts")})
+var EventFields = withFields(textFields("type", "resource_id", "machine_id", "run_id", "actor", "customer_id"), filter.Schema{"ts": timeField("ts")})
 
 var eventLog = table[*v1.Event]{
-	noun: "event", from: "events", key: "seq", keyType: "bigint", newestFirst: true, fields: EventFields,
+	noun: "event", from: "events", key: "seq", keyType: "bigint", newestFirst: true, fields: EventFields, visible: toItsCustomer,
 	where: "type <> '" + RunOutput + "'", columns: "seq, ts, record",
 	scan: func(row pgx.Row, key *string) (*v1.Event, error) {
 		var stored db.ReadEventsRow

@@ -107,7 +107,9 @@ func (s *Store) Report(ctx context.Context, report *v1.ReportRequest) error {
 		var outcome []byte
 		if report.GetOutcome() != nil {
 			outcome = r.encode(report.GetOutcome())
-			r.emit(&v1.Event{Type: "boot.installer_finished", ResourceId: r.run.GetMachineId(), MachineId: r.run.GetMachineId(), RunId: attempt.RunID})
+			r.emit(&v1.Event{
+				Type: "boot.installer_finished", ResourceId: r.run.GetMachineId(), MachineId: r.run.GetMachineId(), RunId: attempt.RunID, CustomerId: r.run.GetCustomerId(),
+			})
 		}
 		r.save(ctx)
 		return r.HearAttempt(ctx, report.GetSequence(), outcome, id)

@@ -59,6 +59,9 @@ func (s *Store) Logs(ctx context.Context, runID string, after int64) (chunks []*
 	if err != nil {
 		return nil, false, orNotFound(err, "run", runID)
 	}
+	if !Sees(ctx, state.CustomerID) {
+		return nil, false, hidden("run", runID)
+	}
 	if after > state.LastSeq {
 		return nil, false, fault.OutOfRange.Errorf("the cursor is beyond the end of the log of run %s", runID)
 	}

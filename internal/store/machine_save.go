@@ -30,18 +30,23 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 	}
 	after.UpdatedAt = timestamppb.New(now)
 
-	event := &v1.Event{Type: "machine.status_changed", ResourceId: id, MachineId: id, Snapshot: &v1.Event_Machine{Machine: after}}
+	customer := after.GetSpec().GetCustomerId()
+	event := &v1.Event{
+		Type: "machine.status_changed", ResourceId: id, MachineId: id, CustomerId: customer,
+		ChangedFields: ChangedFields(before, after), Snapshot: &v1.Event_Machine{Machine: after},
+	}
 	switch {
 	case before == nil:
 		event.Type, after.CreatedAt = "machine.registered", after.GetUpdatedAt()
 		t.hold(t.InsertMachine(ctx, db.InsertMachineParams{
 			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
-			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now, ClusterID: lifecycle.ClusterOf(after),
+			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now,
+			CustomerID: customer, ClusterID: lifecycle.ClusterOf(after),
 		}))
 	case before.GetEtag() != after.GetEtag():
 		event.Type = "machine.updated"
 		t.hold(t.UpdateMachineSpec(ctx, db.UpdateMachineSpecParams{
-			MachineID: id, Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after),
+			MachineID: id, Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CustomerID: customer,
 		}))
 	case before.GetStatus().GetPhase() != status.GetPhase():
 		event.Type, event.Message = "machine.phase_changed", fmt.Sprintf("%s to %s", before.GetStatus().GetPhase(), status.GetPhase())

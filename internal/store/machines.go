@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
@@ -17,7 +16,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-var machines = table[*v1.Machine]{noun: "machine", from: "machines", key: "machine_id", fields: machineFields()}
+var machines = table[*v1.Machine]{noun: "machine", from: "machines", key: "machine_id", visible: toItsCustomer, fields: machineFields()}
 
 func machineFields() filter.Schema {
 	fields := withFields(textFields("machine_id"), filter.Schema{
@@ -38,6 +37,7 @@ func machineFields() filter.Schema {
 			fields["spec."+field.TextName()] = filter.Field{Column: "coalesce(spec->>'" + field.TextName() + "', '')"}
 		}
 	}
+	fields["spec.customer_id"] = filter.Field{Column: "customer_id"}
 	return fields
 }
 
@@ -72,15 +72,7 @@ func (s *Store) RegisterMachines(ctx context.Context, requested []*v1.Machine) (
 
 // EachMachine visits the machines that pass a filter, in the order of their ids.
 func (s *Store) EachMachine(ctx context.Context, filter string, visit func(*v1.Machine)) error {
-	for query := (Query{Filter: filter, Limit: 2000}); ; {
-		page, err := s.Machines(ctx, query)
-		for _, machine := range page.Items {
-			visit(machine)
-		}
-		if query.After = page.Last; err != nil || page.Last == "" {
-			return err
-		}
-	}
+	return Each(ctx, s.Machines, filter, visit)
 }
 
 // UpdateMachine lets edit change a machine, if etag is empty or current.
@@ -127,8 +119,8 @@ func checkEtag(machine *v1.Machine, etag string) error {
 
 func (s *Store) changeMachine(ctx context.Context, id string, edit func(*v1.Machine, time.Time) error) (*v1.Machine, error) {
 	changed, err := s.changeMachines(ctx, []string{id}, func(_ int, machine *v1.Machine, now time.Time) (*v1.Machine, error) {
-		if machine == nil {
-			return nil, orNotFound(pgx.ErrNoRows, "machine", id)
+		if machine == nil || !Sees(ctx, machine.GetSpec().GetCustomerId()) {
+			return nil, hidden("machine", id)
 		}
 		return machine, edit(machine, now)
 	})
@@ -156,6 +148,9 @@ func (s *Store) changeMachines(ctx context.Context, ids []string, edit func(int,
 			if after[i], err = edit(i, proto.CloneOf(before[i]), row.Now); err != nil {
 				return err
 			}
+			if err := t.checkChange(ctx, before[i], after[i]); err != nil {
+				return err
+			}
 			// All are freed before any is taken, so that MACs can move between these machines.
 			if freed := missing(heldMACs(before[i]), heldMACs(after[i])); freed != nil {
 				t.hold(t.FreeMacs(ctx, freed, ids[i]))
@@ -170,6 +165,28 @@ func (s *Store) changeMachines(ctx context.Context, ids []string, edit func(int,
 		err = s.explainMACConflict(ctx, after)
 	}
 	return after, err
+}
+
+// checkChange refuses a cluster that the caller may not use, and sees to a change of customer: the next
+// one gets nothing that the last one wrote or caused.
+func (t *tx) checkChange(ctx context.Context, before, after *v1.Machine) error {
+	old, id := before.GetSpec(), after.GetMachineId()
+	if cluster := after.GetSpec().GetTargetClusterRef(); cluster != old.GetTargetClusterRef() {
+		if err := checkClusters(ctx, t.Queries, nil, cluster); err != nil {
+			return err
+		}
+	}
+	if before == nil || old.GetCustomerId() == after.GetSpec().GetCustomerId() {
+		return nil
+	}
+	if err := lifecycle.HandOver(after); err != nil || old.GetCustomerId() == "" {
+		return err
+	}
+	deleted, err := t.DeleteProfileOfMachine(ctx, id)
+	for _, profileID := range deleted {
+		t.emitBoot(&v1.Event{Type: "profile.deleted", ResourceId: profileID, MachineId: id, CustomerId: old.GetCustomerId(), Message: "its machine has changed customer"}, true)
+	}
+	return err
 }
 
 func (s *Store) explainMACConflict(ctx context.Context, wanted []*v1.Machine) error {

@@ -14,6 +14,7 @@ import (
 
 var profiles = table[*v1.BootProfile]{
 	noun: "profile", from: "boot.profiles", key: "profile_id", fields: textFields("profile_id", "role", "machine_id"),
+	visible: "machine_id IN (SELECT machines.machine_id FROM machines WHERE " + toItsCustomer + ")",
 }
 
 // Profile returns one boot profile.
@@ -30,7 +31,14 @@ func (s *Store) Profiles(ctx context.Context, query Query) (Page[*v1.BootProfile
 func (s *Store) PutProfile(ctx context.Context, profile *v1.BootProfile) error {
 	id, role, machineID := profile.GetProfileId(), profile.GetRole(), profile.GetMachineId()
 	err := s.inTx(ctx, func(t *tx) error {
-		t.emitBoot(&v1.Event{Type: "profile.saved", ResourceId: id, MachineId: machineID, Snapshot: &v1.Event_Profile{Profile: profile}}, true)
+		customer, err := t.holdProfile(ctx, id, machineID)
+		if err != nil {
+			return err
+		}
+		t.emitBoot(&v1.Event{
+			Type: "profile.saved", ResourceId: id, MachineId: machineID, CustomerId: customer,
+			ChangedFields: profiles.changes(ctx, t, id, profile), Snapshot: &v1.Event_Profile{Profile: profile},
+		}, true)
 		return t.PutProfile(ctx, db.PutProfileParams{ProfileID: id, Record: t.encode(profile), Role: role, MachineID: machineID})
 	})
 	if violated(err) == "one_profile_per_target" {
@@ -40,9 +48,34 @@ func (s *Store) PutProfile(ctx context.Context, profile *v1.BootProfile) error {
 	return err
 }
 
+// holdProfile keeps a profile's machine from changing customer until the commit, and returns that
+// customer. A tenant may have profiles only for single machines of its own.
+func (t *tx) holdProfile(ctx context.Context, id, machineID string) (customer string, err error) {
+	t.hold(t.LockMachines(ctx, []string{machineID}))
+	t.hold(t.LockProfileID(ctx, id))
+	machine, err := machines.get(ctx, t, machineID)
+	switch {
+	case TenantOf(ctx) == "" && fault.KindOf(err) == fault.NotFound:
+		return "", nil
+	case machineID == "":
+		return "", fault.PermissionDenied.Errorf("a tenant's profile must be for one machine, and not for a role")
+	case err != nil:
+		return "", err
+	}
+	_, ownErr := profiles.get(ctx, t, id)
+	if _, err := profiles.get(unscoped(ctx), t, id); err == nil && ownErr != nil {
+		return "", fault.AlreadyExists.Errorf("the profile_id %s is taken; use a new one", id)
+	}
+	return machine.GetSpec().GetCustomerId(), nil
+}
+
 // DeleteProfile removes a boot profile that applies to no machine, or with force any.
 func (s *Store) DeleteProfile(ctx context.Context, id string, force bool) error {
 	return s.inTx(ctx, func(t *tx) error {
+		t.hold(t.LockProfileID(ctx, id))
+		if _, err := profiles.get(ctx, t, id); err != nil {
+			return err
+		}
 		user, err := t.ProfileUser(ctx, id)
 		if err == nil && !force {
 			return fault.FailedPrecondition.Errorf("profile %s is in use by machine %s; set force to delete it all the same", id, user)

@@ -27,3 +27,8 @@ func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 	}
 	return cmp.Or(s.q.PruneRollouts(ctx, before), s.q.PruneScans(ctx, before))
 }
+
+// ForgetGone drops the edges that have not reported for a week, and the counts of callers that are idle.
+func (s *Store) ForgetGone(ctx context.Context) error {
+	return cmp.Or(s.q.ForgetGoneEdges(ctx), s.q.ForgetIdleCallers(ctx))
+}

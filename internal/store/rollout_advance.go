@@ -5,9 +5,12 @@ import (
 	"slices"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/tracing"
 )
 
 // rolloutBatch bounds the runs that one transaction starts, and so the machines that it locks.
@@ -33,7 +36,8 @@ func (s *Store) AdvanceRollout(ctx context.Context, id string, admission Admissi
 		if err != nil || len(down)+len(up) == 0 {
 			return err
 		}
-		return t.startMembers(ctx, rollout, down, up, admission)
+		// Its runs get no more rights than whoever started it.
+		return t.startMembers(WithCaller(ctx, Caller{Name: id, Tenant: rollout.GetCustomerId()}), rollout, down, up, admission)
 	})
 	return err
 }
@@ -46,7 +50,7 @@ func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout) (next, up []
 	if rollout.CurrentGroup, err = t.RolloutGroup(ctx, id); err != nil {
 		return nil, nil, err
 	}
-	down, err := t.RolloutMachinesDown(ctx, id)
+	down, err := t.RolloutMachinesDown(ctx, id, rollout.GetCustomerId())
 	if err != nil {
 		return nil, nil, err
 	}
@@ -63,7 +67,9 @@ func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout) (next, up []
 		}
 	}
 	spare := int(rollout.GetMaxUnavailable()) - len(down)
-	up, err = t.RolloutMachinesUp(ctx, id, rollout.GetCurrentGroup(), int32(max(min(spare, room-len(next)), 0)))
+	up, err = t.RolloutMachinesUp(ctx, db.RolloutMachinesUpParams{
+		RolloutID: id, GroupName: rollout.GetCurrentGroup(), CustomerID: rollout.GetCustomerId(), Batch: int32(max(min(spare, room-len(next)), 0)),
+	})
 	if rollout.Message = ""; len(next)+len(up) == 0 && rollout.GetRunning() == 0 {
 		rollout.Message = lifecycle.HeldUp(rollout, downIDs, busy)
 	}
@@ -93,11 +99,14 @@ func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, down, up []s
 		}
 		state, message, run := v1.RolloutMachine_SKIPPED, lifecycle.WhySkip(rollout, machine), &v1.Run{}
 		if message == "" {
-			state = v1.RolloutMachine_RUNNING
+			// Each run is a trace of its own.
+			traced, end := tracing.Start(ctx, "start run", trace.WithNewRoot())
+			state, t.traceparent = v1.RolloutMachine_RUNNING, tracing.Parent(traced)
 			run, err = t.queueRun(ctx, machine, lifecycle.Start{
 				Plan: plan, Now: row.Now, RolloutID: rollout.GetRolloutId(),
 				Request: &v1.StartRunRequest{RequestId: rollout.GetRolloutId(), Type: rollout.GetType(), Image: rollout.GetImage()},
 			}, admission)
+			end(&err)
 		}
 		if err != nil {
 			state, message = v1.RolloutMachine_FAILED, lifecycle.Printable(err.Error())

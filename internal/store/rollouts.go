@@ -20,15 +20,15 @@ import (
 )
 
 var rollouts = table[*v1.Rollout]{
-	noun: "rollout", from: "rollouts", key: "rollout_id", newestFirst: true,
-	fields: withFields(textFields("rollout_id", "request_id", "plan_id"), filter.Schema{
+	noun: "rollout", from: "rollouts", key: "rollout_id", newestFirst: true, visible: toItsCustomer,
+	fields: withFields(textFields("rollout_id", "request_id", "plan_id", "customer_id"), filter.Schema{
 		"type": {Column: "type", Canonical: lifecycle.ParseRunType}, "phase": enumField("phase", v1.Rollout_RUNNING),
 		"created_at": timeField("created_at"), "finished_at": timeField("finished_at"),
 	}),
 }
 
 var rolloutMachines = table[*v1.RolloutMachine]{
-	noun: "machine", from: "rollout_machines", key: "machine_id", parent: "rollout_id", columns: "group_name, state, run_id, message",
+	noun: "machine", from: "rollout_machines", key: "machine_id", parent: "rollout_id", visible: toAll, columns: "group_name, state, run_id, message",
 	fields: withFields(textFields("machine_id", "run_id"), filter.Schema{"group": {Column: "group_name"}, "state": enumField("state", v1.RolloutMachine_WAITING)}),
 	scan: func(row pgx.Row, key *string) (*v1.RolloutMachine, error) {
 		member, state := &v1.RolloutMachine{}, ""
@@ -81,14 +81,16 @@ func (s *Store) PreviewRollout(ctx context.Context, req *v1.StartRolloutRequest,
 			preview.Unavailable++
 		}
 		if refusal == nil {
-			refusal = admission.Admit(start.Run("preview", machine), machine, plan)
+			refusal = cmp.Or(checkTenancy(ctx, s.q, machine, plan), admission.Admit(start.Run("preview", machine), machine, plan))
 		}
 	})
 	if err := cmp.Or(err, refusal); err != nil {
 		return nil, err
 	}
 	slices.SortStableFunc(preview.Machines, func(a, b *v1.RolloutMachine) int { return strings.Compare(a.GetGroup(), b.GetGroup()) })
-	preview.Rollout, err = lifecycle.NewRollout(req, plan, preview)
+	if preview.Rollout, err = lifecycle.NewRollout(req, plan, preview); err == nil {
+		preview.Rollout.CustomerId = TenantOf(ctx)
+	}
 	return preview, err
 }
 
@@ -116,17 +118,17 @@ func (s *Store) StartRollout(ctx context.Context, req *v1.StartRolloutRequest, a
 		rollout.RolloutId, rollout.CreatedAt = newID("rollout", now), timestamppb.New(now)
 		t.hold(t.InsertRollout(ctx, db.InsertRolloutParams{
 			RolloutID: rollout.GetRolloutId(), Record: t.encode(rollout), RequestID: req.GetRequestId(), Request: t.encode(req),
-			Type: rollout.GetType(), PlanID: rollout.GetPlanId(), CreatedAt: now,
+			Type: rollout.GetType(), PlanID: rollout.GetPlanId(), CreatedAt: now, CustomerID: rollout.GetCustomerId(),
 		}))
 		t.hold(t.InsertRolloutMachines(ctx, rollout.GetRolloutId(), ids, groups))
-		t.emitRollout(rollout, "rollout.created")
+		t.emitRollout(nil, rollout, "rollout.created")
 		return err
 	})
 	return rollout, err
 }
 
 func replayRollout(ctx context.Context, q *db.Queries, req *v1.StartRolloutRequest) (*v1.Rollout, error) {
-	row, err := q.RolloutByRequest(ctx, req.GetRequestId())
+	row, err := q.RolloutByRequest(ctx, TenantOf(ctx), req.GetRequestId())
 	if err != nil {
 		return nil, err
 	}
@@ -154,6 +156,9 @@ func (s *Store) changeRollout(ctx context.Context, id string, edit func(*tx, *v1
 			return orNotFound(err, "rollout", id)
 		}
 		before, err := decode[*v1.Rollout](row.Record)
+		if !Sees(ctx, before.GetCustomerId()) {
+			return hidden("rollout", id)
+		}
 		if rollout = proto.CloneOf(before); err == nil {
 			err = edit(t, rollout, row.Now)
 		}
@@ -164,7 +169,7 @@ func (s *Store) changeRollout(ctx context.Context, id string, edit func(*tx, *v1
 		if phase := rollout.GetPhase(); phase != before.GetPhase() {
 			eventType = "rollout." + strings.Replace(strings.ToLower(phase.String()), "running", "resumed", 1)
 		}
-		t.emitRollout(rollout, eventType)
+		t.emitRollout(before, rollout, eventType)
 		return t.UpdateRollout(ctx, db.UpdateRolloutParams{
 			RolloutID: id, Record: t.encode(rollout), Phase: rollout.GetPhase().String(), FinishedAt: timeOrNull(rollout.GetFinishedAt()),
 		})
@@ -172,6 +177,9 @@ func (s *Store) changeRollout(ctx context.Context, id string, edit func(*tx, *v1
 	return rollout, err
 }
 
-func (t *tx) emitRollout(rollout *v1.Rollout, eventType string) {
-	t.emit(&v1.Event{Type: eventType, ResourceId: rollout.GetRolloutId(), Message: rollout.GetMessage(), Snapshot: &v1.Event_Rollout{Rollout: rollout}})
+func (t *tx) emitRollout(before, rollout *v1.Rollout, eventType string) {
+	t.emit(&v1.Event{
+		Type: eventType, ResourceId: rollout.GetRolloutId(), CustomerId: rollout.GetCustomerId(), Message: rollout.GetMessage(),
+		ChangedFields: ChangedFields(before, rollout), Snapshot: &v1.Event_Rollout{Rollout: rollout},
+	})
 }

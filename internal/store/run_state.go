@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -47,6 +48,7 @@ func (t *tx) lockRun(ctx context.Context, id string, claim *Claim) (*lockedRun, 
 	r := &lockedRun{tx: t, now: row.Now, claim: claim, row: row, run: &v1.Run{}, machineBefore: &v1.Machine{}, plan: &v1.Plan{}}
 	err = errors.Join(proto.Unmarshal(row.Run, r.run), proto.Unmarshal(row.Machine, r.machineBefore), proto.Unmarshal(row.Plan, r.plan))
 	r.machine = proto.CloneOf(r.machineBefore)
+	t.traceparent = cmp.Or(t.traceparent, r.run.GetTraceparent())
 	r.queued = db.UpdateQueuedParams{RunID: id, Writes: row.Writes, Checkpoints: row.Checkpoints, LogSeq: row.LogSeq, LogBytes: row.LogBytes}
 	return r, err
 }
@@ -54,7 +56,9 @@ func (t *tx) lockRun(ctx context.Context, id string, claim *Claim) (*lockedRun, 
 // changed emits the run as it now stands.
 func (r *lockedRun) changed(eventType, message string) {
 	r.runChanged = true
-	r.emitRun(r.run, eventType, message)
+	before, err := decode[*v1.Run](r.row.Run)
+	r.hold(err)
+	r.emitRun(before, r.run, eventType, message)
 }
 
 // endAttempt takes away the installer's leave to write, if it has one.
@@ -77,7 +81,7 @@ func (r *lockedRun) moveSSH(ctx context.Context, endpoint string) {
 func (r *lockedRun) setInstallerToken(ctx context.Context, eventType, token string) {
 	id := r.machine.GetMachineId()
 	r.hold(r.SetInstallerToken(ctx, token, id))
-	r.emitBoot(&v1.Event{Type: eventType, ResourceId: id, MachineId: id, RunId: r.run.GetRunId()}, true)
+	r.emitBoot(&v1.Event{Type: eventType, ResourceId: id, MachineId: id, RunId: r.run.GetRunId(), CustomerId: r.run.GetCustomerId()}, true)
 }
 
 func (r *lockedRun) save(ctx context.Context) {

@@ -13,12 +13,13 @@ import (
 
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/filter"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 )
 
 // RunFields is what a filter on runs may name.
-var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "plan_id", "current_step", "rollout_id"), filter.Schema{
+var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "plan_id", "current_step", "rollout_id", "customer_id"), filter.Schema{
 	"type":        {Column: "type", Canonical: lifecycle.ParseRunType},
 	"phase":       enumField("phase", v1.Run_PENDING),
 	"created_at":  timeField("created_at"),
@@ -26,7 +27,7 @@ var RunFields = withFields(textFields("run_id", "machine_id", "request_id", "pla
 	"finished_at": timeField("finished_at"),
 })
 
-var runs = table[*v1.Run]{noun: "run", from: "runs", key: "run_id", newestFirst: true, fields: RunFields}
+var runs = table[*v1.Run]{noun: "run", from: "runs", key: "run_id", newestFirst: true, visible: toItsCustomer, fields: RunFields}
 
 // Run returns one run.
 func (s *Store) Run(ctx context.Context, id string) (*v1.Run, error) {
@@ -61,13 +62,16 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Ad
 	if err != nil {
 		return nil, orNotFound(err, "machine", req.GetMachineId())
 	}
+	machine, err := decode[*v1.Machine](row.Machine)
+	if err != nil || !Sees(ctx, machine.GetSpec().GetCustomerId()) {
+		return nil, cmp.Or(err, hidden("machine", req.GetMachineId()))
+	}
 	if row.Replayed != nil {
 		run, err := decode[*v1.Run](row.Replayed)
+		if err == nil && !Sees(ctx, run.GetCustomerId()) {
+			return nil, fault.AlreadyExists.Errorf("request_id %q has been used on this machine; use a new one", req.GetRequestId())
+		}
 		return run, cmp.Or(err, lifecycle.CheckReplay(run, req))
-	}
-	machine, err := decode[*v1.Machine](row.Machine)
-	if err != nil {
-		return nil, err
 	}
 
 	start := lifecycle.Start{Request: req, Now: row.Now}
@@ -91,15 +95,19 @@ func (t *tx) queueRun(ctx context.Context, before *v1.Machine, start lifecycle.S
 		return nil, err
 	}
 	machine, plan := proto.CloneOf(before), start.Plan
+	if err := checkTenancy(ctx, t.Queries, machine, plan); err != nil {
+		return nil, err
+	}
 	run := start.Run(newID("run", start.Now), machine)
 	if err := admission.Admit(run, machine, plan); err != nil {
 		return nil, err
 	}
 
-	t.emitRun(run, "run.created", "queued")
+	run.Traceparent = t.traceparent
+	t.emitRun(nil, run, "run.created", "queued")
 	t.hold(t.InsertRun(ctx, db.InsertRunParams{
 		RunID: run.GetRunId(), Record: t.encode(run), MachineID: run.GetMachineId(), RequestID: run.GetRequestId(),
-		Type: run.GetType(), PlanID: run.GetPlanId(), RolloutID: run.GetRolloutId(), CreatedAt: start.Now,
+		Type: run.GetType(), PlanID: run.GetPlanId(), RolloutID: run.GetRolloutId(), CustomerID: run.GetCustomerId(), CreatedAt: start.Now,
 	}))
 	refs := append(machineUses(machine), planUses(plan)...)
 	refs.add("image", run.GetImage())
@@ -116,7 +124,11 @@ func (t *tx) holdPlan(ctx context.Context, id string) (*v1.Plan, error) {
 	if err != nil {
 		return nil, orNotFound(err, "plan", id)
 	}
-	return decode[*v1.Plan](record)
+	plan, err := decode[*v1.Plan](record)
+	if owner := plan.GetCustomerId(); owner != "" && !Sees(ctx, owner) {
+		return nil, hidden("plan", id)
+	}
+	return plan, err
 }
 
 // newID returns an id that sorts by the time at which it was made.
@@ -137,7 +149,9 @@ func (s *Store) CancelRun(ctx context.Context, id string) (run *v1.Run, err erro
 		if err != nil {
 			return err
 		}
-		run = r.run
+		if run = r.run; !Sees(ctx, run.GetCustomerId()) {
+			return hidden("run", id)
+		}
 		if changed, err := lifecycle.Cancel(run, r.machine, r.now); !changed {
 			return err
 		}
@@ -151,10 +165,11 @@ func (s *Store) CancelRun(ctx context.Context, id string) (run *v1.Run, err erro
 }
 
 // emitRun counts a change to a run, and emits its snapshot.
-func (t *tx) emitRun(run *v1.Run, eventType, message string) {
+func (t *tx) emitRun(before, run *v1.Run, eventType, message string) {
 	run.Version++
 	t.emit(&v1.Event{
 		Type: eventType, ResourceId: run.GetRunId(), MachineId: run.GetMachineId(), RunId: run.GetRunId(),
+		CustomerId: run.GetCustomerId(), ChangedFields: ChangedFields(before, run),
 		Message: lifecycle.Printable(message), Snapshot: &v1.Event_Run{Run: run},
 	})
 }

@@ -128,7 +128,8 @@ func (s *Store) changeScan(ctx context.Context, id string, edit func(*tx, *v1.Sc
 		if scan.GetPhase() != v1.Scan_RUNNING {
 			scan.FinishedAt = timestamppb.New(row.Now)
 		}
-		t.emit(&v1.Event{Type: eventType, ResourceId: id, Snapshot: &v1.Event_Scan{Scan: scan}})
+		before, _ := decode[*v1.Scan](row.Record)
+		t.emit(&v1.Event{Type: eventType, ResourceId: id, ChangedFields: ChangedFields(before, scan), Snapshot: &v1.Event_Scan{Scan: scan}})
 		return t.UpdateScan(ctx, t.encode(scan), scan.GetPhase().String(), id)
 	})
 	return scan, err

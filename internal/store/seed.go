@@ -2,9 +2,6 @@ package store
 
 import (
 	"context"
-	"errors"
-
-	"github.com/jackc/pgx/v5"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/fault"
@@ -26,7 +23,7 @@ func (s *Store) Seed(ctx context.Context) (authority *secrets.Authority, err err
 				return err
 			}
 		}
-		if _, err := t.SealedCredential(ctx, providers.OwnCredential); !errors.Is(err, pgx.ErrNoRows) {
+		if _, err := credentials.get(ctx, t, providers.OwnCredential); fault.KindOf(err) != fault.NotFound {
 			return err
 		}
 		own := &v1.Credential{CredentialId: providers.OwnCredential, Username: "metalrun"}

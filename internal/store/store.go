@@ -95,14 +95,20 @@ func (s *Store) Ping(ctx context.Context) error {
 	return s.pool.Ping(ctx)
 }
 
-type actorKey struct{}
-
-// WithActor names who makes the changes under ctx, for their events.
-func WithActor(ctx context.Context, actor string) context.Context {
-	return context.WithValue(ctx, actorKey{}, actor)
+// Health is how the database and the queue stand.
+type Health struct {
+	Version       string
+	Durable       bool
+	Executors     int64
+	OldestWaiting time.Duration
 }
 
-func actorOf(ctx context.Context) string {
-	actor, _ := ctx.Value(actorKey{}).(string)
-	return cmp.Or(actor, "metalrun")
+// Health reads that.
+func (s *Store) Health(ctx context.Context) (Health, error) {
+	settings, err := s.q.ServerSettings(ctx)
+	if err != nil {
+		return Health{}, err
+	}
+	queue, err := s.q.QueueGauges(ctx)
+	return Health{settings.Version, settings.Durable, queue.Executors, time.Duration(queue.OldestSeconds * float64(time.Second))}, err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"google.golang.org/protobuf/proto"
@@ -45,6 +46,8 @@ type table[T proto.Message] struct {
 	// keyType is the SQL type of the key, if it is not text.
 	keyType     string
 	newestFirst bool
+	// visible is the condition under which a tenant, who is $1, sees a row. With none, it sees no row.
+	visible string
 	// parent is the column that a Query's parent is in.
 	parent string
 	// where, if set, hides rows.
@@ -55,8 +58,21 @@ type table[T proto.Message] struct {
 	scan    func(row pgx.Row, key *string) (T, error)
 }
 
-func (t table[T]) selectSQL() string {
-	return fmt.Sprintf("SELECT %s::text, %s FROM %s WHERE %s", t.key, cmp.Or(t.columns, "record"), t.from, cmp.Or(t.where, "TRUE"))
+// These are the usual conditions for a tenant to see a row. The second test lets a partial index serve.
+const (
+	toItsCustomer = "customer_id = $1 AND customer_id <> ''"
+	toAll         = "$1 <> ''"
+)
+
+// selectSQL reads the rows that the caller may see. Its args must be empty.
+func (t table[T]) selectSQL(ctx context.Context, args *filter.Args) string {
+	sql := fmt.Sprintf("SELECT %s::text, %s FROM %s WHERE %s", t.key, cmp.Or(t.columns, "record"), t.from, cmp.Or(t.where, "TRUE"))
+	if tenant := TenantOf(ctx); tenant != "" && t.visible == "" {
+		sql += " AND FALSE"
+	} else if tenant != "" {
+		sql += " AND (" + strings.ReplaceAll(t.visible, "$1", args.Add(tenant, "text")) + ")"
+	}
+	return sql
 }
 
 func (t table[T]) read(row pgx.Row, key *string) (item T, err error) {
@@ -71,7 +87,9 @@ func (t table[T]) read(row pgx.Row, key *string) (item T, err error) {
 }
 
 func (t table[T]) get(ctx context.Context, conn db.DBTX, id string) (T, error) {
-	item, err := t.read(conn.QueryRow(ctx, t.selectSQL()+" AND "+t.key+" = $1", id), new(string))
+	var args filter.Args
+	sql := t.selectSQL(ctx, &args) + " AND " + t.key + " = " + args.Add(id, "text")
+	item, err := t.read(conn.QueryRow(ctx, sql, args...), new(string))
 	return item, orNotFound(err, t.noun, id)
 }
 
@@ -82,7 +100,7 @@ func (t table[T]) list(ctx context.Context, conn db.DBTX, query Query) (page Pag
 		return page, err
 	}
 	var args filter.Args
-	sql, beyond, order := t.selectSQL()+" AND "+parsed.SQL(&args), " > ", ""
+	sql, beyond, order := t.selectSQL(ctx, &args)+" AND "+parsed.SQL(&args), " > ", ""
 	if t.newestFirst {
 		beyond, order = " < ", " DESC"
 	}
@@ -116,11 +134,20 @@ func (t table[T]) list(ctx context.Context, conn db.DBTX, query Query) (page Pag
 	return page, rows.Err()
 }
 
-// delete removes a row and emits the event for that.
+// delete removes a row and emits the event for that. It does not ask whether a tenant may.
 func (t table[T]) delete(ctx context.Context, tx *tx, id string, boot bool) error {
 	err := tx.QueryRow(ctx, "DELETE FROM "+t.from+" WHERE "+t.key+" = $1 RETURNING "+t.key, id).Scan(&id)
-	tx.emitBoot(&v1.Event{Type: t.noun + ".deleted", ResourceId: id}, boot)
+	tx.emitBoot(&v1.Event{Type: t.noun + ".deleted", ResourceId: id, CustomerId: TenantOf(ctx)}, boot)
 	return orNotFound(err, t.noun, id)
+}
+
+// changes names the fields in which a resource differs from the stored one.
+func (t table[T]) changes(ctx context.Context, conn db.DBTX, id string, item T) []string {
+	before, err := t.get(ctx, conn, id)
+	if err != nil {
+		return nil // it is new, or the write will meet the same failure
+	}
+	return ChangedFields(before, item)
 }
 
 func decode[T proto.Message](record []byte) (T, error) {
@@ -156,4 +183,23 @@ func enumField(column string, enum protoreflect.Enum) filter.Field {
 func canonicalMAC(text string) (string, error) {
 	addr, err := mac.Parse(text)
 	return addr.String(), err
+}
+
+// IDs returns the id of every item of a list.
+func IDs[T any](ctx context.Context, list func(context.Context, Query) (Page[T], error), id func(T) string) (ids []string, err error) {
+	err = Each(ctx, list, "", func(item T) { ids = append(ids, id(item)) })
+	return ids, err
+}
+
+// Each visits the items of a list that pass a filter, from all its pages.
+func Each[T any](ctx context.Context, list func(context.Context, Query) (Page[T], error), filter string, visit func(T)) error {
+	for query := (Query{Filter: filter, Limit: 2000}); ; {
+		page, err := list(ctx, query)
+		for _, item := range page.Items {
+			visit(item)
+		}
+		if query.After = page.Last; err != nil || page.Last == "" {
+			return err
+		}
+	}
 }

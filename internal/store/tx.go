@@ -12,6 +12,7 @@ import (
 
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/tracing"
 )
 
 // tx is a transaction that holds back each :exec statement, and sends it with the next query or with
@@ -22,6 +23,8 @@ type tx struct {
 	conn   *pgxpool.Conn
 	held   *pgx.Batch
 	events db.InsertEventsParams
+	// traceparent goes into each event.
+	traceparent string
 	// err is the first failure to prepare a write. It prevents the commit.
 	err error
 }
@@ -47,7 +50,7 @@ func (s *Store) tryTx(ctx context.Context, work func(*tx) error) error {
 	}
 	defer conn.Release() // closes a connection that is still in a transaction
 
-	t := &tx{conn: conn, held: &pgx.Batch{}, events: db.InsertEventsParams{Actor: actorOf(ctx)}}
+	t := &tx{conn: conn, held: &pgx.Batch{}, events: db.InsertEventsParams{Actor: actorOf(ctx)}, traceparent: tracing.Parent(ctx)}
 	t.Queries = db.New(t)
 	t.held.Queue("BEGIN")
 	// A process that freezes must not keep its locks for longer than a lease.
@@ -101,7 +104,8 @@ func (t *tx) emitBoot(event *v1.Event, boot bool) {
 	e.MachineIds = append(e.MachineIds, event.GetMachineId())
 	e.RunIds = append(e.RunIds, event.GetRunId())
 	e.Boots = append(e.Boots, boot)
-	event.Actor = e.Actor
+	e.CustomerIds = append(e.CustomerIds, event.GetCustomerId())
+	event.Actor, event.Traceparent = e.Actor, t.traceparent
 	e.Records = append(e.Records, t.encode(event))
 }
 

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"strings"
@@ -38,9 +39,19 @@ func planUses(plan *v1.Plan) uses {
 	refs := uses{}
 	for _, step := range plan.GetSteps() {
 		refs.add("image", step.GetRepave().GetImage())
-		refs.add("cluster", step.GetDrain().GetClusterRef(), step.GetJoin().GetClusterRef(), step.GetVerify().GetClusterRef())
 	}
+	refs.add("cluster", planClusters(plan)...)
 	return refs
+}
+
+// planClusters returns the clusters that a plan's steps name.
+func planClusters(plan *v1.Plan) (ids []string) {
+	for _, step := range plan.GetSteps() {
+		if id := cmp.Or(step.GetDrain().GetClusterRef(), step.GetJoin().GetClusterRef(), step.GetVerify().GetClusterRef()); id != "" {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 // deleteUnused deletes a resource unless a machine, a queued run or a plan refers to it.

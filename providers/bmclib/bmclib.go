@@ -20,6 +20,7 @@ import (
 	"github.com/bmc-toolbox/bmclib/v2/providers/ipmitool"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 	"github.com/metalrun/metalrun/providers/ipmi"
@@ -63,6 +64,7 @@ func (b *BMC) open(ctx context.Context, login *v1.Credential) (p provider, err e
 var refusal = regexp.MustCompile(`401 Unauthorized|Unable to establish`)
 
 func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(provider) error) (err error) {
+	defer tracing.Call(ctx, b.Endpoint.Scheme, b.Endpoint.HostPort)(&err)
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))

@@ -18,6 +18,7 @@ import (
 	"github.com/bougou/go-ipmi/pkg/types"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
@@ -37,6 +38,7 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(*goi
 
 // inSession lets a long operation give up its turn, and keep its session.
 func (b *BMC) inSession(ctx context.Context, holdOff time.Duration, operation func(_ *goipmi.Client, leave func()) error) (err error) {
+	defer tracing.Call(ctx, "ipmi", b.Endpoint.HostPort)(&err)
 	defer func() {
 		if err != nil {
 			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))

@@ -18,6 +18,7 @@ import (
 	"k8s.io/client-go/util/retry"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 )
 
@@ -47,7 +48,8 @@ type member struct {
 	name string
 }
 
-func (n *Node) in(ctx context.Context, clusterID string, operation func(member) error) error {
+func (n *Node) in(ctx context.Context, clusterID string, operation func(member) error) (err error) {
+	defer tracing.Call(ctx, "kubernetes", clusterID)(&err)
 	cluster, err := Connect(ctx, n.Site, clusterID)
 	if err == nil {
 		err = operation(member{n, cluster, NodeName(n.Machine)})
@@ -96,16 +98,16 @@ func (m member) heartbeat(ctx context.Context) (time.Time, error) {
 	return lease.Spec.RenewTime.Time, nil
 }
 
-// cordonIsOurs asks the API server's record of who set each field. A mark of our own would outlast an
-// operator's uncordon, and then claim their next cordon.
+// cordonMark is the annotation that goes with our cordon.
+const cordonMark = "metalrun.io/cordoned"
+
+// cordonIsOurs also asks the API server's record of who set each field, where it keeps one. Our mark alone
+// would outlast an operator's uncordon, and then claim their next cordon.
 func cordonIsOurs(node *corev1.Node) bool {
-	var owners []string
-	for _, entry := range node.ManagedFields {
-		if fields, _ := json.Marshal(entry.FieldsV1); bytes.Contains(fields, []byte(`"f:unschedulable"`)) {
-			owners = append(owners, entry.Manager)
-		}
-	}
-	return node.Spec.Unschedulable && slices.Equal(owners, []string{manager})
+	return node.Spec.Unschedulable && node.Annotations[cordonMark] != "" && !slices.ContainsFunc(node.ManagedFields, func(entry metav1.ManagedFieldsEntry) bool {
+		fields, _ := json.Marshal(entry.FieldsV1)
+		return entry.Manager != manager && bytes.Contains(fields, []byte(`"f:unschedulable"`))
+	})
 }
 
 // setCordon changes the cordon if wanted says so of the node as it is at the write, and returns the node.
@@ -114,7 +116,8 @@ func (m member) setCordon(ctx context.Context, cordoned bool, wanted func(*corev
 		if node, err = m.node(ctx); node == nil || err != nil || !wanted(node) {
 			return err
 		}
-		patch := fmt.Appendf(nil, `{"metadata": {"resourceVersion": %q}, "spec": {"unschedulable": %t}}`, node.ResourceVersion, cordoned)
+		patch := fmt.Appendf(nil, `{"metadata": {"resourceVersion": %q, "annotations": {%q: %s}}, "spec": {"unschedulable": %t}}`,
+			node.ResourceVersion, cordonMark, map[bool]string{true: `"true"`, false: "null"}[cordoned], cordoned)
 		node, err = m.CoreV1().Nodes().Patch(ctx, m.name, types.MergePatchType, patch, metav1.PatchOptions{FieldManager: manager})
 		return err
 	})

@@ -15,6 +15,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 )
 
@@ -27,7 +28,8 @@ type api struct {
 	iam    *iam.API
 }
 
-func (s *server) with(ctx context.Context, operation func(api) error) error {
+func (s *server) with(ctx context.Context, operation func(api) error) (err error) {
+	defer tracing.Call(ctx, "scaleway", s.id)(&err)
 	login, err := s.site.Credential(ctx, s.config.Credential)
 	if err != nil {
 		return err

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"golang.org/x/crypto/ssh"
+
+	"github.com/metalrun/metalrun/internal/tracing"
 )
 
 // marker starts a script's output on both streams. What comes before is the chatter of login files.
@@ -53,7 +55,8 @@ func (h *Host) ask(ctx context.Context, script string) (text string, err error) 
 }
 
 // with runs work on a connection of its own.
-func (h *Host) with(ctx context.Context, work func(*ssh.Client) error) error {
+func (h *Host) with(ctx context.Context, work func(*ssh.Client) error) (err error) {
+	defer tracing.Call(ctx, "ssh", h.Machine.GetSpec().GetSshEndpoint())(&err)
 	connected, disconnect := context.WithCancel(ctx)
 	defer disconnect()
 	client, err := h.connect(connected)

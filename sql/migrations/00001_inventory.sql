@@ -10,6 +10,7 @@ CREATE TABLE machines (
     labels          jsonb NOT NULL,
     spec            jsonb NOT NULL,
     conditions      jsonb NOT NULL,
+    customer_id     text COLLATE "C" NOT NULL,
     -- The cluster that it is in, or else belongs in.
     cluster_id      text NOT NULL,
     -- It counts against the budget of a rollout.
@@ -22,6 +23,7 @@ CREATE TABLE machines (
     CONSTRAINT provisioning_means_active_run CHECK ((phase = 'PROVISIONING') = (active_run_id <> ''))
 ) WITH (fillfactor = 85);
 
+CREATE INDEX machines_customer ON machines (customer_id, machine_id) WHERE customer_id <> '';
 CREATE INDEX machines_labels ON machines USING gin (labels jsonb_path_ops);
 
 -- The MACs of the machines that are not retired.
@@ -47,9 +49,10 @@ CREATE TABLE credentials (
 );
 
 CREATE TABLE clusters (
-    cluster_id text COLLATE "C" PRIMARY KEY,
-    record     bytea NOT NULL,
-    sealed     bytea NOT NULL
+    cluster_id  text COLLATE "C" PRIMARY KEY,
+    record      bytea NOT NULL,
+    sealed      bytea NOT NULL,
+    customer_id text COLLATE "C" NOT NULL
 );
 
 CREATE TABLE site_secrets (

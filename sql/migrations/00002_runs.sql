@@ -4,6 +4,7 @@ CREATE TABLE plans (
     plan_id      text COLLATE "C" PRIMARY KEY,
     record       bytea NOT NULL,
     display_name text NOT NULL,
+    customer_id  text COLLATE "C" NOT NULL,
     uses         text[] NOT NULL
 );
 
@@ -30,6 +31,7 @@ CREATE TABLE runs (
     started_at   timestamptz CHECK (started_at >= created_at),
     finished_at  timestamptz CHECK (finished_at >= coalesce(started_at, created_at)),
     rollout_id   text COLLATE "C" NOT NULL DEFAULT '',
+    customer_id  text COLLATE "C" NOT NULL DEFAULT '',
     CONSTRAINT one_run_per_request UNIQUE (machine_id, request_id),
     CONSTRAINT finished_means_ended CHECK ((finished_at IS NULL) = (phase IN ('PENDING', 'RUNNING'))),
     CONSTRAINT started_means_not_pending CHECK (phase = 'CANCELED' OR (started_at IS NULL) = (phase = 'PENDING'))
@@ -37,6 +39,7 @@ CREATE TABLE runs (
 
 CREATE UNIQUE INDEX one_active_run_per_machine ON runs (machine_id) WHERE finished_at IS NULL;
 
+CREATE INDEX runs_customer ON runs (customer_id, run_id) WHERE customer_id <> '';
 CREATE INDEX runs_rollout ON runs (rollout_id, run_id) WHERE rollout_id <> '';
 
 CREATE TRIGGER ended_runs_never_change BEFORE UPDATE ON runs

@@ -10,6 +10,7 @@ CREATE TABLE event_outbox (
     machine_id  text COLLATE "C" NOT NULL,
     run_id      text COLLATE "C" NOT NULL,
     actor       text NOT NULL,
+    customer_id text COLLATE "C" NOT NULL,
     -- The change altered the boot tables.
     boot        boolean NOT NULL,
     record      bytea NOT NULL
@@ -23,12 +24,14 @@ CREATE TABLE events (
     machine_id  text COLLATE "C" NOT NULL,
     run_id      text COLLATE "C" NOT NULL,
     actor       text NOT NULL,
+    customer_id text COLLATE "C" NOT NULL,
     boot        boolean NOT NULL,
     record      bytea NOT NULL
 );
 
 CREATE INDEX events_machine ON events (machine_id, seq) WHERE machine_id <> '';
 CREATE INDEX events_run ON events (run_id, seq) WHERE run_id <> '';
+CREATE INDEX events_customer ON events (customer_id, seq) WHERE customer_id <> '';
 CREATE INDEX events_boot ON events (seq) WHERE boot;
 
 CREATE TABLE event_head (
@@ -61,7 +64,7 @@ BEGIN
         DELETE FROM event_outbox WHERE id = ANY (ARRAY(SELECT id FROM event_outbox ORDER BY id LIMIT batch)) RETURNING *
     ), numbered AS (
         INSERT INTO events
-        SELECT head + row_number() OVER (ORDER BY id), ts, type, resource_id, machine_id, run_id, actor, boot, record FROM taken
+        SELECT head + row_number() OVER (ORDER BY id), ts, type, resource_id, machine_id, run_id, actor, customer_id, boot, record FROM taken
         RETURNING seq, boot
     )
     SELECT count(*), max(seq) FILTER (WHERE boot) INTO moved, latest_boot FROM numbered;

@@ -33,7 +33,9 @@ CREATE TABLE edges (
     machine_count integer NOT NULL,
     last_error    text NOT NULL,
     last_seen     timestamptz NOT NULL,
-    live_until    timestamptz NOT NULL
+    live_until    timestamptz NOT NULL,
+    boot_files    text[] NOT NULL DEFAULT '{}',
+    requests      bigint NOT NULL DEFAULT 0
 );
 
 CREATE TABLE unknown_macs (

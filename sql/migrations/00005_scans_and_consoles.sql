@@ -18,6 +18,8 @@ CREATE TABLE console_tokens (
     -- The machine's customer when the token was made. It is void under any other.
     customer_id text NOT NULL,
     actor       text NOT NULL,
+    -- The bearer token that asked for it. Revoking that closes the console.
+    caller_key  text NOT NULL,
     expires_at  timestamptz NOT NULL
 );
 

@@ -12,7 +12,8 @@ CREATE TABLE rollouts (
     phase       text NOT NULL CHECK (phase IN ('RUNNING', 'PAUSED', 'SUCCEEDED', 'FAILED', 'CANCELED')),
     created_at  timestamptz NOT NULL,
     finished_at timestamptz,
-    CONSTRAINT one_rollout_per_request UNIQUE (request_id)
+    customer_id text COLLATE "C" NOT NULL,
+    CONSTRAINT one_rollout_per_request UNIQUE (customer_id, request_id)
 );
 
 CREATE INDEX rollouts_unfinished ON rollouts (rollout_id) WHERE finished_at IS NULL;

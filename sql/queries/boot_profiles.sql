@@ -19,3 +19,10 @@ LIMIT 1;
 SELECT (SELECT record FROM boot.profiles WHERE profile_id = wanted.id) AS record
 FROM unnest(@profile_ids::text[]) WITH ORDINALITY AS wanted (id, position)
 ORDER BY position;
+
+-- name: DeleteProfileOfMachine :many
+DELETE FROM boot.profiles WHERE role = '' AND machine_id = @machine_id RETURNING profile_id;
+
+-- Two tenants must not both find an id free.
+-- name: LockProfileID :exec
+SELECT pg_advisory_xact_lock(hashtext('metalrun profile'), hashtext(@profile_id));

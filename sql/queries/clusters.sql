@@ -1,9 +1,9 @@
 -- name: PutCluster :exec
-INSERT INTO clusters (cluster_id, record, sealed) VALUES (@cluster_id, @record, @sealed)
-ON CONFLICT (cluster_id) DO UPDATE SET record = excluded.record, sealed = excluded.sealed;
+INSERT INTO clusters (cluster_id, record, sealed, customer_id) VALUES (@cluster_id, @record, @sealed, @customer_id)
+ON CONFLICT (cluster_id) DO UPDATE SET record = excluded.record, sealed = excluded.sealed, customer_id = excluded.customer_id;
 
--- name: SealedCluster :one
-SELECT sealed FROM clusters WHERE cluster_id = @cluster_id;
+-- name: ClusterCustomer :one
+SELECT customer_id FROM clusters WHERE cluster_id = @cluster_id;
 
 -- name: LockCluster :one
 SELECT record, clock_timestamp()::timestamptz AS now FROM clusters WHERE cluster_id = @cluster_id FOR NO KEY UPDATE;

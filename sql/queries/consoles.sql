@@ -1,7 +1,7 @@
 -- name: InsertConsoleToken :one
 WITH expired AS (DELETE FROM console_tokens WHERE expires_at < now())
-INSERT INTO console_tokens (token_hash, machine_id, customer_id, actor, expires_at)
-VALUES (@token_hash, @machine_id, @customer_id, @actor, now() + make_interval(secs => @seconds::float8))
+INSERT INTO console_tokens (token_hash, machine_id, customer_id, actor, caller_key, expires_at)
+VALUES (@token_hash, @machine_id, @customer_id, @actor, @caller_key, now() + make_interval(secs => @seconds::float8))
 RETURNING expires_at;
 
 -- name: SpendConsoleToken :one

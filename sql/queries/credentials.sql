@@ -2,5 +2,4 @@
 INSERT INTO credentials (credential_id, record, username, sealed) VALUES (@credential_id, @record, @username, @sealed)
 ON CONFLICT (credential_id) DO UPDATE SET record = excluded.record, username = excluded.username, sealed = excluded.sealed;
 
--- name: SealedCredential :one
-SELECT sealed FROM credentials WHERE credential_id = @credential_id;
+

@@ -1,7 +1,7 @@
 -- name: InsertEvents :exec
-INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, boot, record)
+INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, customer_id, boot, record)
 SELECT @actor, unnest(@types::text[]), unnest(@resource_ids::text[]), unnest(@machine_ids::text[]),
-       unnest(@run_ids::text[]), unnest(@boots::boolean[]), unnest(@records::bytea[]);
+       unnest(@run_ids::text[]), unnest(@customer_ids::text[]), unnest(@boots::boolean[]), unnest(@records::bytea[]);
 
 -- name: RelayEvents :one
 SELECT relay_events(@batch::integer)::integer;
@@ -33,10 +33,12 @@ SELECT seq, ts, boot, record FROM events
 WHERE machine_id = @machine_id AND machine_id <> '' AND type = 'boot.fetched' AND ts >= @since
 ORDER BY seq DESC LIMIT 1;
 
--- Deletes from the old end only, so that the log has no holes, and stops at an event of a queued run.
+-- Deletes from the old end only, so that the log has no holes, and stops at an event of a queued run
+-- or one that has yet to be delivered.
 -- name: PruneEvents :execrows
 WITH oldest AS (
-    SELECT e.seq, bool_and(e.ts < @before::timestamptz AND NOT EXISTS (SELECT FROM queue WHERE queue.run_id = e.run_id))
+    SELECT e.seq, bool_and(e.ts < @before::timestamptz AND NOT EXISTS (SELECT FROM queue WHERE queue.run_id = e.run_id)
+                           AND NOT EXISTS (SELECT FROM deliveries WHERE deliveries.seq < e.seq))
                   OVER (ORDER BY e.seq) AS expired
     FROM (SELECT events.seq, events.ts, events.run_id FROM events ORDER BY events.seq LIMIT @batch) e
 ), head AS (

@@ -9,11 +9,11 @@ FROM unnest(@machine_ids::text[]) WITH ORDINALITY AS wanted (id, position)
 ORDER BY position;
 
 -- name: InsertMachine :exec
-INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, cluster_id, uses, created_at, updated_at)
-VALUES (@machine_id, @record, @phase, @effective_state, '', @labels, @spec, '{}', @cluster_id, @uses, @created_at, @created_at);
+INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, customer_id, cluster_id, uses, created_at, updated_at)
+VALUES (@machine_id, @record, @phase, @effective_state, '', @labels, @spec, '{}', @customer_id, @cluster_id, @uses, @created_at, @created_at);
 
 -- name: UpdateMachineSpec :exec
-UPDATE machines SET labels = @labels, spec = @spec, uses = @uses WHERE machine_id = @machine_id;
+UPDATE machines SET labels = @labels, spec = @spec, customer_id = @customer_id, uses = @uses WHERE machine_id = @machine_id;
 
 -- name: UpdateMachineStatus :exec
 UPDATE machines
@@ -28,3 +28,6 @@ SELECT 'run ' || run_id FROM queue WHERE @ref::text = ANY (queue.uses)
 UNION ALL
 SELECT 'plan ' || plan_id FROM plans WHERE @ref::text = ANY (plans.uses) AND NOT @ignore_plans::boolean
 LIMIT 1;
+
+-- name: CustomersOf :many
+SELECT machine_id, customer_id FROM machines WHERE machine_id = ANY (@machine_ids::text[]) AND customer_id <> '';

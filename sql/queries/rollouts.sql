@@ -1,12 +1,12 @@
 -- name: InsertRollout :exec
-INSERT INTO rollouts (rollout_id, record, request_id, request, type, plan_id, phase, created_at)
-VALUES (@rollout_id, @record, @request_id, @request, @type, @plan_id, 'RUNNING', @created_at);
+INSERT INTO rollouts (rollout_id, record, request_id, request, type, plan_id, phase, created_at, customer_id)
+VALUES (@rollout_id, @record, @request_id, @request, @type, @plan_id, 'RUNNING', @created_at, @customer_id);
 
 -- name: InsertRolloutMachines :exec
 INSERT INTO rollout_machines (rollout_id, machine_id, group_name) SELECT @rollout_id, unnest(@machine_ids::text[]), unnest(@groups::text[]);
 
 -- name: RolloutByRequest :one
-SELECT record, request FROM rollouts WHERE request_id = @request_id;
+SELECT record, request FROM rollouts WHERE customer_id = @customer_id AND request_id = @request_id;
 
 -- name: UnfinishedRollouts :many
 SELECT rollout_id FROM rollouts WHERE finished_at IS NULL ORDER BY rollout_id;
@@ -42,12 +42,13 @@ SELECT least(
 SELECT member.machine_id, member.state, member.group_name, (machines.active_run_id <> '')::boolean AS busy
 FROM rollout_machines member JOIN machines USING (machine_id)
 WHERE member.rollout_id = @rollout_id AND (machines.down OR member.state = 'RUNNING') AND NOT (member.state = 'SUCCEEDED' AND machines.phase = 'RMA')
+  AND @customer_id::text IN ('', machines.customer_id)
 ORDER BY member.machine_id;
 
 -- name: RolloutMachinesUp :many
 SELECT member.machine_id FROM rollout_machines member
 WHERE member.rollout_id = @rollout_id AND member.state = 'WAITING' AND member.group_name = @group_name
-  AND NOT (SELECT down FROM machines WHERE machines.machine_id = member.machine_id)
+  AND NOT (SELECT down AND @customer_id::text IN ('', machines.customer_id) FROM machines WHERE machines.machine_id = member.machine_id)
 ORDER BY member.machine_id LIMIT @batch;
 
 -- name: UpdateRolloutMachine :exec

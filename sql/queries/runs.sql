@@ -4,8 +4,8 @@ FROM machines LEFT JOIN runs ON runs.machine_id = machines.machine_id AND runs.r
 WHERE machines.machine_id = @machine_id;
 
 -- name: InsertRun :exec
-INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, phase, created_at)
-VALUES (@run_id, @record, @machine_id, @request_id, @type, @plan_id, @rollout_id, 'PENDING', @created_at);
+INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, customer_id, phase, created_at)
+VALUES (@run_id, @record, @machine_id, @request_id, @type, @plan_id, @rollout_id, @customer_id, 'PENDING', @created_at);
 
 -- name: UpdateRun :exec
 UPDATE runs

@@ -51,10 +51,11 @@ func (s *Site) Kubernetes(host string) *Kube {
 		}
 		return string(output)
 	}
-	config := s.File("kubeadm.yaml", fmt.Sprintf(`
+	config := s.File("kubeadm.yaml", fmt.Sprintf(`# kubeadm would take a document that starts with a brace for JSON.
 {apiVersion: kubeadm.k8s.io/v1beta4, kind: InitConfiguration, localAPIEndpoint: {advertiseAddress: %q, bindPort: %d},
  nodeRegistration: {name: control, criSocket: "unix:///run/containerd/containerd.sock"}}
 ---
+#
 {apiVersion: kubeadm.k8s.io/v1beta4, kind: ClusterConfiguration, kubernetesVersion: %s, certificatesDir: %q, encryptionAlgorithm: ECDSA-P256}
 `, host, port, strings.TrimSpace(kubeadm("version", "-o", "short")), dir))
 	kubeadm("init", "phase", "certs", "all", "--config", config)

@@ -73,7 +73,7 @@ func (c cluster) awaitMachine(filter string) {
 // paperNode registers a machine with no OS, whose Node is ready and has no kubelet.
 func (c cluster) paperNode(name string) {
 	c.Register(`{"machine_id": %q, "spec": {"target_cluster_ref": "cluster-a"}}`, name)
-	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: ` + name + `}, status: {conditions: [{type: Ready, status: "True"}],
+	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: ` + name + `, labels: {paper: "true"}}, status: {conditions: [{type: Ready, status: "True"}],
 		addresses: [{type: InternalIP, address: 127.0.0.9}]}}
 ---
 {apiVersion: coordination.k8s.io/v1, kind: Lease, metadata: {name: ` + name + `, namespace: kube-node-lease}, spec: {renewTime: "` + time.Now().UTC().Format(metav1.RFC3339Micro) + `"}}`)

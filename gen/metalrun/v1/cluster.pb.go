@@ -35,7 +35,9 @@ type Cluster struct {
 	// Applies to every Drain step in this cluster.
 	Drain *DrainConsent `protobuf:"bytes,4,opt,name=drain,proto3" json:"drain,omitempty"`
 	// Output only. Whether its API server answers; absent until it has been tried.
-	Reachable     *Condition `protobuf:"bytes,5,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	Reachable *Condition `protobuf:"bytes,5,opt,name=reachable,proto3" json:"reachable,omitempty"`
+	// The tenant that may see it and join its machines to it.
+	CustomerId    string `protobuf:"bytes,6,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -103,6 +105,13 @@ func (x *Cluster) GetReachable() *Condition {
 		return x.Reachable
 	}
 	return nil
+}
+
+func (x *Cluster) GetCustomerId() string {
+	if x != nil {
+		return x.CustomerId
+	}
+	return ""
 }
 
 // JoinMaterial replaces what metalrun would make or look up for a join. Each part may be left out.
@@ -430,7 +439,7 @@ var File_metalrun_v1_cluster_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x19metalrun/v1/machine.proto\x1a\x16metalrun/v1/plan.proto\"\x97\x02\n" +
+	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x19metalrun/v1/machine.proto\x1a\x16metalrun/v1/plan.proto\"\xc2\x02\n" +
 	"\aCluster\x12H\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\tclusterId\x12,\n" +
@@ -439,7 +448,9 @@ const file_metalrun_v1_cluster_proto_rawDesc = "" +
 	"kubeconfig\x12-\n" +
 	"\x04join\x18\x03 \x01(\v2\x19.metalrun.v1.JoinMaterialR\x04join\x12/\n" +
 	"\x05drain\x18\x04 \x01(\v2\x19.metalrun.v1.DrainConsentR\x05drain\x124\n" +
-	"\treachable\x18\x05 \x01(\v2\x16.metalrun.v1.ConditionR\treachable\"\xda\x01\n" +
+	"\treachable\x18\x05 \x01(\v2\x16.metalrun.v1.ConditionR\treachable\x12)\n" +
+	"\vcustomer_id\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\n" +
+	"customerId\"\xda\x01\n" +
 	"\fJoinMaterial\x12;\n" +
 	"\x13api_server_endpoint\x18\x01 \x01(\tB\v\xbaH\b\xd8\x01\x01r\x03\x80\x02\x01R\x11apiServerEndpoint\x12?\n" +
 	"\x05token\x18\x02 \x01(\tB)\xbaH#r!2\x1f^([a-z0-9]{6}[.][a-z0-9]{16})?$\x80\x01\x01R\x05token\x12L\n" +

@@ -37,7 +37,11 @@ type Edge struct {
 	LastError string                 `protobuf:"bytes,5,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
 	LastSeen  *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
 	// Whether it has reported in the last 15 seconds. Steps wait for live edges only.
-	Live          bool `protobuf:"varint,7,opt,name=live,proto3" json:"live,omitempty"`
+	Live bool `protobuf:"varint,7,opt,name=live,proto3" json:"live,omitempty"`
+	// Those of the installer's and iPXE's files that are in its files folder.
+	BootFiles []string `protobuf:"bytes,8,rep,name=boot_files,json=bootFiles,proto3" json:"boot_files,omitempty"`
+	// The requests from machines that it has had since it started.
+	Requests      int64 `protobuf:"varint,9,opt,name=requests,proto3" json:"requests,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -119,6 +123,20 @@ func (x *Edge) GetLive() bool {
 		return x.Live
 	}
 	return false
+}
+
+func (x *Edge) GetBootFiles() []string {
+	if x != nil {
+		return x.BootFiles
+	}
+	return nil
+}
+
+func (x *Edge) GetRequests() int64 {
+	if x != nil {
+		return x.Requests
+	}
+	return 0
 }
 
 // BootExplanation is what a MAC would boot.
@@ -682,7 +700,7 @@ var File_metalrun_v1_edge_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\n" +
-	"\x16metalrun/v1/edge.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xed\x01\n" +
+	"\x16metalrun/v1/edge.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa8\x02\n" +
 	"\x04Edge\x12\x17\n" +
 	"\aedge_id\x18\x01 \x01(\tR\x06edgeId\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x03R\brevision\x12\x1f\n" +
@@ -692,7 +710,10 @@ const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\n" +
 	"last_error\x18\x05 \x01(\tR\tlastError\x127\n" +
 	"\tlast_seen\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12\x12\n" +
-	"\x04live\x18\a \x01(\bR\x04live\"\xad\x02\n" +
+	"\x04live\x18\a \x01(\bR\x04live\x12\x1d\n" +
+	"\n" +
+	"boot_files\x18\b \x03(\tR\tbootFiles\x12\x1a\n" +
+	"\brequests\x18\t \x01(\x03R\brequests\"\xad\x02\n" +
 	"\x0fBootExplanation\x12\x10\n" +
 	"\x03mac\x18\x01 \x01(\tR\x03mac\x12\x1d\n" +
 	"\n" +

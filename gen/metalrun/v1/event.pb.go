@@ -40,6 +40,12 @@ type Event struct {
 	// The caller that made the change, or the part of metalrun.
 	Actor   string `protobuf:"bytes,7,opt,name=actor,proto3" json:"actor,omitempty"`
 	Message string `protobuf:"bytes,8,opt,name=message,proto3" json:"message,omitempty"`
+	// The paths of what differs from before, such as "spec.image". Empty for what is new or deleted.
+	ChangedFields []string `protobuf:"bytes,9,rep,name=changed_fields,json=changedFields,proto3" json:"changed_fields,omitempty"`
+	// The W3C trace context of the call or the run that made the change.
+	Traceparent string `protobuf:"bytes,10,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
+	// The tenant that may see it, if any.
+	CustomerId string `protobuf:"bytes,11,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	// What changed, just after the change. Absent after a deletion.
 	//
 	// Types that are valid to be assigned to Snapshot:
@@ -56,6 +62,8 @@ type Event struct {
 	//	*Event_Scan
 	//	*Event_Finding
 	//	*Event_Rollout
+	//	*Event_Token
+	//	*Event_Webhook
 	Snapshot      isEvent_Snapshot `protobuf_oneof:"snapshot"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -143,6 +151,27 @@ func (x *Event) GetActor() string {
 func (x *Event) GetMessage() string {
 	if x != nil {
 		return x.Message
+	}
+	return ""
+}
+
+func (x *Event) GetChangedFields() []string {
+	if x != nil {
+		return x.ChangedFields
+	}
+	return nil
+}
+
+func (x *Event) GetTraceparent() string {
+	if x != nil {
+		return x.Traceparent
+	}
+	return ""
+}
+
+func (x *Event) GetCustomerId() string {
+	if x != nil {
+		return x.CustomerId
 	}
 	return ""
 }
@@ -262,6 +291,24 @@ func (x *Event) GetRollout() *Rollout {
 	return nil
 }
 
+func (x *Event) GetToken() *Token {
+	if x != nil {
+		if x, ok := x.Snapshot.(*Event_Token); ok {
+			return x.Token
+		}
+	}
+	return nil
+}
+
+func (x *Event) GetWebhook() *Webhook {
+	if x != nil {
+		if x, ok := x.Snapshot.(*Event_Webhook); ok {
+			return x.Webhook
+		}
+	}
+	return nil
+}
+
 type isEvent_Snapshot interface {
 	isEvent_Snapshot()
 }
@@ -314,6 +361,14 @@ type Event_Rollout struct {
 	Rollout *Rollout `protobuf:"bytes,31,opt,name=rollout,proto3,oneof"`
 }
 
+type Event_Token struct {
+	Token *Token `protobuf:"bytes,32,opt,name=token,proto3,oneof"`
+}
+
+type Event_Webhook struct {
+	Webhook *Webhook `protobuf:"bytes,33,opt,name=webhook,proto3,oneof"`
+}
+
 func (*Event_Machine) isEvent_Snapshot() {}
 
 func (*Event_Run) isEvent_Snapshot() {}
@@ -337,6 +392,10 @@ func (*Event_Scan) isEvent_Snapshot() {}
 func (*Event_Finding) isEvent_Snapshot() {}
 
 func (*Event_Rollout) isEvent_Snapshot() {}
+
+func (*Event_Token) isEvent_Snapshot() {}
+
+func (*Event_Webhook) isEvent_Snapshot() {}
 
 type ListEventsRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -512,7 +571,7 @@ var File_metalrun_v1_event_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\n" +
-	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x19metalrun/v1/rollout.proto\x1a\x15metalrun/v1/run.proto\x1a\x16metalrun/v1/scan.proto\"\xaa\x06\n" +
+	"\x17metalrun/v1/event.proto\x12\vmetalrun.v1\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1emetalrun/v1/boot_profile.proto\x1a\x19metalrun/v1/cluster.proto\x1a\x1cmetalrun/v1/credential.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x15metalrun/v1/pin.proto\x1a\x16metalrun/v1/plan.proto\x1a\x1dmetalrun/v1/replication.proto\x1a\x19metalrun/v1/rollout.proto\x1a\x15metalrun/v1/run.proto\x1a\x16metalrun/v1/scan.proto\x1a\x17metalrun/v1/token.proto\x1a\x19metalrun/v1/webhook.proto\"\xf2\a\n" +
 	"\x05Event\x12\x16\n" +
 	"\x06cursor\x18\x01 \x01(\tR\x06cursor\x12*\n" +
 	"\x02ts\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x12\x12\n" +
@@ -523,7 +582,12 @@ const file_metalrun_v1_event_proto_rawDesc = "" +
 	"machine_id\x18\x05 \x01(\tR\tmachineId\x12\x15\n" +
 	"\x06run_id\x18\x06 \x01(\tR\x05runId\x12\x14\n" +
 	"\x05actor\x18\a \x01(\tR\x05actor\x12\x18\n" +
-	"\amessage\x18\b \x01(\tR\amessage\x120\n" +
+	"\amessage\x18\b \x01(\tR\amessage\x12%\n" +
+	"\x0echanged_fields\x18\t \x03(\tR\rchangedFields\x12 \n" +
+	"\vtraceparent\x18\n" +
+	" \x01(\tR\vtraceparent\x12\x1f\n" +
+	"\vcustomer_id\x18\v \x01(\tR\n" +
+	"customerId\x120\n" +
 	"\amachine\x18\x14 \x01(\v2\x14.metalrun.v1.MachineH\x00R\amachine\x12$\n" +
 	"\x03run\x18\x15 \x01(\v2\x10.metalrun.v1.RunH\x00R\x03run\x12'\n" +
 	"\x04plan\x18\x16 \x01(\v2\x11.metalrun.v1.PlanH\x00R\x04plan\x129\n" +
@@ -537,7 +601,9 @@ const file_metalrun_v1_event_proto_rawDesc = "" +
 	"\bsighting\x18\x1c \x01(\v2\x15.metalrun.v1.SightingH\x00R\bsighting\x12'\n" +
 	"\x04scan\x18\x1d \x01(\v2\x11.metalrun.v1.ScanH\x00R\x04scan\x120\n" +
 	"\afinding\x18\x1e \x01(\v2\x14.metalrun.v1.FindingH\x00R\afinding\x120\n" +
-	"\arollout\x18\x1f \x01(\v2\x14.metalrun.v1.RolloutH\x00R\arolloutB\n" +
+	"\arollout\x18\x1f \x01(\v2\x14.metalrun.v1.RolloutH\x00R\arollout\x12*\n" +
+	"\x05token\x18  \x01(\v2\x12.metalrun.v1.TokenH\x00R\x05token\x120\n" +
+	"\awebhook\x18! \x01(\v2\x14.metalrun.v1.WebhookH\x00R\awebhookB\n" +
 	"\n" +
 	"\bsnapshot\"g\n" +
 	"\x11ListEventsRequest\x12\x16\n" +
@@ -588,6 +654,8 @@ var file_metalrun_v1_event_proto_goTypes = []any{
 	(*Scan)(nil),                  // 14: metalrun.v1.Scan
 	(*Finding)(nil),               // 15: metalrun.v1.Finding
 	(*Rollout)(nil),               // 16: metalrun.v1.Rollout
+	(*Token)(nil),                 // 17: metalrun.v1.Token
+	(*Webhook)(nil),               // 18: metalrun.v1.Webhook
 }
 var file_metalrun_v1_event_proto_depIdxs = []int32{
 	4,  // 0: metalrun.v1.Event.ts:type_name -> google.protobuf.Timestamp
@@ -603,16 +671,18 @@ var file_metalrun_v1_event_proto_depIdxs = []int32{
 	14, // 10: metalrun.v1.Event.scan:type_name -> metalrun.v1.Scan
 	15, // 11: metalrun.v1.Event.finding:type_name -> metalrun.v1.Finding
 	16, // 12: metalrun.v1.Event.rollout:type_name -> metalrun.v1.Rollout
-	0,  // 13: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
-	1,  // 14: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
-	3,  // 15: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
-	2,  // 16: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
-	0,  // 17: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
-	16, // [16:18] is the sub-list for method output_type
-	14, // [14:16] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	17, // 13: metalrun.v1.Event.token:type_name -> metalrun.v1.Token
+	18, // 14: metalrun.v1.Event.webhook:type_name -> metalrun.v1.Webhook
+	0,  // 15: metalrun.v1.ListEventsResponse.events:type_name -> metalrun.v1.Event
+	1,  // 16: metalrun.v1.EventService.ListEvents:input_type -> metalrun.v1.ListEventsRequest
+	3,  // 17: metalrun.v1.EventService.WatchEvents:input_type -> metalrun.v1.WatchEventsRequest
+	2,  // 18: metalrun.v1.EventService.ListEvents:output_type -> metalrun.v1.ListEventsResponse
+	0,  // 19: metalrun.v1.EventService.WatchEvents:output_type -> metalrun.v1.Event
+	18, // [18:20] is the sub-list for method output_type
+	16, // [16:18] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_event_proto_init() }
@@ -631,6 +701,8 @@ func file_metalrun_v1_event_proto_init() {
 	file_metalrun_v1_rollout_proto_init()
 	file_metalrun_v1_run_proto_init()
 	file_metalrun_v1_scan_proto_init()
+	file_metalrun_v1_token_proto_init()
+	file_metalrun_v1_webhook_proto_init()
 	file_metalrun_v1_event_proto_msgTypes[0].OneofWrappers = []any{
 		(*Event_Machine)(nil),
 		(*Event_Run)(nil),
@@ -644,6 +716,8 @@ func file_metalrun_v1_event_proto_init() {
 		(*Event_Scan)(nil),
 		(*Event_Finding)(nil),
 		(*Event_Rollout)(nil),
+		(*Event_Token)(nil),
+		(*Event_Webhook)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

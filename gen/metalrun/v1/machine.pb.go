@@ -207,7 +207,8 @@ type MachineSpec struct {
 	// In any usual spelling; returned in lower case with colons.
 	MacAddresses []string `protobuf:"bytes,4,rep,name=mac_addresses,json=macAddresses,proto3" json:"mac_addresses,omitempty"`
 	// A provider of the server's config. If empty, the label "provider", else the server's default.
-	Provider   string `protobuf:"bytes,5,opt,name=provider,proto3" json:"provider,omitempty"`
+	Provider string `protobuf:"bytes,5,opt,name=provider,proto3" json:"provider,omitempty"`
+	// The tenant that sees it. It cannot change during a run.
 	CustomerId string `protobuf:"bytes,6,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	// Free text, such as "ams1/r12/u30".
 	Location string `protobuf:"bytes,7,opt,name=location,proto3" json:"location,omitempty"`

@@ -26,10 +26,12 @@ const (
 
 // Plan is a list of steps that run in order. It never changes.
 type Plan struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	PlanId        string                 `protobuf:"bytes,1,opt,name=plan_id,json=planId,proto3" json:"plan_id,omitempty"`
-	DisplayName   string                 `protobuf:"bytes,2,opt,name=display_name,json=displayName,proto3" json:"display_name,omitempty"`
-	Steps         []*Step                `protobuf:"bytes,3,rep,name=steps,proto3" json:"steps,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	PlanId      string                 `protobuf:"bytes,1,opt,name=plan_id,json=planId,proto3" json:"plan_id,omitempty"`
+	DisplayName string                 `protobuf:"bytes,2,opt,name=display_name,json=displayName,proto3" json:"display_name,omitempty"`
+	Steps       []*Step                `protobuf:"bytes,3,rep,name=steps,proto3" json:"steps,omitempty"`
+	// If set, only this tenant sees the plan, and it runs only on that tenant's machines. A tenant's plan always has it.
+	CustomerId    string `protobuf:"bytes,4,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -83,6 +85,13 @@ func (x *Plan) GetSteps() []*Step {
 		return x.Steps
 	}
 	return nil
+}
+
+func (x *Plan) GetCustomerId() string {
+	if x != nil {
+		return x.CustomerId
+	}
+	return ""
 }
 
 // Step is one action.
@@ -1215,11 +1224,13 @@ var File_metalrun_v1_plan_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"\n" +
-	"\x16metalrun/v1/plan.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1ametalrun/v1/hardware.proto\"\xad\x01\n" +
+	"\x16metalrun/v1/plan.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x1ametalrun/v1/hardware.proto\"\xd8\x01\n" +
 	"\x04Plan\x12B\n" +
 	"\aplan_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\x06planId\x12+\n" +
 	"\fdisplay_name\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\vdisplayName\x124\n" +
-	"\x05steps\x18\x03 \x03(\v2\x11.metalrun.v1.StepB\v\xbaH\b\x92\x01\x05\b\x01\x10\xc8\x01R\x05steps\"\xd7\x05\n" +
+	"\x05steps\x18\x03 \x03(\v2\x11.metalrun.v1.StepB\v\xbaH\b\x92\x01\x05\b\x01\x10\xc8\x01R\x05steps\x12)\n" +
+	"\vcustomer_id\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\n" +
+	"customerId\"\xd7\x05\n" +
 	"\x04Step\x12\x1f\n" +
 	"\x04name\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x01R\x04name\x129\n" +
 	"\x0ftimeout_seconds\x18\x02 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xf5$(\x00H\x01R\x0etimeoutSeconds\x88\x01\x01\x12/\n" +

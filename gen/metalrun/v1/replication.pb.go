@@ -429,7 +429,10 @@ type ReportEdgeRequest struct {
 	LastError    string        `protobuf:"bytes,4,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
 	Sightings    []*Sighting   `protobuf:"bytes,5,rep,name=sightings,proto3" json:"sightings,omitempty"`
 	// The edge is shutting down, so steps need not wait for it.
-	Leaving       bool `protobuf:"varint,6,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	Leaving bool `protobuf:"varint,6,opt,name=leaving,proto3" json:"leaving,omitempty"`
+	// As in Edge.
+	BootFiles     []string `protobuf:"bytes,7,rep,name=boot_files,json=bootFiles,proto3" json:"boot_files,omitempty"`
+	Requests      int64    `protobuf:"varint,8,opt,name=requests,proto3" json:"requests,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -504,6 +507,20 @@ func (x *ReportEdgeRequest) GetLeaving() bool {
 		return x.Leaving
 	}
 	return false
+}
+
+func (x *ReportEdgeRequest) GetBootFiles() []string {
+	if x != nil {
+		return x.BootFiles
+	}
+	return nil
+}
+
+func (x *ReportEdgeRequest) GetRequests() int64 {
+	if x != nil {
+		return x.Requests
+	}
+	return 0
 }
 
 type ReportEdgeResponse struct {
@@ -681,7 +698,7 @@ const file_metalrun_v1_replication_proto_rawDesc = "" +
 	"\aoutcome\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\aoutcome\"a\n" +
 	"\x10ReplicateRequest\x125\n" +
 	"\bposition\x18\x01 \x01(\v2\x19.metalrun.v1.BootPositionR\bposition\x12\x16\n" +
-	"\x06follow\x18\x02 \x01(\bR\x06follow\"\xb6\x02\n" +
+	"\x06follow\x18\x02 \x01(\bR\x06follow\"\xfb\x02\n" +
 	"\x11ReportEdgeRequest\x12B\n" +
 	"\aedge_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\x06edgeId\x125\n" +
 	"\bposition\x18\x02 \x01(\v2\x19.metalrun.v1.BootPositionR\bposition\x12#\n" +
@@ -689,7 +706,10 @@ const file_metalrun_v1_replication_proto_rawDesc = "" +
 	"\n" +
 	"last_error\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80 R\tlastError\x12>\n" +
 	"\tsightings\x18\x05 \x03(\v2\x15.metalrun.v1.SightingB\t\xbaH\x06\x92\x01\x03\x10\x88'R\tsightings\x12\x18\n" +
-	"\aleaving\x18\x06 \x01(\bR\aleaving\"\x14\n" +
+	"\aleaving\x18\x06 \x01(\bR\aleaving\x12'\n" +
+	"\n" +
+	"boot_files\x18\a \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\tbootFiles\x12\x1a\n" +
+	"\brequests\x18\b \x01(\x03R\brequests\"\x14\n" +
 	"\x12ReportEdgeResponse\"D\n" +
 	"\x1bIssueEdgeCertificateRequest\x12%\n" +
 	"\n" +

@@ -163,7 +163,11 @@ type Run struct {
 	MachinePhaseBefore MachineStatus_Phase `protobuf:"varint,15,opt,name=machine_phase_before,json=machinePhaseBefore,proto3,enum=metalrun.v1.MachineStatus_Phase" json:"machine_phase_before,omitempty"`
 	Ticket             string              `protobuf:"bytes,16,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	// The rollout that started it, if any.
-	RolloutId     string `protobuf:"bytes,17,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
+	RolloutId string `protobuf:"bytes,17,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
+	// The machine's customer when the run began. No other tenant sees it.
+	CustomerId string `protobuf:"bytes,18,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
+	// The W3C trace context of the call that started it. Its steps are part of that trace.
+	Traceparent   string `protobuf:"bytes,19,opt,name=traceparent,proto3" json:"traceparent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -313,6 +317,20 @@ func (x *Run) GetTicket() string {
 func (x *Run) GetRolloutId() string {
 	if x != nil {
 		return x.RolloutId
+	}
+	return ""
+}
+
+func (x *Run) GetCustomerId() string {
+	if x != nil {
+		return x.CustomerId
+	}
+	return ""
+}
+
+func (x *Run) GetTraceparent() string {
+	if x != nil {
+		return x.Traceparent
 	}
 	return ""
 }
@@ -1049,7 +1067,7 @@ var File_metalrun_v1_run_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
-	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xfc\x05\n" +
+	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xbf\x06\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12\x1d\n" +
 	"\n" +
@@ -1074,7 +1092,10 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\x14machine_phase_before\x18\x0f \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x12machinePhaseBefore\x12\x16\n" +
 	"\x06ticket\x18\x10 \x01(\tR\x06ticket\x12\x1d\n" +
 	"\n" +
-	"rollout_id\x18\x11 \x01(\tR\trolloutId\"a\n" +
+	"rollout_id\x18\x11 \x01(\tR\trolloutId\x12\x1f\n" +
+	"\vcustomer_id\x18\x12 \x01(\tR\n" +
+	"customerId\x12 \n" +
+	"\vtraceparent\x18\x13 \x01(\tR\vtraceparent\"a\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aPENDING\x10\x01\x12\v\n" +
