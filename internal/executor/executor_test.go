@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/events"
 	"github.com/metalrun/metalrun/internal/lifecycle"
@@ -96,7 +98,7 @@ func newRig(t *testing.T, provider *scripted) *rig {
 		done := make(chan struct{})
 		running.Go(func() {
 			defer close(done)
-			(&Executor{Config: Config{Lease: 10 * time.Second, MaxRuns: 10, StepRetries: 1}, Site: r.site, Feed: r.feed, Log: log}).Run(ctx)
+			(&Executor{Metrics: NewMetrics(prometheus.NewRegistry()), Config: Config{Lease: 10 * time.Second, MaxRuns: 10, StepRetries: 1}, Site: r.site, Feed: r.feed, Log: log}).Run(ctx)
 		})
 		return func() {
 			cancel()

@@ -102,6 +102,10 @@ func Render(network *v1.Network, dhcpMACs []string) []byte {
 	for i, bond := range network.GetBonds() {
 		w.link("bonds", i, bond.GetName(), bond.GetAddressing())
 		w.line(2, "interfaces: %s", list(bond.GetMembers()))
+		// Left alone, a bond makes up a MAC, which DHCP reservations and switches do not know.
+		first := slices.IndexFunc(network.GetEthernets(), func(port *v1.Ethernet) bool { return port.GetName() == bond.GetMembers()[0] })
+		addr, _ := mac.Parse(network.GetEthernets()[first].GetMacAddress())
+		w.line(2, "macaddress: %+q", addr)
 		w.line(2, "parameters: {mode: %+q, mii-monitor-interval: 100}", cmp.Or(strings.ToLower(bond.GetMode()), "active-backup"))
 	}
 	for i, vlan := range network.GetVlans() {

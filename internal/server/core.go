@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -92,7 +93,7 @@ func (c *core) prepare(ctx context.Context, settings Config, log *slog.Logger) (
 	}
 	// NATS gets what happens from the first start on, also before an executor is there to send it.
 	if settings.NATS.URL != "" {
-		if err := c.site.Store.BeginDelivery(ctx, publish.Delivery); err != nil {
+		if err := cmp.Or(c.site.Store.Relay(ctx), c.site.Store.BeginDelivery(ctx, publish.Delivery)); err != nil {
 			return err
 		}
 	}

@@ -33,7 +33,7 @@ func (t *tx) createPlan(ctx context.Context, plan *v1.Plan) error {
 	id := plan.GetPlanId()
 	stored, err := plans.get(unscoped(ctx), t, id)
 	if err == nil && !proto.Equal(stored, plan) {
-		return fault.AlreadyExists.Errorf("the plan_id %s is taken, and plans never change; use a new one", id)
+		return fault.AlreadyExists.Errorf("the plan_id %s is taken, and plans never change; use a new plan_id", id)
 	}
 	if fault.KindOf(err) != fault.NotFound {
 		return err

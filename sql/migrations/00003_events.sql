@@ -10,7 +10,7 @@ CREATE TABLE event_outbox (
     machine_id  text COLLATE "C" NOT NULL,
     run_id      text COLLATE "C" NOT NULL,
     actor       text NOT NULL,
-    customer_id text COLLATE "C" NOT NULL,
+    customer_id text COLLATE "C" NOT NULL DEFAULT '',
     -- The change altered the boot tables.
     boot        boolean NOT NULL,
     record      bytea NOT NULL

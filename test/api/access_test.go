@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -19,41 +20,74 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/metalrun/metalrun/internal/auth"
 	"github.com/metalrun/metalrun/internal/secrets"
 	"github.com/metalrun/metalrun/internal/server"
 )
 
-func TestEveryRPCNeedsTheRightToken(t *testing.T) {
-	e := newEnv(t)
-	served := 0
+// mayCall says who may call each RPC, apart from the server's own table. A role may also call all that
+// the one before it may, and a tenant only what has a star.
+var mayCall = map[string]string{
+	"viewer": `*GetMachine *ListMachines *GetPlan *ListPlans *GetRun *ListRuns *WatchRuns *StreamRunLogs *PreviewRollout *GetRollout *ListRollouts
+		*ListRolloutMachines *WatchRollout *GetImage *ListImages *GetCluster *ListClusters *GetBootProfile *ListBootProfiles *ExplainBoot *ListEvents
+		*WatchEvents *GetCaller GetCredential ListCredentials ListPins ListEdges ListUnknownMacs GetScan ListScans WatchScan GetWebhook ListWebhooks`,
+	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun *StartRollout *PauseRollout *ResumeRollout *CancelRollout
+		*CreateConsoleToken *PutBootProfile *DeleteBootProfile SyncEdges Diagnose`,
+	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage PutCluster DeleteCluster AcceptPin StartScan
+		CancelScan CreateToken ListTokens RevokeToken RevokeJwt PutWebhook DeleteWebhook ResealSecrets`,
+	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report",
+}
+
+// methods returns the apiserver's RPCs, from the protos.
+func methods() (all []protoreflect.MethodDescriptor) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
-			service := file.Services().Get(i)
-			right, wrong := adminToken, edgeToken
-			switch service.Name() {
-			case "BootService": // the edge's
-				continue
-			case "ReplicationService", "InstallerService":
-				right, wrong = wrong, right
-			}
-			for j := range service.Methods().Len() {
-				method := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
-				wantCode(t, e.callEmpty(t.Context(), method), codes.Unauthenticated)
-				wantCode(t, e.callEmpty(withToken(e.ctx, "a-token-that-nobody-was-given"), method), codes.Unauthenticated)
-				if service.Methods().Get(j).Name() == "AttachConsole" {
-					continue // it takes the console's own token
-				}
-				wantCode(t, e.callEmpty(withToken(e.ctx, wrong), method), codes.PermissionDenied)
-				if code := status.Code(e.callEmpty(withToken(e.ctx, right), method)); code != codes.OK && code != codes.InvalidArgument && code != codes.FailedPrecondition {
-					t.Errorf("%s with its own token gave %v; does it have a rule?", method, code)
-				}
-				served++
+			for service, j := file.Services().Get(i), 0; j < service.Methods().Len() && service.Name() != "BootService"; j++ {
+				all = append(all, service.Methods().Get(j))
 			}
 		}
 		return true
 	})
-	if served < 40 {
-		t.Fatalf("only %d RPCs were found", served)
+	return all
+}
+
+func fullName(method protoreflect.MethodDescriptor) string {
+	return fmt.Sprintf("/%s/%s", method.Parent().FullName(), method.Name())
+}
+
+func TestEveryRPCAgainstEveryRole(t *testing.T) {
+	e := newEnv(t)
+	if len(methods()) < 70 {
+		t.Fatalf("only %d RPCs were found", len(methods()))
+	}
+	for _, method := range methods() {
+		if _, ok := auth.RuleOf(fullName(method)); !ok {
+			t.Errorf("%s has no rule", method.Name())
+		}
+		wantCode(t, e.callEmpty(t.Context(), fullName(method)), codes.Unauthenticated)
+		wantCode(t, e.callEmpty(withToken(e.ctx, "a-token-that-nobody-was-given"), fullName(method)), codes.Unauthenticated)
+	}
+	for caller, includes := range map[[2]string]string{
+		{"viewer"}: "viewer", {"operator"}: "viewer operator", {"admin"}: "viewer operator admin", {"edge"}: "edge",
+		{"viewer", "a"}: "viewer", {"operator", "a"}: "viewer operator", {"admin", "a"}: "viewer operator admin",
+	} {
+		var allowed []string
+		for role := range strings.FieldsSeq(includes) {
+			allowed = append(allowed, strings.Fields(mayCall[role])...)
+		}
+		ctx := withToken(e.ctx, e.newToken(caller[0], caller[1]).GetSecret())
+		for _, method := range methods() {
+			name, code := string(method.Name()), status.Code(e.callEmpty(ctx, fullName(method)))
+			want := []codes.Code{codes.PermissionDenied}
+			if slices.Contains(allowed, "*"+name) || (slices.Contains(allowed, name) && caller[1] == "") {
+				want = []codes.Code{codes.OK, codes.InvalidArgument, codes.FailedPrecondition}
+			} else if name == "AttachConsole" {
+				want = []codes.Code{codes.Unauthenticated} // it takes only the console's own token
+			}
+			if !slices.Contains(want, code) {
+				t.Errorf("%s as %v gave %v", name, caller, code)
+			}
+		}
 	}
 }
 

@@ -46,6 +46,7 @@ type env struct {
 	*testing.T
 	ctx    context.Context
 	config server.Config
+	token  string
 	conn   *grpc.ClientConn
 
 	machines v1.MachineServiceClient
@@ -58,9 +59,33 @@ type env struct {
 func newEnv(t *testing.T, options ...func(*server.Config)) *env {
 	t.Helper()
 	t.Parallel()
+	return startEnv(t, options...)
+}
+
+// replica starts another apiserver of the same site.
+func (e *env) replica(options ...func(*server.Config)) *env {
+	same := func(c *server.Config) { *c = e.config; c.APIAddr = "127.0.0.1:0" }
+	return startEnv(e.T, append([]func(*server.Config){same}, options...)...)
+}
+
+// as returns the same site, seen by the holder of another token.
+func (e *env) as(token string) *env {
+	other := *e
+	other.token, other.ctx = token, withToken(e.ctx, token)
+	return &other
+}
+
+// newToken makes an API token.
+func (e *env) newToken(role, tenant string) *v1.Token {
+	e.Helper()
+	return parse[*v1.Token](e, e.rest(200, "POST", "/v1/tokens", fmt.Sprintf(`{"name": %q, "role": %q, "customer_id": %q}`, role+tenant, role, tenant)))
+}
+
+func startEnv(t *testing.T, options ...func(*server.Config)) *env {
+	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	t.Cleanup(cancel)
-	e := &env{T: t, ctx: withToken(ctx, adminToken), config: server.DefaultConfig()}
+	e := &env{T: t, token: adminToken, ctx: withToken(ctx, adminToken), config: server.DefaultConfig()}
 	c := &e.config
 	c.DatabaseURL, c.DatabasePoolSize = pgtest.Database(t), 4
 	c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile = e.file("the-secret-key-of-the-tests"), e.file(adminToken), e.file(edgeToken)
@@ -159,11 +184,11 @@ func wantEqual[T any](t testing.TB, got, want T) {
 	}
 }
 
-// request sends a REST request as the admin.
+// request sends a REST request.
 func (e *env) request(method, path, body string) *http.Response {
 	e.Helper()
 	req := must(http.NewRequestWithContext(e.ctx, method, "http://"+e.config.APIAddr+path, strings.NewReader(body)))(e)
-	req.Header.Set("Authorization", "Bearer "+adminToken)
+	req.Header.Set("Authorization", "Bearer "+e.token)
 	req.Close = true
 	resp, err := http.DefaultClient.Do(req)
 	if err != nil {

@@ -41,6 +41,9 @@ func (s *Site) Launch(addr, program string, args ...string) *Server {
 	return s.launch(addr, Program(s, program), args...)
 }
 
+// LaunchOther starts a program that is not ours.
+func (s *Site) LaunchOther(path string, args ...string) *Server { return s.launch("", path, args...) }
+
 func (s *Site) launch(addr, path string, args ...string) *Server {
 	s.Helper()
 	program := filepath.Base(path)
@@ -59,6 +62,7 @@ func (p *Server) Relaunch() *Server {
 	p.site.Helper()
 	cmd := exec.Command(p.command[0], p.command[1:]...)
 	cmd.Env = append(os.Environ(), "XDG_STATE_HOME="+p.site.Dir)
+	cmd.Env = append(cmd.Env, p.site.Env...)
 	p.Process = Must(child.Start(cmd, p.log))(p.site)
 	return p
 }
@@ -90,6 +94,9 @@ func (p *Server) Get(path string) (code int, body string) {
 
 // Log returns the end of its output.
 func (p *Server) Log() string { return child.Tail(p.log) }
+
+// WholeLog returns all of it.
+func (p *Server) WholeLog() string { return string(Must(os.ReadFile(p.log))(p.site)) }
 
 // Crash is kill -9.
 func (p *Server) Crash() { p.Stop(syscall.SIGKILL) }

@@ -69,6 +69,8 @@ type Site struct {
 	Dir string
 	// Config is the config file of apiservers and executors. Machines are fake by default.
 	Config server.Config
+	// Env is added to the environment of its servers.
+	Env []string
 	// Client talks to the first apiserver.
 	*client.Client
 	APIAddr string

@@ -21,7 +21,7 @@ func TestANetworkThatCutsTheMachineOffIsUndone(t *testing.T) {
 	m := r.add(lab.Spec{ID: "net", Disks: 1})
 	r.Succeeds(m.run(netboot, repave(lab.ImageID), reboot("bmc")))
 	const apply = `{"name": "net", "max_retries": 0, "net": {"confirm_seconds": 45}}`
-	show := asRoot("ip -br address; ip route; cat /sys/class/net/*/mtu; ls /etc/netplan /run/netplan")
+	show := asRoot("ip -br address; ip route; cat /sys/class/net/*/mtu; ls /etc/netplan /run/netplan || :")
 
 	// The switch knows no such VLAN.
 	record := m.Record()

@@ -1,0 +1,243 @@
+package api_test
+
+import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"os/exec"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/metalrun/metalrun/client"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/server"
+)
+
+// issuer is an OIDC issuer that publishes one key at a time.
+type issuer struct {
+	*httptest.Server
+	key     atomic.Pointer[jose.JSONWebKey]
+	down    atomic.Bool
+	fetches atomic.Int32
+}
+
+func newIssuer(t *testing.T) *issuer {
+	i := &issuer{}
+	i.rotate(t)
+	i.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case i.down.Load():
+			w.WriteHeader(http.StatusBadGateway)
+		case r.URL.Path == "/keys":
+			i.fetches.Add(1)
+			fmt.Fprintf(w, `{"keys": [{"kty": "future"}, %s]}`, must(json.Marshal(i.key.Load().Public()))(t))
+		default:
+			fmt.Fprintf(w, `{"issuer": %q, "jwks_uri": "%[1]s/keys"}`, i.URL)
+		}
+	}))
+	t.Cleanup(i.Close)
+	return i
+}
+
+func (i *issuer) rotate(t *testing.T) {
+	i.key.Store(&jose.JSONWebKey{Key: must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(t), KeyID: rand.Text()})
+}
+
+func (i *issuer) trusted(c *server.Config) { c.OIDC.Issuer, c.OIDC.Audience = i.URL, "metalrun" }
+
+// sign makes an operator's JWT, with some claims replaced.
+func (i *issuer) sign(t *testing.T, replaced string) string {
+	var claims map[string]json.RawMessage
+	usual := fmt.Sprintf(`{"iss": %q, "aud": "metalrun", "sub": "1", "preferred_username": "ada", "exp": %d, "realm_access": {"roles": ["x", "operator"]}}`, i.URL, time.Now().Unix()+600)
+	wantCode(t, errors.Join(json.Unmarshal([]byte(usual), &claims), json.Unmarshal([]byte("{"+replaced+"}"), &claims)), codes.OK)
+	signer := must(jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: i.key.Load()}, nil))(t)
+	return must(must(signer.Sign(must(json.Marshal(claims))(t)))(t).CompactSerialize())(t)
+}
+
+func (e *env) whoAmI() string {
+	caller, err := v1.NewTokenServiceClient(e.conn).GetCaller(e.ctx, &v1.GetCallerRequest{})
+	if err != nil {
+		return status.Code(err).String()
+	}
+	return strings.TrimSpace(caller.GetName() + " " + caller.GetRole() + " " + caller.GetCustomerId())
+}
+
+func (e *env) until(what string, holds func() bool) {
+	e.Helper()
+	for !holds() {
+		if loop.Pause(e.ctx, 20*time.Millisecond, nil) != nil {
+			e.Fatalf("gave up waiting until %s", what)
+		}
+	}
+}
+
+func TestJWTs(t *testing.T) {
+	i := newIssuer(t)
+	e := newEnv(t, i.trusted)
+	for claims, want := range map[string]string{
+		``: "user:ada operator", `"org_id": "alpha"`: "user:ada operator alpha", `"org_id": 7`: "user:ada operator 7",
+		`"realm_access": {"roles": ["viewer", "admin"]}`: "user:ada admin",
+		`"iss": "https://other"`:                         "Unauthenticated", `"aud": "other"`: "Unauthenticated", `"exp": 1`: "Unauthenticated", `"exp": 0`: "Unauthenticated",
+		`"realm_access": {"roles": ["edge"]}`: "PermissionDenied", `"realm_access": 1`: "PermissionDenied",
+		`"org_id": ""`: "PermissionDenied", `"org_id": null`: "PermissionDenied", `"org_id": ["a", "b"]`: "PermissionDenied", `"org_id": {"a": 1}`: "PermissionDenied",
+	} {
+		if got := e.as(i.sign(t, claims)).whoAmI(); got != want {
+			t.Errorf("%s gave %q", claims, got)
+		}
+	}
+	parts, forger := strings.Split(i.sign(t, ""), "."), &issuer{Server: i.Server}
+	wantEqual(t, e.as(base64.RawURLEncoding.EncodeToString([]byte(`{"alg":"none"}`))+"."+parts[1]+".").whoAmI(), "Unauthenticated")
+
+	// A new key is fetched at its first use, and the old one goes with that.
+	old := i.sign(t, "")
+	i.rotate(t)
+	wantEqual(t, []string{e.as(i.sign(t, "")).whoAmI(), e.as(old).whoAmI()}, []string{"user:ada operator", "Unauthenticated"})
+	before := i.fetches.Load()
+	for range 50 {
+		forger.rotate(t)
+		wantEqual(t, e.as(forger.sign(t, "")).whoAmI(), "Unauthenticated")
+	}
+	if i.fetches.Load() > before+10 {
+		t.Errorf("forged tokens made %d fetches", i.fetches.Load()-before)
+	}
+
+	custom := e.replica(func(c *server.Config) {
+		c.OIDC.RolesClaim, c.OIDC.RolePrefix, c.OIDC.TenantClaim, c.OIDC.Refresh = "https://example.test/groups", "mr-", "org.id", 10*time.Millisecond
+	})
+	token := i.sign(t, `"https://example.test/groups": ["admin", "mr-viewer"], "org": {"id": "alpha"}`)
+	wantEqual(t, custom.as(token).whoAmI(), "user:ada viewer alpha")
+	i.down.Store(true)
+	late := e.replica()
+	wantEqual(t, []string{custom.as(token).whoAmI(), late.as(token).whoAmI(), late.whoAmI()}, []string{"user:ada viewer alpha", "Unavailable", "admin admin"})
+	i.down.Store(false)
+	wantEqual(t, late.as(token).whoAmI(), "user:ada operator")
+}
+
+func TestRevocationReachesEveryReplicaAndEndsStreams(t *testing.T) {
+	i := newIssuer(t)
+	e := newEnv(t, i.trusted)
+	other, token := e.replica(), e.newToken("operator", "")
+	for secret, revoke := range map[string][2]string{
+		token.GetSecret():         {"/v1/tokens/" + token.GetTokenId() + ":revoke", "{}"},
+		i.sign(t, `"jti": "j-1"`): {"/v1/tokens:revokeJwt", `{"jwt_id": "j-1"}`},
+	} {
+		holder, machine := other.as(secret), e.register(`{}`).GetMachineId()
+		watch := must(holder.runs.WatchRuns(holder.ctx, &v1.WatchRunsRequest{}))(t)
+		must(watch.Header())(t)
+		console := must(holder.attach(holder.consoleToken(machine)))(t)
+		e.rest(200, "POST", revoke[0], revoke[1])
+		wantCode(t, errOf(watch.Recv()), codes.Unauthenticated, "revoked")
+		wantCode(t, errOf(console.Recv()), codes.Unauthenticated, "revoked")
+		wantEqual(t, []string{holder.whoAmI(), e.as(secret).whoAmI(), e.replica().as(secret).whoAmI()}, slices.Repeat([]string{"Unauthenticated"}, 3))
+	}
+
+	brief := e.as(parse[*v1.Token](t, e.rest(200, "POST", "/v1/tokens",
+		fmt.Sprintf(`{"name": "brief", "role": "viewer", "expires_at": %q}`, time.Now().Add(3*time.Second).Format(time.RFC3339Nano)))).GetSecret())
+	wantCode(t, errOf(must(brief.runs.WatchRuns(brief.ctx, &v1.WatchRunsRequest{}))(t).Recv()), codes.Unauthenticated, "expired")
+}
+
+func TestATokenIsCheckedWithNoQuery(t *testing.T) {
+	i := newIssuer(t)
+	e := newEnv(t, i.trusted)
+	token := e.newToken("viewer", "").GetSecret()
+	must(must(e.database().Begin(e.ctx))(t).Exec(e.ctx, "LOCK tokens, revoked_jwts"))(t)
+	wantEqual(t, []string{e.as(token).whoAmI(), e.as(i.sign(t, `"jti": "1"`)).whoAmI()}, []string{"token:viewer viewer", "user:ada operator"})
+}
+
+func TestARateLimitHoldsAcrossReplicas(t *testing.T) {
+	const limit = 20
+	e := newEnv(t, func(c *server.Config) { c.TenantRateLimit = limit })
+	replicas := []*env{e, e.replica(), e.replica()}
+	// Two tokens of one tenant share its limit.
+	tokens, admitted := []string{e.newToken("viewer", "alpha").GetSecret(), e.newToken("operator", "alpha").GetSecret()}, 0
+	began := time.Now()
+	for i := 0; time.Since(began) < 6*time.Second; i++ {
+		if time.Sleep(5 * time.Millisecond); replicas[i%3].as(tokens[i%2]).whoAmI() != "ResourceExhausted" {
+			admitted++
+		}
+	}
+	// Each replica alone would admit this many, so together they would admit three times as many.
+	if alone := limit * (time.Since(began).Seconds() + 2); float64(admitted) > 1.6*alone || float64(admitted) < alone/2 {
+		t.Errorf("%d calls were admitted, where one replica would admit %.0f", admitted, alone)
+	}
+
+	for _, path := range []string{"/v1/caller", "/v1/runs/none/logs"} {
+		for limited := false; !limited; {
+			resp := e.as(tokens[0]).request("GET", path, "")
+			resp.Body.Close()
+			if limited = resp.StatusCode == http.StatusTooManyRequests; limited && resp.Header.Get("Retry-After") == "" {
+				t.Errorf("%s has no Retry-After", path)
+			}
+		}
+	}
+	holder := e.as(tokens[0])
+	must(client.Retry(e.ctx, func() (*v1.ListRunsResponse, error) { return e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{}) }))(t)
+	wantEqual(t, []string{e.as(e.newToken("viewer", "bravo").GetSecret()).whoAmI(), e.whoAmI()}, []string{"token:viewerbravo viewer bravo", "admin admin"})
+}
+
+// selfSigned writes a certificate for loopback and its key, and returns both paths.
+func selfSigned(t *testing.T, dir string) (certFile, keyFile string) {
+	output, err := exec.Command("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN="+rand.Text(),
+		"-addext", "subjectAltName=IP:127.0.0.1", "-out", dir+"/cert", "-keyout", dir+"/key").CombinedOutput()
+	if err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+	return dir + "/cert", dir + "/key"
+}
+
+func TestTLS(t *testing.T) {
+	dir := t.TempDir()
+	cert, key := selfSigned(t, dir)
+	clientCert, clientKey := selfSigned(t, t.TempDir())
+	strangerCert, strangerKey := selfSigned(t, t.TempDir())
+	e := newEnv(t, func(c *server.Config) { c.TLSCertFile, c.TLSKeyFile, c.TLSClientCAFile = cert, key, clientCert })
+	works := func(certFile, keyFile string) bool {
+		api := must(client.Dial("https://"+e.config.APIAddr, adminToken, must(client.TLSFiles(cert, certFile, keyFile))(t)))(t)
+		defer api.Close()
+		return errOf(api.Tokens.GetCaller(t.Context(), &v1.GetCallerRequest{})) == nil
+	}
+	wantEqual(t, []bool{works(clientCert, clientKey), works("", ""), works(strangerCert, strangerKey), e.whoAmI() == "admin admin"}, []bool{true, false, false, false})
+	curl := func(path string, more ...string) string {
+		args := append([]string{"-s", "--noproxy", "*", "--cacert", cert, "-H", "Authorization: Bearer " + adminToken, "https://" + e.config.APIAddr + path}, more...)
+		return string(must(exec.Command("curl", args...).Output())(t))
+	}
+	wantText(t, curl("/readiness")+curl("/v1/caller")+curl("/v1/caller", "--cert", clientCert, "--key", clientKey), "ready", "needs a client certificate", `"admin"`)
+
+	selfSigned(t, dir)
+	e.until("the new certificate is served", func() bool { return works(clientCert, clientKey) })
+
+	open := e.config
+	open.APIAddr, open.TLSCertFile, open.TLSKeyFile, open.TLSClientCAFile = ":0", "", "", ""
+	wantText(t, fmt.Sprint(server.RunAPI(e.ctx, open, slog.New(slog.DiscardHandler))), "--allow-plaintext")
+}
+
+func TestTheSecretKeyCanBeRotated(t *testing.T) {
+	e := newEnv(t)
+	e.rest(200, "POST", "/v1/credentials", `{"credential_id": "c", "username": "u", "password": "p"}`)
+	e.rest(200, "POST", "/v1/clusters", fmt.Sprintf(`{"cluster_id": "k", "kubeconfig": %q}`, kubeconfig("t")))
+	e.rest(200, "POST", "/v1/webhooks", `{"webhook_id": "w", "url": "http://127.0.0.1:1", "secret": "0123456789abcdef"}`)
+	const next = "the-next-secret-key-of-the-tests"
+	both := e.replica(func(c *server.Config) { c.SecretKeyFile = e.file(next + "\r\nthe-secret-key-of-the-tests") })
+	resealed := func(e *env) int32 {
+		return parse[*v1.ResealSecretsResponse](t, e.rest(200, "POST", "/v1/site:resealSecrets", "{}")).GetResealed()
+	}
+	// The second time opens every secret with the new key alone.
+	wantEqual(t, resealed(both), 5)
+	wantEqual(t, resealed(e.replica(func(c *server.Config) { c.SecretKeyFile = e.file(next) })), 5)
+	wantText(t, e.rest(400, "POST", "/v1/site:resealSecrets", "{}"), "nothing was changed")
+}
