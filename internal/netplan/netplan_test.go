@@ -34,7 +34,7 @@ ethernets:
   "no": {dhcp4: false, match: {macaddress: "52:54:00:12:34:56"}, set-name: "no"}
   b: {dhcp4: false, match: {macaddress: "52:54:00:12:34:57"}, set-name: b}
 bonds:
-  bond0: {dhcp4: true, dhcp-identifier: mac, mtu: 9000, interfaces: ["no", b], parameters: {mode: 802.3ad, mii-monitor-interval: 100}}
+  bond0: {dhcp4: true, dhcp-identifier: mac, mtu: 9000, macaddress: "52:54:00:12:34:56", interfaces: ["no", b], parameters: {mode: 802.3ad, mii-monitor-interval: 100}}
 vlans:
   v5:
     {dhcp4: false, id: 5, link: bond0, addresses: [192.0.2.5/24], nameservers: {addresses: [192.0.2.2], search: []},

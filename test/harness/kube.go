@@ -51,13 +51,17 @@ func (s *Site) Kubernetes(host string) *Kube {
 		}
 		return string(output)
 	}
-	config := s.File("kubeadm.yaml", fmt.Sprintf(`# kubeadm would take a document that starts with a brace for JSON.
+	version := strings.TrimSpace(kubeadm("version", "-o", "short"))
+	configWith := func(certificates string) string {
+		return s.File("kubeadm.yaml", fmt.Sprintf(`# kubeadm would take a document that starts with a brace for JSON.
 {apiVersion: kubeadm.k8s.io/v1beta4, kind: InitConfiguration, localAPIEndpoint: {advertiseAddress: %q, bindPort: %d},
  nodeRegistration: {name: control, criSocket: "unix:///run/containerd/containerd.sock"}}
 ---
 #
 {apiVersion: kubeadm.k8s.io/v1beta4, kind: ClusterConfiguration, kubernetesVersion: %s, certificatesDir: %q, encryptionAlgorithm: ECDSA-P256}
-`, host, port, strings.TrimSpace(kubeadm("version", "-o", "short")), dir))
+`, host, port, version, certificates))
+	}
+	config := configWith(dir)
 	kubeadm("init", "phase", "certs", "all", "--config", config)
 	kubeadm("init", "phase", "kubeconfig", "super-admin", "--config", config, "--kubeconfig-dir", dir)
 	admin := dir + "/super-admin.conf"
@@ -77,7 +81,8 @@ func (s *Site) Kubernetes(host string) *Kube {
 	s.launch("", KubePrograms()+"/kube-controller-manager", "--kubeconfig="+admin, "--secure-port=0", "--leader-elect=false",
 		"--controllers=bootstrapsigner,tokencleaner,csrapproving,csrsigning,disruption,garbagecollector",
 		"--cluster-signing-cert-file="+dir+"/ca.crt", "--cluster-signing-key-file="+dir+"/ca.key")
-	kubeadm("init", "phase", "upload-config", "all", "--config", config, "--kubeconfig", admin)
+	// Nodes read the uploaded configuration, and look for the CA where it says.
+	kubeadm("init", "phase", "upload-config", "all", "--config", configWith("/etc/kubernetes/pki"), "--kubeconfig", admin)
 	kubeadm("init", "phase", "bootstrap-token", "--config", config, "--kubeconfig", admin)
 	s.OK(k.CoreV1().Secrets("kube-system").DeleteCollection(s.Ctx, metav1.DeleteOptions{}, metav1.ListOptions{}))
 
