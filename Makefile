@@ -7,7 +7,7 @@ INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd \
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
-TEST_PACKAGES := postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES)
+TEST_PACKAGES := chromium postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES)
 
 # The lab and some tests make network namespaces, and VMs need taps. Where a user may not, they run through sudo.
 MAY = true
@@ -85,7 +85,7 @@ lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to d
 	scripts/tool buf format --diff --exit-code proto
 	scripts/tool sqlc diff
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && scripts/tool buf generate -o $$fresh && \
-		diff -r -x db gen $$fresh/gen || { echo "gen/ is out of date; run make generate"; exit 1; }
+		diff -r -x db -x openapi.go gen $$fresh/gen || { echo "gen/ is out of date; run make generate"; exit 1; }
 
 generate: .protodeps ## Regenerate gen/ from proto/ and sql/
 	scripts/tool buf format -w proto

@@ -14,4 +14,4 @@ plugins:
   - local: [go, tool, protoc-gen-openapiv2]
     out: gen/openapi
     strategy: all
-    opt: [allow_merge=true, merge_file_name=metalrun, json_names_for_fields=false]
+    opt: [allow_merge=true, merge_file_name=metalrun, json_names_for_fields=false, openapi_configuration=proto/openapi.yaml]

@@ -133,6 +133,20 @@ func Retry[T any](ctx context.Context, call func() (T, error)) (T, error) {
 	}
 }
 
+// RetryFor is an option for Dial that makes every unary call as Retry would, for up to a time. The calls
+// that mint a secret are left out, since a repeat would mint another.
+func RetryFor(patience time.Duration) grpc.DialOption {
+	return grpc.WithChainUnaryInterceptor(func(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+		if method == v1.TokenService_CreateToken_FullMethodName || method == v1.ConsoleService_CreateConsoleToken_FullMethodName {
+			return invoke(ctx, method, req, reply, conn, options...)
+		}
+		trying, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		_, err := Retry(trying, func() (struct{}, error) { return struct{}{}, invoke(ctx, method, req, reply, conn, options...) })
+		return err
+	})
+}
+
 // RetryAfter returns how long an error asks its caller to wait, if it does.
 func RetryAfter(err error) (time.Duration, bool) {
 	for _, detail := range status.Convert(err).Details() {

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/validate"
 )
 
 // codec is gRPC's protobuf codec, but for a request that does not decode, such as one with bad UTF-8.
@@ -48,11 +49,23 @@ func decodeFailure(message proto.Message) error {
 func (c codec) Marshal(from any) (mem.BufferSlice, error) {
 	data, err := c.CodecV2.Marshal(from)
 	if message, ok := from.(proto.Message); err != nil && ok && c.sendsRequests {
-		return mem.BufferSlice{mem.SliceBuffer(failure(cmp.Or(checkText(message.ProtoReflect()), err)))}, nil
+		return mem.BufferSlice{mem.SliceBuffer(failure(cmp.Or(validate.Text(message.ProtoReflect()), err)))}, nil
 	}
 	return data, err
 }
 
 func failure(err error) []byte {
 	return protowire.AppendString(protowire.AppendTag(nil, decodeFailureField, protowire.BytesType), err.Error())
+}
+
+// checkRequest refuses a request that did not decode, or that breaks a rule.
+func checkRequest(request any) error {
+	message, ok := request.(proto.Message)
+	if !ok {
+		return nil
+	}
+	if err := decodeFailure(message); err != nil {
+		return err
+	}
+	return validate.Message(message)
 }

@@ -70,7 +70,7 @@ func (g *gate) unary(ctx context.Context, req any, info *grpc.UnaryServerInfo, h
 	if ctx, err = g.admit(ctx, info.FullMethod); err != nil {
 		return nil, err
 	}
-	if err := validate(req); err != nil {
+	if err := checkRequest(req); err != nil {
 		return nil, err
 	}
 	return handler(ctx, req)
@@ -178,5 +178,5 @@ func (s gatedStream) RecvMsg(message any) error {
 	if err := s.ServerStream.RecvMsg(message); err != nil {
 		return err
 	}
-	return validate(message)
+	return checkRequest(message)
 }

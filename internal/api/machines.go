@@ -14,6 +14,7 @@ import (
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/internal/validate"
 )
 
 type machineService struct {
@@ -82,7 +83,7 @@ func (s machineService) UpdateMachine(ctx context.Context, req *v1.UpdateMachine
 		if err := applyMask(next, patch, req.GetUpdateMask().GetPaths()); err != nil {
 			return err
 		}
-		if err := cmp.Or(validate(next), prepare(next)); err != nil {
+		if err := cmp.Or(validate.Message(next), prepare(next)); err != nil {
 			return fault.Within("machine", err)
 		}
 		changed := store.ChangedFields(machine, next)

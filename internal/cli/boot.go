@@ -24,10 +24,8 @@ func (a *app) profileCommand() *cobra.Command {
 		a.call("get PROFILE", "Show a profile", func(ctx context.Context, args []string) error {
 			return a.whole(a.api.Profiles.GetBootProfile(ctx, &v1.GetBootProfileRequest{ProfileId: args[0]}))
 		}),
-		listCommand(a, v, (*v1.ListBootProfilesResponse).GetProfiles, func(ctx context.Context, filter, token string) (*v1.ListBootProfilesResponse, error) {
-			return a.api.Profiles.ListBootProfiles(ctx, &v1.ListBootProfilesRequest{Filter: filter, PageToken: token})
-		}),
-		a.deleteCommand("delete it although it applies to a machine", func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
+		listCommand(a, v, "role=worker", a.listProfiles),
+		a.deleteCommand("PROFILE", "delete it although it applies to a machine", func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
 			return a.api.Profiles.DeleteBootProfile(ctx, &v1.DeleteBootProfileRequest{ProfileId: id, Force: force})
 		}))
 }
@@ -40,9 +38,7 @@ func (a *app) edgeCommand() *cobra.Command {
 		}
 	}}
 	return group("edge", "See the boot edges",
-		listCommand(a, v, (*v1.ListEdgesResponse).GetEdges, func(ctx context.Context, filter, token string) (*v1.ListEdgesResponse, error) {
-			return a.api.Edges.ListEdges(ctx, &v1.ListEdgesRequest{Filter: filter, PageToken: token})
-		}),
+		listCommand(a, v, "live=false", a.listEdges),
 		a.call("sync", "Have every edge copy the boot tables afresh", func(ctx context.Context, _ []string) error {
 			return a.whole(a.api.Edges.SyncEdges(ctx, &v1.SyncEdgesRequest{}))
 		}))
@@ -52,9 +48,7 @@ func (a *app) bootCommand() *cobra.Command {
 	v := view[*v1.UnknownMac]{"MAC IP EDGE FIRST-SEEN LAST-SEEN", func(u *v1.UnknownMac) []string {
 		return []string{u.GetMac(), u.GetIp(), u.GetEdgeId(), when(u.GetFirstSeen()), when(u.GetLastSeen())}
 	}}
-	unknown := listCommand(a, v, (*v1.ListUnknownMacsResponse).GetUnknownMacs, func(ctx context.Context, filter, token string) (*v1.ListUnknownMacsResponse, error) {
-		return a.api.Edges.ListUnknownMacs(ctx, &v1.ListUnknownMacsRequest{Filter: filter, PageToken: token})
-	})
+	unknown := listCommand(a, v, "edge_id=edge-1", a.listUnknownMacs)
 	unknown.Use, unknown.Short = "unknown", "List MACs that netbooted and belong to no machine; register one to adopt it"
 	return group("boot", "See what machines get from the edges", unknown, a.call("explain MAC", "Show what a MAC would get, and why", a.explain))
 }

@@ -8,60 +8,96 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/metalrun/metalrun/client"
-	"github.com/metalrun/metalrun/internal/dev"
+	"github.com/metalrun/metalrun/internal/version"
 )
 
-// errRunFailed means that the calls worked, and that the run which they followed did not succeed.
-var errRunFailed = errors.New("the run did not succeed")
+var (
+	// errFailed means that the calls worked, and that what they followed or checked went wrong.
+	errFailed = errors.New("did not succeed")
+	// errDetached means that Ctrl-C ended the following of something that goes on.
+	errDetached = errors.New("detached")
+)
 
 // app is what commands share.
 type app struct {
-	format string
-	in     io.Reader
-	out    io.Writer
+	format, context string
+	patience        time.Duration
+	in              io.Reader
+	out             io.Writer
 	// api is set before a command made with call runs.
 	api *client.Client
 }
 
-// Main runs the command line. It returns 0, 3 for a run that failed or was cancelled, or 1 for any other error.
+// Main runs the command line, and returns the exit code.
 func Main() int {
-	a := &app{in: os.Stdin, out: os.Stdout}
-	root := &cobra.Command{
-		Use:   "metalrun",
-		Short: "Provision bare-metal servers",
-		Long: "Provision bare-metal servers.\n\nThe API is at $METALRUN_URL, with the token $METALRUN_TOKEN. With neither, it is that of the\n" +
-			`"metalrun dev" or "metalrun lab" which you started last.`,
-		SilenceUsage: true, SilenceErrors: true,
-	}
-	root.PersistentFlags().StringVarP(&a.format, "output", "o", "table", "table, json or yaml")
-	root.AddCommand(a.machineCommand(), a.planCommand(), a.runCommand(), a.imageCommand(), a.credentialCommand(), a.clusterCommand(),
-		a.profileCommand(), a.pinCommand(), a.edgeCommand(), a.bootCommand(), a.eventsCommand(), a.scanCommand(), a.consoleCommand(), a.devCommand(), a.labCommand())
-
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	err := root.ExecuteContext(ctx)
+	err := Command().ExecuteContext(ctx)
 	if err == nil {
 		return 0
 	}
-	if st, ok := status.FromError(err); ok && st.Code() == codes.Unavailable {
-		err = fmt.Errorf("the API is not available: %s", st.Message())
-	} else if ok {
-		err = errors.New(st.Message())
-	}
-	fmt.Fprintln(os.Stderr, "metalrun:", err)
-	if errors.Is(err, errRunFailed) {
+	fmt.Fprintln(os.Stderr, "metalrun:", plain(explainError(err)))
+	switch {
+	case errors.Is(err, errFailed):
 		return 3
+	case errors.Is(err, errDetached):
+		return 130
 	}
 	return 1
+}
+
+// explainError drops gRPC's wrapping.
+func explainError(err error) string {
+	st, ok := status.FromError(err)
+	if ok && st.Code() == codes.Unavailable {
+		return "the API is not available: " + st.Message()
+	}
+	return st.Message()
+}
+
+// Command returns the whole tree of commands.
+func Command() *cobra.Command {
+	a := &app{in: os.Stdin, out: os.Stdout}
+	root := &cobra.Command{
+		Use: "metalrun", Short: "Provision bare-metal servers", Version: version.String(),
+		Long: `Provision bare-metal servers.
+
+The API is the first of these that is there: that of --context; $METALRUN_URL with
+$METALRUN_TOKEN; the current context; the "metalrun dev" or "lab" that you started last.
+
+The exit code is 0, or 3 if a run, rollout or check did not succeed, 130 if Ctrl-C
+detached from one, and 1 for any other error.`,
+		SilenceUsage: true, SilenceErrors: true,
+	}
+	flags := root.PersistentFlags()
+	flags.StringVarP(&a.format, "output", "o", "table", "table, json or yaml")
+	flags.StringVar(&a.context, "context", os.Getenv("METALRUN_CONTEXT"), "named context to use")
+	flags.DurationVar(&a.patience, "retry-for", 10*time.Second, "how long to repeat a call while the API is unavailable")
+	section := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, cmd := range commands {
+			cmd.GroupID = title
+		}
+		root.AddCommand(commands...)
+	}
+	section("Daily work", a.repaveCommand(), a.rebootCommand(), a.rmaCommand(), a.consoleCommand(), a.applyCommand(), a.eventsCommand(), a.doctorCommand())
+	section("Resources", a.machineCommand(), a.runCommand(), a.rolloutCommand(), a.planCommand(), a.imageCommand(), a.credentialCommand(),
+		a.clusterCommand(), a.profileCommand(), a.scanCommand())
+	section("The site", a.edgeCommand(), a.bootCommand(), a.pinCommand(), a.tokenCommand(), a.webhookCommand(), a.siteCommand())
+	section("This computer", append(a.localCommands(), a.contextCommand(), a.whoamiCommand(), a.versionCommand())...)
+	a.furnish(root)
+	return root
 }
 
 // group is a noun with its verbs.
@@ -71,34 +107,45 @@ func group(name, short string, verbs ...*cobra.Command) *cobra.Command {
 	return cmd
 }
 
-// call is a command that uses the API. Its arguments are the words of use, of which [these] are optional.
-func (a *app) call(use, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
+// local is a command that needs no API. Its arguments are the words of use, of which [these] are optional.
+func (a *app) local(use, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
 	most := strings.Count(use, " ")
 	return &cobra.Command{
-		Use: use, Short: short, Args: cobra.RangeArgs(most-strings.Count(use, "["), most),
-		RunE: func(cmd *cobra.Command, args []string) (err error) {
+		Use: use, Short: short,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) > most || len(args) < most-strings.Count(use, "[") {
+				return fmt.Errorf("usage: %s", cmd.UseLine())
+			}
+			return nil
+		},
+		RunE: func(cmd *cobra.Command, args []string) error {
 			if !slices.Contains([]string{"table", "json", "yaml"}, a.format) {
 				return errors.New("--output must be table, json or yaml")
 			}
-			if a.api, err = connect(); err != nil {
-				return err
-			}
-			defer a.api.Close()
 			return run(cmd.Context(), append(args, make([]string, most-len(args))...))
 		},
 	}
 }
 
-func connect() (*client.Client, error) {
-	url, token := os.Getenv("METALRUN_URL"), strings.TrimSpace(os.Getenv("METALRUN_TOKEN"))
-	if (url == "") != (token == "") {
-		return nil, errors.New("set both METALRUN_URL and METALRUN_TOKEN, or neither")
-	}
-	if url == "" {
-		var err error
-		if url, token, err = dev.Find(); err != nil {
-			return nil, err
+// call is a command that uses the API.
+func (a *app) call(use, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
+	return a.local(use, short, func(ctx context.Context, args []string) (err error) {
+		if a.api, err = a.connect(); err != nil {
+			return err
 		}
-	}
-	return client.Dial(url, token)
+		defer a.api.Close()
+		return run(ctx, args)
+	})
+}
+
+func withExample(cmd *cobra.Command, example string) *cobra.Command {
+	cmd.Example = example
+	return cmd
+}
+
+func (a *app) versionCommand() *cobra.Command {
+	return a.local("version", "Show which build this is", func(context.Context, []string) error {
+		_, err := fmt.Fprintf(a.out, "metalrun %s %s/%s %s\n", version.String(), runtime.GOOS, runtime.GOARCH, runtime.Version())
+		return err
+	})
 }

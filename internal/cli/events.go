@@ -36,9 +36,11 @@ func (a *app) eventsCommand() *cobra.Command {
 		if follow {
 			return printStream(ctx, a, eventView, a.api.WatchEvents(ctx, filter, ""))
 		}
-		return printPages(a, eventView, (*v1.ListEventsResponse).GetEvents, limit, func(token string) (*v1.ListEventsResponse, error) {
-			return a.api.Events.ListEvents(ctx, &v1.ListEventsRequest{Filter: filter, PageToken: token})
-		})
+		events, err := lister[*v1.Event](a.listEvents).all(ctx, filter, limit)
+		if err != nil {
+			return err
+		}
+		return eventView.print(a, events...)
 	})
 	cmd.Example = "  metalrun events --machine m-1 --since 24h"
 	cmd.Flags().StringVar(&filter, "filter", "", `which to show, such as "type=run.*"`)

@@ -34,13 +34,11 @@ var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION", fu
 
 func (a *app) machineCommand() *cobra.Command {
 	return group("machine", "Keep the inventory",
-		a.registerCommand(), a.updateCommand(),
+		a.registerCommand(), a.updateCommand(), a.importCommand(), a.exportCommand(),
 		a.call("get MACHINE", "Show all of a machine", func(ctx context.Context, args []string) error {
 			return a.whole(a.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: args[0]}))
 		}),
-		listCommand(a, machineView, (*v1.ListMachinesResponse).GetMachines, func(ctx context.Context, filter, token string) (*v1.ListMachinesResponse, error) {
-			return a.api.Machines.ListMachines(ctx, &v1.ListMachinesRequest{Filter: filter, PageToken: token})
-		}),
+		listCommand(a, machineView, "labels.role=worker AND phase=READY", a.listMachines),
 		a.call("set-phase MACHINE PHASE", "Set a machine to READY, MAINTENANCE or RETIRED", func(ctx context.Context, args []string) error {
 			phase := v1.MachineStatus_Phase(v1.MachineStatus_Phase_value[strings.ToUpper(args[1])])
 			return machineView.result(a)(a.api.Machines.SetMachinePhase(ctx, &v1.SetMachinePhaseRequest{MachineId: args[0], Phase: phase}))
@@ -71,6 +69,8 @@ func addMachineFlags(cmd *cobra.Command, f *machineFlags) {
 	text(&f.spec.Serial, "serial", "serial", "its serial number, checked before power or disks are touched")
 	text(&f.spec.Image, "image", "image", "image that a repave writes")
 	text(&f.spec.TargetClusterRef, "cluster", "target_cluster_ref", "cluster that it belongs in")
+	text(&f.spec.CustomerId, "customer", "customer_id", "the tenant that sees it")
+	text(&f.spec.Location, "location", "location", "where it is")
 	text(&f.spec.Provider, "provider", "provider", "its provider, such as fake")
 	cmd.Flags().StringSliceVar(&f.spec.MacAddresses, "mac", nil, "MAC of a NIC; may be repeated")
 	cmd.Flags().StringVar(&f.rootSerial, "root-disk-serial", "", "serial number of the disk that takes the OS")

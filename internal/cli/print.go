@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -66,25 +67,38 @@ func (a *app) whole(item proto.Message, err error) error {
 }
 
 func (a *app) encode(item proto.Message) error {
-	text, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: a.format == "json"}.Marshal(item)
+	if a.format != "json" {
+		text, err := toYAML(item)
+		if err == nil {
+			_, err = fmt.Fprintf(a.out, "---\n%s", text)
+		}
+		return err
+	}
+	text, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}.Marshal(item)
 	if err != nil {
 		return err
 	}
-	if a.format == "json" {
-		return json.NewEncoder(a.out).Encode(json.RawMessage(text))
-	}
-	var document yaml.Node
-	if err := yaml.Unmarshal(text, &document); err != nil {
-		return err
-	}
-	blockStyle(&document)
-	fmt.Fprintln(a.out, "---")
-	encoder := yaml.NewEncoder(a.out)
-	encoder.SetIndent(2)
-	return cmp.Or(encoder.Encode(&document), encoder.Close())
+	return json.NewEncoder(a.out).Encode(json.RawMessage(text))
 }
 
-// blockStyle drops JSON's braces, and its quotes wherever the library would not write them itself.
+func toYAML(item proto.Message) ([]byte, error) {
+	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(item)
+	if err != nil {
+		return nil, err
+	}
+	documents, err := parseJSON(text)
+	if err != nil {
+		return nil, err
+	}
+	blockStyle(documents[0])
+	var out bytes.Buffer
+	encoder := yaml.NewEncoder(&out)
+	encoder.SetIndent(2)
+	err = cmp.Or(encoder.Encode(documents[0]), encoder.Close())
+	return out.Bytes(), err
+}
+
+// blockStyle quotes a string only where the library would itself.
 func blockStyle(node *yaml.Node) {
 	if node.Style = 0; node.Kind == yaml.ScalarNode && node.Tag == "!!str" {
 		_ = node.Encode(node.Value) // a string always encodes
@@ -118,39 +132,10 @@ func took(from, to *timestamppb.Timestamp) string {
 	return to.AsTime().Sub(from.AsTime()).Round(100 * time.Millisecond).String()
 }
 
-type page interface{ GetNextPageToken() string }
-
-// listCommand prints all pages of a list, or its first --limit items.
-func listCommand[P page, T proto.Message](a *app, v view[T], items func(P) []T, fetch func(ctx context.Context, filter, token string) (P, error)) *cobra.Command {
-	var filter string
-	var limit int
-	cmd := a.call("list", "List them", func(ctx context.Context, _ []string) error {
-		return printPages(a, v, items, limit, func(token string) (P, error) { return fetch(ctx, filter, token) })
-	})
-	cmd.Flags().StringVar(&filter, "filter", "", `which to list, such as "labels.role=worker AND phase=READY"`)
-	cmd.Flags().IntVar(&limit, "limit", 0, "the most to list; 0 for all")
-	return cmd
-}
-
-func printPages[P page, T proto.Message](a *app, v view[T], items func(P) []T, limit int, fetch func(token string) (P, error)) error {
-	var all []T
-	for token := ""; ; {
-		reply, err := fetch(token)
-		if err != nil {
-			return err
-		}
-		if all, token = append(all, items(reply)...), reply.GetNextPageToken(); limit > 0 && len(all) >= limit {
-			return v.print(a, all[:limit]...)
-		} else if token == "" {
-			return v.print(a, all...)
-		}
-	}
-}
-
 // deleteCommand deletes by id, with --force if forceHelp says what that does.
-func (a *app) deleteCommand(forceHelp string, remove func(ctx context.Context, id string, force bool) (*emptypb.Empty, error)) *cobra.Command {
+func (a *app) deleteCommand(word, forceHelp string, remove func(ctx context.Context, id string, force bool) (*emptypb.Empty, error)) *cobra.Command {
 	var force bool
-	cmd := a.call("delete ID", "Delete one that nothing uses", func(ctx context.Context, args []string) error {
+	cmd := a.call("delete "+word, "Delete one that nothing uses", func(ctx context.Context, args []string) error {
 		_, err := remove(ctx, args[0], force)
 		return err
 	})

@@ -10,6 +10,7 @@ import (
 	"os"
 	"regexp"
 	"strconv"
+	"strings"
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v3"
@@ -20,14 +21,17 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// readFile reads a file, or for "-" standard input, as UTF-8. Windows saves text with a byte-order
-// mark, or as UTF-16.
-func (a *app) readFile(path string) (data []byte, err error) {
+// readBytes reads a file, or for "-" standard input.
+func (a *app) readBytes(path string) ([]byte, error) {
 	if path == "-" {
-		data, err = io.ReadAll(a.in)
-	} else {
-		data, err = os.ReadFile(path)
+		return io.ReadAll(a.in)
 	}
+	return os.ReadFile(path)
+}
+
+// readFile reads it as UTF-8. Windows saves text with a byte-order mark, or as UTF-16.
+func (a *app) readFile(path string) ([]byte, error) {
+	data, err := a.readBytes(path)
 	if err != nil {
 		return nil, err
 	}
@@ -38,50 +42,137 @@ func (a *app) readFile(path string) (data []byte, err error) {
 	return data, nil
 }
 
-// readResource reads one resource from a YAML or JSON file.
-func (a *app) readResource(path string, into proto.Message) error {
+// document is one resource in a YAML or JSON file.
+type document struct {
+	path string
+	*yaml.Node
+}
+
+// readDocuments reads YAML documents or JSON values, each a resource or a list of them.
+func (a *app) readDocuments(path string) (documents []document, err error) {
 	text, err := a.readFile(path)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if !json.Valid(text) {
-		text, err = yamlToJSON(text, into.ProtoReflect().Descriptor())
-	}
-	if err == nil {
-		err = protojson.Unmarshal(text, into)
+	nodes, err := parseJSON(text)
+	if err != nil && !strings.HasSuffix(path, ".json") {
+		nodes, err = parseYAML(text)
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %s", path, protoPosition.ReplaceAllString(err.Error(), "line $1:"))
+		return nil, fmt.Errorf("%s: %s", path, strings.TrimPrefix(err.Error(), "yaml: "))
+	}
+	for _, node := range nodes {
+		items := []*yaml.Node{node}
+		if node.Kind == yaml.SequenceNode {
+			items = node.Content
+		}
+		for _, item := range items {
+			if item.Tag != "!!null" {
+				documents = append(documents, document{path, item})
+			}
+		}
+	}
+	return documents, nil
+}
+
+// readResource reads a file that has one resource.
+func (a *app) readResource(path string, into proto.Message) error {
+	documents, err := a.readDocuments(path)
+	if err != nil {
+		return err
+	} else if len(documents) != 1 {
+		return fmt.Errorf("%s has %d documents, and must have one; metalrun apply takes several", path, len(documents))
+	}
+	return documents[0].decode(into)
+}
+
+func parseYAML(text []byte) (nodes []*yaml.Node, err error) {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var node yaml.Node
+		if err := decoder.Decode(&node); errors.Is(err, io.EOF) {
+			return nodes, nil
+		} else if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, node.Content[0])
+	}
+}
+
+// parseJSON gives the nodes that parseYAML would, for the library refuses some of JSON's escapes.
+func parseJSON(text []byte) ([]*yaml.Node, error) {
+	decoder, open := json.NewDecoder(bytes.NewReader(text)), []*yaml.Node{{}}
+	decoder.UseNumber()
+	for line, counted := 1, int64(0); ; {
+		token, err := decoder.Token()
+		line, counted = line+bytes.Count(text[counted:decoder.InputOffset()], []byte("\n")), decoder.InputOffset()
+		if errors.Is(err, io.EOF) && len(open) == 1 {
+			return open[0].Content, nil
+		} else if err != nil {
+			return nil, fmt.Errorf("line %d: this is not whole JSON: %w", line, err)
+		}
+		parent, node := open[len(open)-1], &yaml.Node{Kind: yaml.ScalarNode, Line: line, Value: fmt.Sprint(token)}
+		switch token {
+		case json.Delim('}'), json.Delim(']'):
+			open = open[:len(open)-1]
+			continue
+		case json.Delim('{'):
+			node.Kind, node.Value, open = yaml.MappingNode, "", append(open, node)
+		case json.Delim('['):
+			node.Kind, node.Value, open = yaml.SequenceNode, "", append(open, node)
+		case nil:
+			node.Tag, node.Value = "!!null", ""
+		}
+		if _, isText := token.(string); isText {
+			node.Tag = "!!str"
+		}
+		parent.Content = append(parent.Content, node)
+	}
+}
+
+// decode converts by the message's types, so that a serial number such as 0123 or a label such as "no"
+// stays the text that it was. Each value keeps its line, for protojson's errors.
+func (d document) decode(into proto.Message) error {
+	w := &jsonWriter{line: d.Line}
+	if w.write(d.Node, into.ProtoReflect().Descriptor(), nil, 0); len(w.text) > maxExpanded || w.tooDeep {
+		return d.errorf(d.Line, "its aliases expand without bound")
+	}
+	err := protojson.Unmarshal(w.text, into)
+	if found := protoPosition.FindStringSubmatch(fmt.Sprint(err)); found != nil {
+		line, _ := strconv.Atoi(found[1])
+		return d.errorf(d.Line+line-1, "%s", found[2])
+	} else if err != nil {
+		return d.errorf(d.Line, "%v", err)
 	}
 	return nil
 }
 
-var protoPosition = regexp.MustCompile(`^proto:.*\(line (\d+):\d+\):`)
+var protoPosition = regexp.MustCompile(`(?s)^proto:.*?\(line (\d+):\d+\): (.*)`)
 
-// yamlToJSON converts by the message's types, so that a serial number such as 0123 or a label such as
-// "no" stays the text that it was. Each value keeps its line, for protojson's errors.
-func yamlToJSON(text []byte, message protoreflect.MessageDescriptor) ([]byte, error) {
-	var documents []*yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
-		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			return nil, err
+func (d document) errorf(line int, format string, args ...any) error {
+	return fmt.Errorf("%s: line %d: %s", d.path, line, fmt.Sprintf(format, args...))
+}
+
+// lineOf finds a field such as "spec.mac_addresses[1]", or the nearest thing to it.
+func (d document) lineOf(field string) int {
+	node := d.Node
+	for _, name := range strings.FieldsFunc(field, func(r rune) bool { return strings.ContainsRune(`.[]"`, r) }) {
+		if i, err := strconv.Atoi(name); err == nil && node.Kind == yaml.SequenceNode && i < len(node.Content) {
+			node = node.Content[i]
+		} else if i := keyIndex(node, name); i >= 0 {
+			node = node.Content[i+1]
 		}
-		if document.Content[0].Tag != "!!null" {
-			documents = append(documents, document.Content[0])
+	}
+	return node.Line
+}
+
+// keyIndex returns where a mapping's content has a key, in snake or camel case, or -1.
+func keyIndex(node *yaml.Node, name string) int {
+	for i := 0; node.Kind == yaml.MappingNode && i < len(node.Content); i += 2 {
+		if key := node.Content[i].Value; key == name || strings.EqualFold(key, strings.ReplaceAll(name, "_", "")) {
+			return i
 		}
 	}
-	if len(documents) != 1 {
-		return nil, fmt.Errorf("has %d YAML documents; it must have one", len(documents))
-	}
-	w := &jsonWriter{line: 1}
-	w.write(documents[0], message, nil, 0)
-	if len(w.text) > maxExpanded || w.tooDeep {
-		return nil, errors.New("its aliases expand without bound")
-	}
-	return w.text, nil
+	return -1
 }
 
 const maxExpanded = 32 << 20

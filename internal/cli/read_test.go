@@ -27,7 +27,7 @@ func TestAFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 			t.Errorf("%q gave %v, %v", saved, got, read([]byte(saved), new(v1.Machine)))
 		}
 	}
-	for saved, cause := range map[string]string{"labels: {site: Z\xfcrich}": "not UTF-8", text + "---\n" + text: "2 YAML documents", "spec: &a {root_disk: *a}": "without bound"} {
+	for saved, cause := range map[string]string{"labels: {site: Z\xfcrich}": "not UTF-8", text + "---\n" + text: "2 documents", "spec: &a {root_disk: *a}": "without bound"} {
 		if err := read([]byte(saved), new(v1.Machine)); !strings.Contains(fmt.Sprint(err), cause) {
 			t.Errorf("%q gave %v", saved, err)
 		}

@@ -48,10 +48,8 @@ func (a *app) planCommand() *cobra.Command {
 		a.call("get PLAN", "Show a plan", func(ctx context.Context, args []string) error {
 			return a.whole(a.api.Plans.GetPlan(ctx, &v1.GetPlanRequest{PlanId: args[0]}))
 		}),
-		listCommand(a, v, (*v1.ListPlansResponse).GetPlans, func(ctx context.Context, filter, token string) (*v1.ListPlansResponse, error) {
-			return a.api.Plans.ListPlans(ctx, &v1.ListPlansRequest{Filter: filter, PageToken: token})
-		}),
-		a.deleteCommand("", func(ctx context.Context, id string, _ bool) (*emptypb.Empty, error) {
+		listCommand(a, v, "plan_id=default-*", a.listPlans),
+		a.deleteCommand("PLAN", "", func(ctx context.Context, id string, _ bool) (*emptypb.Empty, error) {
 			return a.api.Plans.DeletePlan(ctx, &v1.DeletePlanRequest{PlanId: id})
 		}))
 }
@@ -70,10 +68,11 @@ func (a *app) imageCommand() *cobra.Command {
 	add.Flags().StringVar(&image.Sha256, "sha256", "", "checksum of the file")
 	add.Flags().StringVar(&image.Sha256Url, "sha256-url", "", "URL of a checksum file that lists it")
 	return group("image", "Keep the OS images", add,
-		listCommand(a, v, (*v1.ListImagesResponse).GetImages, func(ctx context.Context, filter, token string) (*v1.ListImagesResponse, error) {
-			return a.api.Images.ListImages(ctx, &v1.ListImagesRequest{Filter: filter, PageToken: token})
+		a.call("get IMAGE", "Show an image", func(ctx context.Context, args []string) error {
+			return a.whole(a.api.Images.GetImage(ctx, &v1.GetImageRequest{ImageId: args[0]}))
 		}),
-		a.deleteCommand(forcePastPlans, func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
+		listCommand(a, v, "image_id=debian-*", a.listImages),
+		a.deleteCommand("IMAGE", forcePastPlans, func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
 			return a.api.Images.DeleteImage(ctx, &v1.DeleteImageRequest{ImageId: id, Force: force})
 		}))
 }
@@ -108,28 +107,37 @@ func (a *app) credentialCommand() *cobra.Command {
 	add.Flags().StringVar(&keyFile, "private-key-file", "", "file with an SSH private key")
 	add.Flags().BoolVar(&credential.SshAgent, "ssh-agent", false, "use the keys of the executor's SSH agent")
 	return group("credential", "Keep logins for BMCs and hosts", add,
-		listCommand(a, v, (*v1.ListCredentialsResponse).GetCredentials, func(ctx context.Context, filter, token string) (*v1.ListCredentialsResponse, error) {
-			return a.api.Credentials.ListCredentials(ctx, &v1.ListCredentialsRequest{Filter: filter, PageToken: token})
+		a.call("get CREDENTIAL", "Show a credential, without its secrets", func(ctx context.Context, args []string) error {
+			return a.whole(a.api.Credentials.GetCredential(ctx, &v1.GetCredentialRequest{CredentialId: args[0]}))
 		}),
-		a.deleteCommand("", func(ctx context.Context, id string, _ bool) (*emptypb.Empty, error) {
+		listCommand(a, v, "username=root", a.listCredentials),
+		a.deleteCommand("CREDENTIAL", "", func(ctx context.Context, id string, _ bool) (*emptypb.Empty, error) {
 			return a.api.Credentials.DeleteCredential(ctx, &v1.DeleteCredentialRequest{CredentialId: id})
 		}))
 }
 
 func (a *app) clusterCommand() *cobra.Command {
-	v := view[*v1.Cluster]{"CLUSTER", func(c *v1.Cluster) []string { return []string{c.GetClusterId()} }}
-	return group("cluster", "Keep the Kubernetes clusters",
-		a.call("add CLUSTER KUBECONFIG-FILE", "Store a cluster, or replace it", func(ctx context.Context, args []string) error {
-			kubeconfig, err := a.readSecret(args[1])
-			if err != nil {
-				return err
-			}
-			return v.result(a)(a.api.Clusters.PutCluster(ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{ClusterId: args[0], Kubeconfig: kubeconfig}}))
+	v := view[*v1.Cluster]{"CLUSTER CUSTOMER REACHABLE", func(c *v1.Cluster) []string {
+		return []string{c.GetClusterId(), c.GetCustomerId(), c.GetReachable().GetReason()}
+	}}
+	cluster := &v1.Cluster{Drain: &v1.DrainConsent{}}
+	add := a.call("add CLUSTER KUBECONFIG-FILE", "Store a cluster, or replace it", func(ctx context.Context, args []string) (err error) {
+		cluster.ClusterId = args[0]
+		if cluster.Kubeconfig, err = a.readSecret(args[1]); err != nil {
+			return err
+		}
+		return v.result(a)(a.api.Clusters.PutCluster(ctx, &v1.PutClusterRequest{Cluster: cluster}))
+	})
+	add.Example = "  metalrun cluster add prod metalrun.kubeconfig --delete-emptydir-data"
+	add.Flags().StringVar(&cluster.CustomerId, "customer", "", "the tenant that may use it")
+	add.Flags().BoolVar(&cluster.Drain.DeleteEmptydirData, "delete-emptydir-data", false, "let a drain evict pods that have emptyDir volumes")
+	add.Flags().BoolVar(&cluster.Drain.EvictUnmanagedPods, "evict-unmanaged-pods", false, "let a drain evict pods that no controller would make again")
+	return group("cluster", "Keep the Kubernetes clusters", add,
+		a.call("get CLUSTER", "Show a cluster, without its secrets", func(ctx context.Context, args []string) error {
+			return a.whole(a.api.Clusters.GetCluster(ctx, &v1.GetClusterRequest{ClusterId: args[0]}))
 		}),
-		listCommand(a, v, (*v1.ListClustersResponse).GetClusters, func(ctx context.Context, filter, token string) (*v1.ListClustersResponse, error) {
-			return a.api.Clusters.ListClusters(ctx, &v1.ListClustersRequest{Filter: filter, PageToken: token})
-		}),
-		a.deleteCommand(forcePastPlans, func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
+		listCommand(a, v, "cluster_id=prod-*", a.listClusters),
+		a.deleteCommand("CLUSTER", forcePastPlans, func(ctx context.Context, id string, force bool) (*emptypb.Empty, error) {
 			return a.api.Clusters.DeleteCluster(ctx, &v1.DeleteClusterRequest{ClusterId: id, Force: force})
 		}))
 }
@@ -139,9 +147,7 @@ func (a *app) pinCommand() *cobra.Command {
 		return []string{p.GetPeer(), when(p.GetPinnedAt()), p.GetIdentity(), p.GetOffered()}
 	}}
 	return group("pin", "See and replace trusted SSH host keys and BMC certificates",
-		listCommand(a, v, (*v1.ListPinsResponse).GetPins, func(ctx context.Context, filter, token string) (*v1.ListPinsResponse, error) {
-			return a.api.Pins.ListPins(ctx, &v1.ListPinsRequest{Filter: filter, PageToken: token})
-		}),
+		listCommand(a, v, "offered:*", a.listPins),
 		a.call("accept PEER [IDENTITY]", "Trust an identity, by default the one that the peer last offered", func(ctx context.Context, args []string) error {
 			peer, identity := args[0], args[1]
 			if identity == "" {

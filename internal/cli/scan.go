@@ -31,9 +31,7 @@ func (a *app) scanCommand() *cobra.Command {
 		a.call("get SCAN", "Show a scan", func(ctx context.Context, args []string) error {
 			return scanView.result(a)(a.api.Scans.GetScan(ctx, &v1.GetScanRequest{ScanId: args[0]}))
 		}),
-		listCommand(a, scanView, (*v1.ListScansResponse).GetScans, func(ctx context.Context, filter, token string) (*v1.ListScansResponse, error) {
-			return a.api.Scans.ListScans(ctx, &v1.ListScansRequest{Filter: filter, PageToken: token})
-		}),
+		listCommand(a, scanView, "phase=RUNNING", a.listScans),
 		a.call("cancel SCAN", "End a scan", func(ctx context.Context, args []string) error {
 			return scanView.result(a)(a.api.Scans.CancelScan(ctx, &v1.CancelScanRequest{ScanId: args[0]}))
 		}),
@@ -72,7 +70,7 @@ func (a *app) followScan(ctx context.Context, id string) error {
 	for event, err := range a.api.WatchScan(ctx, id) {
 		switch f := event.GetFinding(); {
 		case ctx.Err() != nil:
-			return fmt.Errorf("detached; the scan goes on. To stop it: metalrun scan cancel %s", id)
+			return fmt.Errorf("%w; the scan goes on. To stop it: metalrun scan cancel %s", errDetached, id)
 		case err == nil && a.format != "table":
 			err = a.encode(event)
 		case f != nil:

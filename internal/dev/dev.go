@@ -39,7 +39,7 @@ type Config struct {
 
 // DefaultConfig keeps everything on loopback.
 func DefaultConfig() Config {
-	c := Config{DataDir: filepath.Join(stateDir(), "dev"), Config: server.DefaultConfig(), Edge: edge.DefaultConfig()}
+	c := Config{DataDir: filepath.Join(config.StateDir(), "dev"), Config: server.DefaultConfig(), Edge: edge.DefaultConfig()}
 	c.OpsAddr, c.Edge.BootAddr, c.Edge.EdgeID = "", "127.0.0.1:7402", "dev"
 	return c
 }
@@ -142,20 +142,7 @@ func ensureSecret(path string) error {
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return writeWhole(path, []byte(rand.Text()+rand.Text()+"\n"))
-}
-
-// writeWhole makes a private file appear with all its content or not at all.
-func writeWhole(path string, content []byte) error {
-	file, err := os.CreateTemp(filepath.Dir(path), ".new")
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(content)
-	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	return os.Rename(file.Name(), path)
+	return config.WritePrivate(path, []byte(rand.Text()+rand.Text()+"\n"))
 }
 
 // fixPort replaces port 0, because the other parts must know the address.

@@ -56,6 +56,9 @@ func DefaultPlanID(runType string) string {
 	return "default-" + strings.ReplaceAll(strings.ToLower(runType), "_", "-") + "-v1"
 }
 
+// ErasingRMAPlanID is the id of the built-in RMA plan that also erases every disk, in a mode of Erase.
+func ErasingRMAPlanID(mode string) string { return DefaultPlanID("rma-erase-" + mode) }
+
 // DefaultPlans returns the built-in plans.
 func DefaultPlans() []*v1.Plan {
 	var (
@@ -77,12 +80,17 @@ func DefaultPlans() []*v1.Plan {
 	plan := func(runType, name string, steps ...*v1.Step) *v1.Plan {
 		return &v1.Plan{PlanId: DefaultPlanID(runType), DisplayName: name, Steps: steps}
 	}
+	erasing := func(mode string) *v1.Plan {
+		step := &v1.Step{Name: "rma", Kind: &v1.Step_Rma{Rma: &v1.RmaAction{Erase: &v1.Erase{AllDisks: true, Mode: mode}}}}
+		return &v1.Plan{PlanId: ErasingRMAPlanID(mode), DisplayName: "Drain, leave the cluster, erase every disk, and power off", Steps: []*v1.Step{drain, step}}
+	}
 	return []*v1.Plan{
 		plan(Repave, "Drain, write the OS, and join the cluster", drain, netboot, repave, reboot, join, verify),
 		plan(Reboot, "Drain and reboot", drain, reboot, verify),
 		plan(Upgrade, "Drain, upgrade packages, and reboot", drain, upgrade, restart, verify),
 		plan(NetReconfig, "Drain and apply the network", drain, network, verify),
 		plan(RMA, "Drain, leave the cluster, and power off", drain, rma),
+		erasing("metadata"), erasing("full"),
 	}
 }
 

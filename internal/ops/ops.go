@@ -10,16 +10,23 @@ import (
 	"net/http"
 	"os"
 	"os/signal"
+	"slices"
 	"syscall"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/pflag"
+
+	"github.com/metalrun/metalrun/internal/version"
 )
 
 // Main runs a server until SIGINT or SIGTERM, and exits. METALRUN_LOG_LEVEL sets how much it logs.
 func Main(name string, run func(context.Context, *slog.Logger) error) {
+	if slices.Equal(os.Args[1:], []string{"--version"}) {
+		fmt.Println(name, version.String())
+		return
+	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 

@@ -15,6 +15,7 @@ import (
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/ops"
 	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/internal/web"
 )
 
 // RunAPI runs an apiserver until ctx ends.
@@ -83,6 +84,7 @@ func (c Config) routes(core *core, handler http.Handler) http.Handler {
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/", handler)
+	web.Mount(mux)
 	ops.Mount(mux, core.metrics, func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()

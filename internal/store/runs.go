@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -50,11 +51,19 @@ type Admission interface {
 // StartRun queues a run, or returns the one that the request has already made.
 func (s *Store) StartRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (run *v1.Run, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
-		run, err = t.startRun(ctx, req, admission)
+		if run, err = t.startRun(ctx, req, admission); err == nil && req.GetValidateOnly() && len(t.events.Types) > 0 {
+			run.RunId = ""
+			return errRollBack
+		}
 		return err
 	})
+	if errors.Is(err, errRollBack) {
+		return run, nil
+	}
 	return run, err
 }
+
+var errRollBack = errors.New("the request was only to be checked")
 
 func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (*v1.Run, error) {
 	t.hold(t.LockMachines(ctx, []string{req.GetMachineId()}))

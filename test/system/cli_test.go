@@ -14,13 +14,19 @@ import (
 // metalrun runs the CLI, which must find the site's dev by itself, and requires its exit code.
 func metalrun(s *harness.Site, wantCode int, stdin, line string) string {
 	s.Helper()
-	cmd := exec.CommandContext(s.Ctx, harness.Program(s, "metalrun"), strings.Fields(line)...)
-	cmd.Env, cmd.Stdin = []string{"XDG_STATE_HOME=" + s.Dir}, strings.NewReader(stdin)
+	cmd := cliCommand(s, line)
+	cmd.Stdin = strings.NewReader(stdin)
 	output, _ := cmd.CombinedOutput()
 	if cmd.ProcessState.ExitCode() != wantCode {
 		s.Fatalf("metalrun %s exited %d, and not %d:\n%s", line, cmd.ProcessState.ExitCode(), wantCode, output)
 	}
 	return string(output)
+}
+
+func cliCommand(s *harness.Site, line string) *exec.Cmd {
+	cmd := exec.CommandContext(s.Ctx, harness.Program(s, "metalrun"), strings.Fields(line)...)
+	cmd.Dir, cmd.Env = s.Dir, []string{"XDG_STATE_HOME=" + s.Dir, "XDG_CONFIG_HOME=" + s.Dir}
+	return cmd
 }
 
 func TestDevAndTheCLI(t *testing.T) {
@@ -61,7 +67,7 @@ func TestDevAndTheCLI(t *testing.T) {
 	ok("", "boot explain 02-00-00-00-00-01", "boots: profile w", "the machine has no boot profile", "kernel /files/k")
 	ok("{plan_id: p, steps: [{name: os, repave: {}}, {name: reboot, max_retries: 0, reboot: {}}]}", "plan add -f -", "os,reboot")
 
-	harness.Contains(t, metalrun(s, 1, "n\n", "run start m-1 repave --plan p"), "erases a disk", "nothing was started")
+	harness.Contains(t, metalrun(s, 1, "n\n", "run start m-1 repave --plan p --image debian"), "the root disk, overwritten", "nothing was started")
 	harness.Contains(t, metalrun(s, 1, "", "run start m-9 reboot"), "no machine")
 	failed := metalrun(s, 3, "y\n", "run start m-1 repave --plan p --image debian --follow")
 	harness.Contains(t, failed, "pretended to write image debian", "attempt 1 failed", "FAILED")

@@ -668,7 +668,9 @@ type StartRunRequest struct {
 	// and supplies type, plan_id and image.
 	ResumeRunId string `protobuf:"bytes,6,opt,name=resume_run_id,json=resumeRunId,proto3" json:"resume_run_id,omitempty"`
 	// A reference to your own records, kept on the run. An RmaAction that names no ticket records this one.
-	Ticket        string `protobuf:"bytes,7,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Ticket string `protobuf:"bytes,7,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Make every check and start nothing. The reply is the run as it would begin, with no run_id.
+	ValidateOnly  bool `protobuf:"varint,8,opt,name=validate_only,json=validateOnly,proto3" json:"validate_only,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -750,6 +752,13 @@ func (x *StartRunRequest) GetTicket() string {
 		return x.Ticket
 	}
 	return ""
+}
+
+func (x *StartRunRequest) GetValidateOnly() bool {
+	if x != nil {
+		return x.ValidateOnly
+	}
+	return false
 }
 
 type GetRunRequest struct {
@@ -1140,7 +1149,7 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
 	"done_bytes\x18\x01 \x01(\x04R\tdoneBytes\x12\x1f\n" +
 	"\vtotal_bytes\x18\x02 \x01(\x04R\n" +
-	"totalBytes\"\x9b\x02\n" +
+	"totalBytes\"\xc0\x02\n" +
 	"\x0fStartRunRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +
@@ -1150,7 +1159,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\aplan_id\x18\x04 \x01(\tR\x06planId\x12B\n" +
 	"\x05image\x18\x05 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12\"\n" +
 	"\rresume_run_id\x18\x06 \x01(\tR\vresumeRunId\x12 \n" +
-	"\x06ticket\x18\a \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\".\n" +
+	"\x06ticket\x18\a \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\x12#\n" +
+	"\rvalidate_only\x18\b \x01(\bR\fvalidateOnly\".\n" +
 	"\rGetRunRequest\x12\x1d\n" +
 	"\x06run_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x05runId\"e\n" +
 	"\x0fListRunsRequest\x12\x16\n" +

@@ -1,7 +1,9 @@
 package cli
 
 import (
+	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -15,6 +17,10 @@ import (
 	"github.com/metalrun/metalrun/internal/dev"
 	"github.com/metalrun/metalrun/providers/fake"
 )
+
+func (a *app) localCommands() []*cobra.Command {
+	return []*cobra.Command{a.devCommand(), a.labCommand()}
+}
 
 func (a *app) devCommand() *cobra.Command {
 	cmd := &cobra.Command{
@@ -52,7 +58,7 @@ func (a *app) devCommand() *cobra.Command {
 				}
 			}
 			fmt.Fprintf(a.out, "Boot edge  %s\n", running.BootURL)
-			return a.stayUp(ctx, running.URL, running.TokenFile, "machine register fake-0 --provider fake", "run start fake-0 repave --follow --yes", "machine list")
+			return a.stayUp(ctx, running.URL, running.TokenFile, "machine register fake-0 --provider fake", "repave fake-0 --yes", "machine list")
 		})
 	}
 	return cmd
@@ -64,9 +70,14 @@ func warnings() *slog.Logger {
 
 // stayUp lets the CLI find an instance, suggests commands, and waits for Ctrl-C.
 func (a *app) stayUp(ctx context.Context, url, tokenFile string, suggestions ...string) error {
-	withdraw, err := dev.Announce(url, tokenFile)
-	defer withdraw()
-	fmt.Fprintf(a.out, "API        %s\nToken      %s\n\nmetalrun is ready; Ctrl-C stops it. In another terminal, try:\n", url, tokenFile)
+	own, _ := json.Marshal(target{URL: url, TokenFile: tokenFile}) // strings always encode
+	err := config.WritePrivate(announcementPath(), own)
+	defer func() {
+		if current, _ := os.ReadFile(announcementPath()); bytes.Equal(current, own) {
+			_ = os.Remove(announcementPath())
+		}
+	}()
+	fmt.Fprintf(a.out, "API        %s\nWeb view   %[1]s/ui/\nToken       %s\n\nmetalrun is ready; Ctrl-C stops it. In another terminal, try:\n", url, tokenFile)
 	if err != nil {
 		fmt.Fprintf(a.out, "  export METALRUN_URL=%s METALRUN_TOKEN=$(cat %s)\n", url, tokenFile)
 	}

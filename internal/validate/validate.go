@@ -1,4 +1,5 @@
-package api
+// Package validate checks messages against the rules in the protos, for the API and for the CLI alike.
+package validate
 
 import (
 	"cmp"
@@ -14,13 +15,9 @@ import (
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
-// validate checks a request against the rules in the protos, and that all its text can be stored.
-func validate(request any) error {
-	message, ok := request.(proto.Message)
-	if !ok {
-		return nil
-	}
-	if err := cmp.Or(decodeFailure(message), checkText(message.ProtoReflect())); err != nil {
+// Message checks the rules, and that all text can be stored.
+func Message(message proto.Message) error {
+	if err := Text(message.ProtoReflect()); err != nil {
 		return err
 	}
 	err := protovalidate.Validate(message, protovalidate.WithFailFast())
@@ -42,9 +39,9 @@ func validate(request any) error {
 // idPattern is the part that the protos' patterns for ids share.
 const idPattern = "[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
 
-// checkText refuses what Postgres cannot hold as text. It also drops the fields of a newer client,
+// Text refuses what Postgres cannot hold as text. It also drops the fields of a newer client,
 // which must not be stored unchecked.
-func checkText(message protoreflect.Message) (err error) {
+func Text(message protoreflect.Message) (err error) {
 	message.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
 		switch name := field.TextName(); {
 		case field.IsMap():
@@ -70,7 +67,7 @@ func checkText(message protoreflect.Message) (err error) {
 func checkValue(field protoreflect.FieldDescriptor, value protoreflect.Value, name string) error {
 	switch field.Kind() {
 	case protoreflect.MessageKind:
-		return fault.Within(name, checkText(value.Message()))
+		return fault.Within(name, Text(value.Message()))
 	case protoreflect.StringKind:
 		if text := value.String(); !utf8.ValidString(text) || strings.Contains(text, "\x00") {
 			return fault.Invalid(name, "must be UTF-8 with no NUL byte")

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,10 +28,10 @@ func (a *app) labCommand() *cobra.Command {
 	var o labOptions
 	cmd := &cobra.Command{
 		Use: "lab", Short: "Run metalrun with virtual machines, in a network namespace with no route out", Args: cobra.NoArgs,
-		Example: `  make installer && metalrun lab --image "$(scripts/lab-image)" --machines 2`,
+		Example: "  metalrun lab --image debian-12-generic-amd64.qcow2 --machines 2",
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.lab(cmd.Context(), o) },
 	}
-	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "bin/boot", "folder that make installer wrote")
+	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "", "folder with the installer and iPXE; by default the one that came with this program")
 	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer")
 	cmd.Flags().IntVar(&o.machines, "machines", 2, "how many; they alternate between UEFI and BIOS")
 	cmd.Flags().BoolVar(&o.demo, "demo", false, "repave the first machine, run a command on it, and exit")
@@ -58,7 +59,7 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 	}
 	defer os.RemoveAll(settings.DataDir)
 	network.Serve(&settings.Edge)
-	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), o.bootFiles, o.image)
+	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), cmp.Or(o.bootFiles, ownBootFiles()), o.image)
 	if err != nil {
 		return err
 	}
@@ -92,8 +93,19 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 			}
 			fmt.Fprintln(a.out)
 		}
-		return a.stayUp(ctx, "http://"+door.Addr().String(), running.TokenFile, "machine get lab-1", "run start lab-1 repave --follow", "events --machine lab-1")
+		return a.stayUp(ctx, "http://"+door.Addr().String(), running.TokenFile, "machine get lab-1", "repave lab-1", "events --machine lab-1")
 	})
+}
+
+// ownBootFiles is bin/boot in a checkout, and otherwise where "make install" and the package put them.
+func ownBootFiles() string {
+	program, _ := os.Executable()
+	for _, dir := range []string{filepath.Join(program, "../boot"), filepath.Join(program, "../../share/metalrun/boot")} {
+		if _, err := os.Stat(dir); err == nil {
+			return dir
+		}
+	}
+	return "bin/boot"
 }
 
 // enterLab moves into the lab's namespace, and returns a loopback listener that stays outside. It is the
@@ -155,7 +167,7 @@ func (a *app) demo(ctx context.Context, machineID string) error {
 	if !lab.Accelerated() {
 		fmt.Fprintln(a.out, "There is no KVM here, so the VM is emulated and slow.")
 	}
-	fmt.Fprintf(a.out, "\n$ metalrun run start %s repave --plan demo --follow --yes\n", machineID)
+	fmt.Fprintf(a.out, "\n$ metalrun repave %s --plan demo --yes\n", machineID)
 	run, err := a.api.StartRun(ctx, &v1.StartRunRequest{MachineId: machineID, Type: "REPAVE", PlanId: plan.GetPlanId()})
 	if err != nil {
 		return err

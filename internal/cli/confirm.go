@@ -1,0 +1,63 @@
+package cli
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+)
+
+// erasures says what steps would destroy on a machine, or if that is nil, on each of many.
+func erasures(steps []*v1.Step, machine *v1.Machine, image string) (lost []string) {
+	for _, step := range steps {
+		erase := cmp.Or(step.GetErase(), step.GetRma().GetErase())
+		mode := " (" + cmp.Or(erase.GetMode(), "metadata") + " erase)"
+		switch {
+		case step.GetRepave() != nil:
+			image := cmp.Or(step.GetRepave().GetImage(), image, machine.GetSpec().GetImage(), "of its spec")
+			lost = append(lost, rootDisk(machine)+", overwritten with the image "+image)
+		case erase.GetAllDisks():
+			lost = append(lost, "every disk"+mode)
+		}
+		for _, hints := range erase.GetDisks() {
+			lost = append(lost, fmt.Sprintf("the disk that matches {%v}%s", hints, mode))
+		}
+	}
+	return lost
+}
+
+func rootDisk(machine *v1.Machine) string {
+	if hints := machine.GetSpec().GetRootDisk(); hints != nil {
+		return fmt.Sprintf("the root disk, which matches {%v}", hints)
+	}
+	if disks := machine.GetStatus().GetHardware().GetDisks(); len(disks) == 1 {
+		return fmt.Sprintf("the root disk, %s of %d GB with serial %q", disks[0].GetModel(), disks[0].GetSizeBytes()/1e9, disks[0].GetSerial())
+	}
+	return "the root disk"
+}
+
+// confirm asks before anything is lost.
+func (a *app) confirm(ctx context.Context, where string, lost []string) error {
+	if len(lost) == 0 {
+		return nil
+	}
+	fmt.Fprint(os.Stderr, plain("On "+where+", this erases:\n  - "+strings.Join(lost, "\n  - ")+"\nGo on? [y/N] "))
+	answers := make(chan string, 1)
+	go func() {
+		answer, _ := bufio.NewReader(a.in).ReadString('\n')
+		answers <- strings.ToLower(strings.TrimSpace(answer))
+	}()
+	select {
+	case answer := <-answers:
+		if answer == "y" || answer == "yes" {
+			return nil
+		}
+	case <-ctx.Done():
+	}
+	return errors.New("nothing was started; --yes skips the question")
+}

@@ -1,0 +1,15 @@
+// Package version says which build this is.
+package version
+
+import "runtime/debug"
+
+// stamp is set by the Makefile.
+var stamp string
+
+// String returns the stamp, or else what the Go tool recorded of the module.
+func String() string {
+	if info, ok := debug.ReadBuildInfo(); ok && stamp == "" {
+		return info.Main.Version
+	}
+	return stamp
+}
