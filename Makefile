@@ -2,6 +2,9 @@
 export CGO_ENABLED := 0
 
 ARCH ?= $(shell go env GOARCH)
+PREFIX ?= /usr/local
+VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || echo v0.0.0-$$(git describe --always --dirty 2>/dev/null || echo source))
+export STAMP := -X github.com/metalrun/metalrun/internal/version.stamp=$(VERSION)
 INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd \
 	$(if $(filter amd64,$(shell go env GOHOSTARCH)),grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso)
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
@@ -17,18 +20,25 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
+.PHONY: help build installer install dist lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
 
 build: ## Build the five programs into bin/
-	go build -o bin/ ./cmd/...
+	go build -ldflags='$(STAMP)' -o bin/ ./cmd/...
 
 installer: build ## Pack the installer, a kernel and iPXE into bin/boot, for an edge's --files-dir; ARCH=arm64 adds that one
 	@scripts/need $(INSTALLER_PACKAGES)
 	GOARCH=$(ARCH) go build -ldflags='-s -w' -o bin/init-$(ARCH) ./cmd/installer
 	scripts/pack-installer bin/init-$(ARCH) bin/boot $(ARCH)
+
+install: installer ## Install the programs and the boot files under PREFIX
+	scripts/install bin bin/boot $(DESTDIR)$(PREFIX)
+
+dist: ## Build archives and .deb packages into dist/; TARGETS=linux/amd64 picks some
+	@scripts/need $(INSTALLER_PACKAGES)
+	scripts/dist $(VERSION) $(or $(TARGETS),linux/amd64 linux/arm64 darwin/amd64 darwin/arm64)
 
 lab-image: ## Build and cache the lab's OS image, linked as bin/lab-image
 	@scripts/need $(IMAGE_PACKAGES)
@@ -58,7 +68,8 @@ test: build ## Run the tests that need no VM
 	$(GO_TEST) ./test/system
 
 test-lab: lab-files $(if $(NO_KUBE),,lab-kube) ## Run the tests that boot VMs or Kubernetes; RUN=PATTERN picks some
-	@scripts/need $(KEA_PACKAGES) busybox curl openipmi
+	@scripts/need $(KEA_PACKAGES) busybox curl git openipmi systemd
+	$(if $(NO_KUBE),,scripts/tool helm version && ln -sf "$$(go tool -modfile=tools/helm/go.mod -n helm)" bin/helm)
 	$(GO_TEST) -tags lab -timeout 90m -v -run '$(RUN)' ./test/lab
 
 test-lab-repave: ## Run one of them, a repave through crashes

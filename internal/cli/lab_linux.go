@@ -8,7 +8,9 @@ import (
 	"io"
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -28,21 +30,31 @@ func (a *app) labCommand() *cobra.Command {
 	var o labOptions
 	cmd := &cobra.Command{
 		Use: "lab", Short: "Run metalrun with virtual machines, in a network namespace with no route out", Args: cobra.NoArgs,
-		Example: "  metalrun lab --image debian-12-generic-amd64.qcow2 --machines 2",
+		Example: "  metalrun lab --machines 1 --demo",
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.lab(cmd.Context(), o) },
 	}
 	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "", "folder with the installer and iPXE; by default the one that came with this program")
-	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer")
+	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer; by default a small one is built from this system's packages")
 	cmd.Flags().IntVar(&o.machines, "machines", 2, "how many; they alternate between UEFI and BIOS")
 	cmd.Flags().BoolVar(&o.demo, "demo", false, "repave the first machine, run a command on it, and exit")
 	cmd.Flags().BoolVar(&o.keep, "keep", false, "stay up after the demo")
-	_ = cmd.MarkFlagRequired("image")
+
 	return cmd
 }
 
 func (a *app) lab(ctx context.Context, o labOptions) error {
 	if o.machines < 1 || o.machines > 200 {
 		return errors.New("--machines must be from 1 to 200")
+	}
+	if o.image == "" {
+		// The first call is outside the namespace and may download. The one inside finds the image cached.
+		build := exec.CommandContext(ctx, ownFile("lab-image", "../scripts"))
+		build.Stderr = os.Stderr
+		path, err := build.Output()
+		if err != nil {
+			return fmt.Errorf("could not build an image (docs/lab.md lists the packages that it needs); or give one with --image: %w", err)
+		}
+		o.image = strings.TrimSpace(string(path))
 	}
 	door, err := enterLab()
 	if err != nil {
@@ -59,7 +71,7 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 	}
 	defer os.RemoveAll(settings.DataDir)
 	network.Serve(&settings.Edge)
-	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), cmp.Or(o.bootFiles, ownBootFiles()), o.image)
+	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), cmp.Or(o.bootFiles, ownFile("boot", ".")), o.image)
 	if err != nil {
 		return err
 	}
@@ -97,15 +109,14 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 	})
 }
 
-// ownBootFiles is bin/boot in a checkout, and otherwise where "make install" and the package put them.
-func ownBootFiles() string {
+// ownFile finds what came with this program: where an installation has it, or else in a checkout, seen from bin/.
+func ownFile(name, inCheckout string) string {
 	program, _ := os.Executable()
-	for _, dir := range []string{filepath.Join(program, "../boot"), filepath.Join(program, "../../share/metalrun/boot")} {
-		if _, err := os.Stat(dir); err == nil {
-			return dir
-		}
+	installed := filepath.Join(program, "../../share/metalrun", name)
+	if _, err := os.Stat(installed); err == nil {
+		return installed
 	}
-	return "bin/boot"
+	return filepath.Join(program, "..", inCheckout, name)
 }
 
 // enterLab moves into the lab's namespace, and returns a loopback listener that stays outside. It is the

@@ -45,7 +45,7 @@ var build = sync.OnceValue(func() error {
 	if os.Getenv("SUDO_USER") != "" && os.Getenv("MAKELEVEL") != "" {
 		return nil // make has built them, and root must not write to the user's checkout
 	}
-	cmd := exec.Command("flock", "Makefile", "go", "build", "-o", "bin/", "./cmd/...")
+	cmd := exec.Command("flock", "Makefile", "make", "-s", "build")
 	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
