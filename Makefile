@@ -20,7 +20,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer install dist lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench-boot bench-image lint generate
+.PHONY: help build installer install dist lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench bench-control bench-boot bench-image lint generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -78,6 +78,13 @@ test-lab-repave: ## Run one of them, a repave through crashes
 chaos: build ## Drive 2,000 runs through random faults and check the history; SEED=N repeats one
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 30m -v -run 'TestChaos$$' ./test/system -chaos.runs=2000 -chaos.seed=$(or $(SEED),0)
+
+bench: ## Run every benchmark, one after another; about 45 minutes
+	@$(MAKE) --no-print-directory -j1 bench-control bench-boot bench-image
+
+bench-control: build ## Measure the control plane beside pgbench; RUN=PATTERN picks some
+	@scripts/need postgresql
+	go test -count=1 -timeout 90m -run '^$$' -bench '$(or $(RUN),.)' -benchtime 1x ./bench/control
 
 bench-boot: build ## Measure the boot edge beside nginx
 	@scripts/need postgresql nginx-light wrk

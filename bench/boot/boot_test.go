@@ -11,16 +11,13 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
-	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/sync/errgroup"
 
+	"github.com/metalrun/metalrun/bench/measure"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/mac"
 	"github.com/metalrun/metalrun/internal/postgres"
@@ -69,14 +66,6 @@ func newFleet(b *testing.B, size int) *fleet {
 	return f
 }
 
-func report(what string, figure float64, unit, bound string, target float64, beside string) {
-	verdict := "met"
-	if (bound == "at least") != (figure >= target) {
-		verdict = "MISSED"
-	}
-	fmt.Printf("%-52s %7.2f %-3s (%s %g: %s) %s\n", what, figure, unit, bound, target, verdict, beside)
-}
-
 func BenchmarkEdge(b *testing.B) {
 	harness.Patience = 25 * time.Minute
 	small := newFleet(b, 10_000)
@@ -86,39 +75,39 @@ func BenchmarkEdge(b *testing.B) {
 		target       float64
 	}{{"keep-alive", "", 0.7}, {"a connection per request", "Connection: close", 0.85}} {
 		loads := medians(func() load { return small.wrk(nginx, mode.header) }, func() load { return small.wrk(small.edge.Addr, mode.header) })
-		report("rate over nginx's, "+mode.name, loads[1].rate/loads[0].rate, "", "at least", mode.target, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
-		report("p99, "+mode.name, loads[1].p99, "ms", "under", 50, fmt.Sprintf("nginx %.2f ms", loads[0].p99))
+		measure.Report("rate over nginx's, "+mode.name, loads[1].rate/loads[0].rate, "", "at least", mode.target, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
+		measure.Report("p99, "+mode.name, loads[1].p99, "ms", "under", 50, fmt.Sprintf("nginx %.2f ms", loads[0].p99))
 	}
-	report("API write to the edge's answer, p99", small.propagation(), "ms", "under", 100, "")
+	measure.Report("API write to the edge's answer, p99", small.propagation(), "ms", "under", 100, "")
 
 	large := newFleet(b, 100_000)
 	loads := medians(func() load { return small.wrk(small.edge.Addr, "") }, func() load { return large.wrk(large.edge.Addr, "") })
-	report("100,000 machines: rate over that of 10,000", loads[1].rate/loads[0].rate, "", "at least", 0.8, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
-	report("100,000 machines: write to answer, p99", large.propagation(), "ms", "under", 100, "")
+	measure.Report("100,000 machines: rate over that of 10,000", loads[1].rate/loads[0].rate, "", "at least", 0.8, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
+	measure.Report("100,000 machines: write to answer, p99", large.propagation(), "ms", "under", 100, "")
 	_, metrics := large.edge.Get("/metrics")
 	harness.Contains(b, metrics, "sync_full_total 1\n")
-	report("100,000 machines: peak memory", large.peakMemory(), "MB", "under", 256, "")
+	measure.Report("100,000 machines: peak memory", measure.Memory(b, large.edge, "VmHWM"), "MB", "under", 256, "")
 	large.api.Crash()
 	large.database.Crash()
 	large.edge.Crash()
 	began := time.Now()
 	large.edge.Relaunch().Ready()
-	report("100,000 machines: ready from the disk copy", time.Since(began).Seconds(), "s", "under", 5, "")
+	measure.Report("100,000 machines: ready from the disk copy", time.Since(began).Seconds(), "s", "under", 5, "")
 
 	// Each storm meets an edge that has just started, and has nothing cached.
 	small.edge.Crash()
 	small.edge.Relaunch().Ready()
-	report("storm of 10,000 clients, 5 files each", small.storm(), "s", "under", 5, "no errors")
+	measure.Report("storm of 10,000 clients, 5 files each", small.storm(), "s", "under", 5, "no errors")
 	small.api.Crash()
 	small.database.Crash()
 	small.edge.Crash()
 	small.edge.Relaunch().Ready()
-	report("the same, with Postgres and the apiserver down", small.storm(), "s", "under", 5, "no errors")
+	measure.Report("the same, with Postgres and the apiserver down", small.storm(), "s", "under", 5, "no errors")
 }
 
 // propagation renames a machine 300 times, and times each from the call to the first script that shows it.
 func (f *fleet) propagation() (p99 float64) {
-	var took []float64
+	var took []time.Duration
 	for i := range 300 {
 		hostname, began := fmt.Sprintf("m-000000-%d.", i)+"test", time.Now()
 		f.RegisterMachine(machine(0, hostname))
@@ -126,15 +115,9 @@ func (f *fleet) propagation() (p99 float64) {
 			_, body = f.edge.Get(scriptPath(0))
 			f.OK(f.Ctx.Err())
 		}
-		took = append(took, float64(time.Since(began))/float64(time.Millisecond))
+		took = append(took, time.Since(began))
 	}
-	slices.Sort(took)
-	return took[len(took)*99/100]
-}
-
-func (f *fleet) peakMemory() float64 {
-	status := harness.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", f.edge.Pid)))(f)
-	return harness.Must(strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]), 64))(f) * 1024 / 1e6
+	return measure.Percentile(took, 99)
 }
 
 func scriptPath(i int) string { return "/boot/v1/bootscript?mac=" + macOf(i) }

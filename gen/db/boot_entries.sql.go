@@ -119,13 +119,13 @@ func (q *Queries) IsBootPosition(ctx context.Context, revision int64, stamp time
 	return column_1, err
 }
 
-const putBootEntry = `-- name: PutBootEntry :exec
-INSERT INTO boot.entries (machine_id, record) VALUES ($1, $2)
+const putBootEntries = `-- name: PutBootEntries :exec
+INSERT INTO boot.entries (machine_id, record) SELECT unnest($1::text[]), unnest($2::bytea[])
 ON CONFLICT (machine_id) DO UPDATE SET record = excluded.record
 `
 
-func (q *Queries) PutBootEntry(ctx context.Context, machineID string, record []byte) error {
-	_, err := q.db.Exec(ctx, putBootEntry, machineID, record)
+func (q *Queries) PutBootEntries(ctx context.Context, machineIds []string, records [][]byte) error {
+	_, err := q.db.Exec(ctx, putBootEntries, machineIds, records)
 	return err
 }
 

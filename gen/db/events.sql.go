@@ -73,12 +73,12 @@ func (q *Queries) EventsOfResource(ctx context.Context, resourceID string, after
 
 const insertEvents = `-- name: InsertEvents :exec
 INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, customer_id, boot, record)
-SELECT $1, unnest($2::text[]), unnest($3::text[]), unnest($4::text[]),
+SELECT unnest($1::text[]), unnest($2::text[]), unnest($3::text[]), unnest($4::text[]),
        unnest($5::text[]), unnest($6::text[]), unnest($7::boolean[]), unnest($8::bytea[])
 `
 
 type InsertEventsParams struct {
-	Actor       string
+	Actors      []string
 	Types       []string
 	ResourceIds []string
 	MachineIds  []string
@@ -90,7 +90,7 @@ type InsertEventsParams struct {
 
 func (q *Queries) InsertEvents(ctx context.Context, arg InsertEventsParams) error {
 	_, err := q.db.Exec(ctx, insertEvents,
-		arg.Actor,
+		arg.Actors,
 		arg.Types,
 		arg.ResourceIds,
 		arg.MachineIds,

@@ -43,10 +43,10 @@ func (q *Queries) MacOwners(ctx context.Context, macs []string) ([]MachineMac, e
 }
 
 const takeMacs = `-- name: TakeMacs :exec
-INSERT INTO machine_macs (mac, machine_id) SELECT unnest($1::text[]), $2
+INSERT INTO machine_macs (mac, machine_id) SELECT unnest($1::text[]), unnest($2::text[])
 `
 
-func (q *Queries) TakeMacs(ctx context.Context, macs []string, machineID string) error {
-	_, err := q.db.Exec(ctx, takeMacs, macs, machineID)
+func (q *Queries) TakeMacs(ctx context.Context, macs []string, machineIds []string) error {
+	_, err := q.db.Exec(ctx, takeMacs, macs, machineIds)
 	return err
 }

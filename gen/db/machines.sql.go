@@ -55,36 +55,33 @@ func (q *Queries) FindUser(ctx context.Context, ref string, ignorePlans bool) (s
 	return name, err
 }
 
-const insertMachine = `-- name: InsertMachine :exec
+const insertMachines = `-- name: InsertMachines :exec
 INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, customer_id, cluster_id, uses, created_at, updated_at)
-VALUES ($1, $2, $3, $4, '', $5, $6, '{}', $7, $8, $9, $10, $10)
+SELECT unnest($1::text[]), unnest($2::bytea[]), 'FACTORY_READY', 'FACTORY_READY', '', unnest($3::jsonb[]), unnest($4::jsonb[]), '{}',
+       unnest($5::text[]), unnest($6::text[]), string_to_array(unnest($7::text[]), ' '), unnest($8::timestamptz[]), unnest($8::timestamptz[])
 `
 
-type InsertMachineParams struct {
-	MachineID      string
-	Record         []byte
-	Phase          string
-	EffectiveState string
-	Labels         []byte
-	Spec           []byte
-	CustomerID     string
-	ClusterID      string
-	Uses           []string
-	CreatedAt      time.Time
+type InsertMachinesParams struct {
+	MachineIds  []string
+	Records     [][]byte
+	Labels      [][]byte
+	Specs       [][]byte
+	CustomerIds []string
+	ClusterIds  []string
+	Uses        []string
+	Times       []time.Time
 }
 
-func (q *Queries) InsertMachine(ctx context.Context, arg InsertMachineParams) error {
-	_, err := q.db.Exec(ctx, insertMachine,
-		arg.MachineID,
-		arg.Record,
-		arg.Phase,
-		arg.EffectiveState,
+func (q *Queries) InsertMachines(ctx context.Context, arg InsertMachinesParams) error {
+	_, err := q.db.Exec(ctx, insertMachines,
+		arg.MachineIds,
+		arg.Records,
 		arg.Labels,
-		arg.Spec,
-		arg.CustomerID,
-		arg.ClusterID,
+		arg.Specs,
+		arg.CustomerIds,
+		arg.ClusterIds,
 		arg.Uses,
-		arg.CreatedAt,
+		arg.Times,
 	)
 	return err
 }
@@ -154,36 +151,39 @@ func (q *Queries) UpdateMachineSpec(ctx context.Context, arg UpdateMachineSpecPa
 	return err
 }
 
-const updateMachineStatus = `-- name: UpdateMachineStatus :exec
+const updateMachines = `-- name: UpdateMachines :exec
 UPDATE machines
-SET record = $1, phase = $2, effective_state = $3, active_run_id = $4,
-    conditions = $5, cluster_id = $6, down = $7, updated_at = $8
-WHERE machine_id = $9
+SET record = new.record, phase = new.phase, effective_state = new.effective_state, active_run_id = new.active_run_id,
+    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, updated_at = new.updated_at
+FROM (SELECT unnest($1::text[]) AS id, unnest($2::bytea[]) AS record, unnest($3::text[]) AS phase,
+             unnest($4::text[]) AS effective_state, unnest($5::text[]) AS active_run_id, unnest($6::jsonb[]) AS conditions,
+             unnest($7::text[]) AS cluster_id, unnest($8::boolean[]) AS down, unnest($9::timestamptz[]) AS updated_at) AS new
+WHERE machine_id = new.id
 `
 
-type UpdateMachineStatusParams struct {
-	Record         []byte
-	Phase          string
-	EffectiveState string
-	ActiveRunID    string
-	Conditions     []byte
-	ClusterID      string
-	Down           bool
-	UpdatedAt      time.Time
-	MachineID      string
+type UpdateMachinesParams struct {
+	MachineIds      []string
+	Records         [][]byte
+	Phases          []string
+	EffectiveStates []string
+	ActiveRunIds    []string
+	Conditions      [][]byte
+	ClusterIds      []string
+	Downs           []bool
+	Times           []time.Time
 }
 
-func (q *Queries) UpdateMachineStatus(ctx context.Context, arg UpdateMachineStatusParams) error {
-	_, err := q.db.Exec(ctx, updateMachineStatus,
-		arg.Record,
-		arg.Phase,
-		arg.EffectiveState,
-		arg.ActiveRunID,
+func (q *Queries) UpdateMachines(ctx context.Context, arg UpdateMachinesParams) error {
+	_, err := q.db.Exec(ctx, updateMachines,
+		arg.MachineIds,
+		arg.Records,
+		arg.Phases,
+		arg.EffectiveStates,
+		arg.ActiveRunIds,
 		arg.Conditions,
-		arg.ClusterID,
-		arg.Down,
-		arg.UpdatedAt,
-		arg.MachineID,
+		arg.ClusterIds,
+		arg.Downs,
+		arg.Times,
 	)
 	return err
 }

@@ -41,11 +41,11 @@ func (q *Queries) ClaimProbes(ctx context.Context, intervalSeconds float64, batc
 }
 
 const probeSoon = `-- name: ProbeSoon :exec
-INSERT INTO probes (machine_id) VALUES ($1) ON CONFLICT (machine_id) DO UPDATE SET due_at = now()
+INSERT INTO probes (machine_id) SELECT unnest($1::text[]) ON CONFLICT (machine_id) DO UPDATE SET due_at = now()
 `
 
-func (q *Queries) ProbeSoon(ctx context.Context, machineID string) error {
-	_, err := q.db.Exec(ctx, probeSoon, machineID)
+func (q *Queries) ProbeSoon(ctx context.Context, machineIds []string) error {
+	_, err := q.db.Exec(ctx, probeSoon, machineIds)
 	return err
 }
 

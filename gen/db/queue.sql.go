@@ -46,42 +46,43 @@ func (q *Queries) ClaimRuns(ctx context.Context, owner string, batch int32) ([]C
 }
 
 const dequeue = `-- name: Dequeue :exec
-DELETE FROM queue WHERE run_id = $1
+DELETE FROM queue WHERE run_id = ANY ($1::text[])
 `
 
-func (q *Queries) Dequeue(ctx context.Context, runID string) error {
-	_, err := q.db.Exec(ctx, dequeue, runID)
+func (q *Queries) Dequeue(ctx context.Context, runIds []string) error {
+	_, err := q.db.Exec(ctx, dequeue, runIds)
 	return err
 }
 
 const enqueue = `-- name: Enqueue :exec
-INSERT INTO queue (run_id, machine_id, machine, uses) VALUES ($1, $2, $3, $4)
+INSERT INTO queue (run_id, machine_id, machine, uses)
+SELECT unnest($1::text[]), unnest($2::text[]), unnest($3::bytea[]), string_to_array(unnest($4::text[]), ' ')
 `
 
 type EnqueueParams struct {
-	RunID     string
-	MachineID string
-	Machine   []byte
-	Uses      []string
+	RunIds     []string
+	MachineIds []string
+	Machines   [][]byte
+	Uses       []string
 }
 
 func (q *Queries) Enqueue(ctx context.Context, arg EnqueueParams) error {
 	_, err := q.db.Exec(ctx, enqueue,
-		arg.RunID,
-		arg.MachineID,
-		arg.Machine,
+		arg.RunIds,
+		arg.MachineIds,
+		arg.Machines,
 		arg.Uses,
 	)
 	return err
 }
 
 const lockQueued = `-- name: LockQueued :exec
-SELECT FROM queue WHERE run_id = $1 FOR NO KEY UPDATE
+SELECT FROM queue WHERE run_id = ANY ($1::text[]) ORDER BY run_id FOR NO KEY UPDATE
 `
 
 // While this is held, the run cannot be claimed.
-func (q *Queries) LockQueued(ctx context.Context, runID string) error {
-	_, err := q.db.Exec(ctx, lockQueued, runID)
+func (q *Queries) LockQueued(ctx context.Context, runIds []string) error {
+	_, err := q.db.Exec(ctx, lockQueued, runIds)
 	return err
 }
 
@@ -96,37 +97,39 @@ func (q *Queries) ReleaseStrays(ctx context.Context, owner string, working []str
 	return err
 }
 
-const requireClaim = `-- name: RequireClaim :exec
-SELECT require_claim($1::text, $2::bigint)
+const requireClaims = `-- name: RequireClaims :exec
+SELECT require_claim(unnest($1::text[]), unnest($2::bigint[]))
 `
 
-func (q *Queries) RequireClaim(ctx context.Context, runID string, epoch int64) error {
-	_, err := q.db.Exec(ctx, requireClaim, runID, epoch)
+func (q *Queries) RequireClaims(ctx context.Context, runIds []string, epochs []int64) error {
+	_, err := q.db.Exec(ctx, requireClaims, runIds, epochs)
 	return err
 }
 
 const updateQueued = `-- name: UpdateQueued :exec
-UPDATE queue SET canceled = $1, writes = $2, checkpoints = $3, log_seq = $4, log_bytes = $5
-WHERE run_id = $6
+UPDATE queue SET canceled = new.canceled, writes = new.writes, checkpoints = new.checkpoints, log_seq = new.log_seq, log_bytes = new.log_bytes
+FROM (SELECT unnest($1::text[]) AS id, unnest($2::boolean[]) AS canceled, unnest($3::bigint[]) AS writes,
+             unnest($4::jsonb[]) AS checkpoints, unnest($5::bigint[]) AS log_seq, unnest($6::bigint[]) AS log_bytes) AS new
+WHERE run_id = new.id
 `
 
 type UpdateQueuedParams struct {
-	Canceled    bool
-	Writes      int64
-	Checkpoints []byte
-	LogSeq      int64
-	LogBytes    int64
-	RunID       string
+	RunIds      []string
+	Canceled    []bool
+	Writes      []int64
+	Checkpoints [][]byte
+	LogSeqs     []int64
+	LogBytes    []int64
 }
 
 func (q *Queries) UpdateQueued(ctx context.Context, arg UpdateQueuedParams) error {
 	_, err := q.db.Exec(ctx, updateQueued,
+		arg.RunIds,
 		arg.Canceled,
 		arg.Writes,
 		arg.Checkpoints,
-		arg.LogSeq,
+		arg.LogSeqs,
 		arg.LogBytes,
-		arg.RunID,
 	)
 	return err
 }

@@ -10,12 +10,11 @@ import (
 )
 
 const insertLogs = `-- name: InsertLogs :exec
-INSERT INTO run_logs (run_id, seq, record)
-SELECT $1, $2::bigint + position, record FROM unnest($3::bytea[]) WITH ORDINALITY AS chunk (record, position)
+INSERT INTO run_logs (run_id, seq, record) SELECT unnest($1::text[]), unnest($2::bigint[]), unnest($3::bytea[])
 `
 
-func (q *Queries) InsertLogs(ctx context.Context, runID string, afterSeq int64, records [][]byte) error {
-	_, err := q.db.Exec(ctx, insertLogs, runID, afterSeq, records)
+func (q *Queries) InsertLogs(ctx context.Context, runIds []string, seqs []int64, records [][]byte) error {
+	_, err := q.db.Exec(ctx, insertLogs, runIds, seqs, records)
 	return err
 }
 

@@ -10,44 +10,45 @@ import (
 	"time"
 )
 
-const insertRun = `-- name: InsertRun :exec
+const insertRuns = `-- name: InsertRuns :exec
 INSERT INTO runs (run_id, record, machine_id, request_id, type, plan_id, rollout_id, customer_id, phase, created_at)
-VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'PENDING', $9)
+SELECT unnest($1::text[]), unnest($2::bytea[]), unnest($3::text[]), unnest($4::text[]), unnest($5::text[]),
+       unnest($6::text[]), unnest($7::text[]), unnest($8::text[]), 'PENDING', unnest($9::timestamptz[])
 `
 
-type InsertRunParams struct {
-	RunID      string
-	Record     []byte
-	MachineID  string
-	RequestID  string
-	Type       string
-	PlanID     string
-	RolloutID  string
-	CustomerID string
-	CreatedAt  time.Time
+type InsertRunsParams struct {
+	RunIds      []string
+	Records     [][]byte
+	MachineIds  []string
+	RequestIds  []string
+	Types       []string
+	PlanIds     []string
+	RolloutIds  []string
+	CustomerIds []string
+	Times       []time.Time
 }
 
-func (q *Queries) InsertRun(ctx context.Context, arg InsertRunParams) error {
-	_, err := q.db.Exec(ctx, insertRun,
-		arg.RunID,
-		arg.Record,
-		arg.MachineID,
-		arg.RequestID,
-		arg.Type,
-		arg.PlanID,
-		arg.RolloutID,
-		arg.CustomerID,
-		arg.CreatedAt,
+func (q *Queries) InsertRuns(ctx context.Context, arg InsertRunsParams) error {
+	_, err := q.db.Exec(ctx, insertRuns,
+		arg.RunIds,
+		arg.Records,
+		arg.MachineIds,
+		arg.RequestIds,
+		arg.Types,
+		arg.PlanIds,
+		arg.RolloutIds,
+		arg.CustomerIds,
+		arg.Times,
 	)
 	return err
 }
 
-const lockMachineOfRun = `-- name: LockMachineOfRun :exec
-SELECT FROM machines WHERE machine_id = (SELECT runs.machine_id FROM runs WHERE run_id = $1) FOR NO KEY UPDATE
+const lockMachinesOfRuns = `-- name: LockMachinesOfRuns :exec
+SELECT FROM machines WHERE machine_id = ANY (ARRAY(SELECT runs.machine_id FROM runs WHERE run_id = ANY ($1::text[]))) ORDER BY machine_id FOR NO KEY UPDATE
 `
 
-func (q *Queries) LockMachineOfRun(ctx context.Context, runID string) error {
-	_, err := q.db.Exec(ctx, lockMachineOfRun, runID)
+func (q *Queries) LockMachinesOfRuns(ctx context.Context, runIds []string) error {
+	_, err := q.db.Exec(ctx, lockMachinesOfRuns, runIds)
 	return err
 }
 
@@ -68,10 +69,12 @@ func (q *Queries) PruneRuns(ctx context.Context, beforeID string, before time.Ti
 	return result.RowsAffected(), nil
 }
 
-const readForStart = `-- name: ReadForStart :one
-SELECT machines.record AS machine, runs.record AS replayed, clock_timestamp()::timestamptz AS now
-FROM machines LEFT JOIN runs ON runs.machine_id = machines.machine_id AND runs.request_id = $1
-WHERE machines.machine_id = $2
+const readForStart = `-- name: ReadForStart :many
+SELECT (SELECT record FROM machines WHERE machine_id = wanted.id) AS machine,
+       (SELECT record FROM runs WHERE machine_id = wanted.id AND request_id = ($1::text[])[wanted.position]) AS replayed,
+       clock_timestamp()::timestamptz AS now
+FROM unnest($2::text[]) WITH ORDINALITY AS wanted (id, position)
+ORDER BY position
 `
 
 type ReadForStartRow struct {
@@ -80,15 +83,29 @@ type ReadForStartRow struct {
 	Now      time.Time
 }
 
-func (q *Queries) ReadForStart(ctx context.Context, requestID string, machineID string) (ReadForStartRow, error) {
-	row := q.db.QueryRow(ctx, readForStart, requestID, machineID)
-	var i ReadForStartRow
-	err := row.Scan(&i.Machine, &i.Replayed, &i.Now)
-	return i, err
+// One row for each request, in order. A record is NULL where there is none.
+func (q *Queries) ReadForStart(ctx context.Context, requestIds []string, machineIds []string) ([]ReadForStartRow, error) {
+	rows, err := q.db.Query(ctx, readForStart, requestIds, machineIds)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ReadForStartRow
+	for rows.Next() {
+		var i ReadForStartRow
+		if err := rows.Scan(&i.Machine, &i.Replayed, &i.Now); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
 }
 
-const readRunState = `-- name: ReadRunState :one
-SELECT runs.record AS run, machines.record AS machine, plans.record AS plan,
+const readRunStates = `-- name: ReadRunStates :many
+SELECT runs.run_id, runs.record AS run, machines.record AS machine, plans.record AS plan,
        queue.machine AS snapshot, coalesce(queue.writes, 0)::bigint AS writes, queue.checkpoints,
        coalesce(queue.log_seq, 0)::bigint AS log_seq, coalesce(queue.log_bytes, 0)::bigint AS log_bytes,
        EXISTS (SELECT FROM installer_attempts WHERE installer_attempts.run_id = runs.run_id) AS has_installer,
@@ -97,10 +114,11 @@ FROM runs
 JOIN machines ON machines.machine_id = runs.machine_id
 JOIN plans ON plans.plan_id = runs.plan_id
 LEFT JOIN queue ON queue.run_id = runs.run_id
-WHERE runs.run_id = $1
+WHERE runs.run_id = ANY ($1::text[])
 `
 
-type ReadRunStateRow struct {
+type ReadRunStatesRow struct {
+	RunID        string
 	Run          []byte
 	Machine      []byte
 	Plan         []byte
@@ -113,47 +131,64 @@ type ReadRunStateRow struct {
 	Now          time.Time
 }
 
-func (q *Queries) ReadRunState(ctx context.Context, runID string) (ReadRunStateRow, error) {
-	row := q.db.QueryRow(ctx, readRunState, runID)
-	var i ReadRunStateRow
-	err := row.Scan(
-		&i.Run,
-		&i.Machine,
-		&i.Plan,
-		&i.Snapshot,
-		&i.Writes,
-		&i.Checkpoints,
-		&i.LogSeq,
-		&i.LogBytes,
-		&i.HasInstaller,
-		&i.Now,
-	)
-	return i, err
+func (q *Queries) ReadRunStates(ctx context.Context, runIds []string) ([]ReadRunStatesRow, error) {
+	rows, err := q.db.Query(ctx, readRunStates, runIds)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ReadRunStatesRow
+	for rows.Next() {
+		var i ReadRunStatesRow
+		if err := rows.Scan(
+			&i.RunID,
+			&i.Run,
+			&i.Machine,
+			&i.Plan,
+			&i.Snapshot,
+			&i.Writes,
+			&i.Checkpoints,
+			&i.LogSeq,
+			&i.LogBytes,
+			&i.HasInstaller,
+			&i.Now,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
 }
 
-const updateRun = `-- name: UpdateRun :exec
+const updateRuns = `-- name: UpdateRuns :exec
 UPDATE runs
-SET record = $1, phase = $2, current_step = $3, started_at = $4, finished_at = $5
-WHERE run_id = $6
+SET record = new.record, phase = new.phase, current_step = new.step, started_at = nullif(new.started_at, 'epoch'), finished_at = nullif(new.finished_at, 'epoch')
+FROM (SELECT unnest($1::text[]) AS id, unnest($2::bytea[]) AS record, unnest($3::text[]) AS phase, unnest($4::text[]) AS step,
+             unnest($5::timestamptz[]) AS started_at, unnest($6::timestamptz[]) AS finished_at) AS new
+WHERE run_id = new.id
 `
 
-type UpdateRunParams struct {
-	Record      []byte
-	Phase       string
-	CurrentStep string
-	StartedAt   *time.Time
-	FinishedAt  *time.Time
-	RunID       string
+type UpdateRunsParams struct {
+	RunIds   []string
+	Records  [][]byte
+	Phases   []string
+	Steps    []string
+	Starts   []time.Time
+	Finishes []time.Time
 }
 
-func (q *Queries) UpdateRun(ctx context.Context, arg UpdateRunParams) error {
-	_, err := q.db.Exec(ctx, updateRun,
-		arg.Record,
-		arg.Phase,
-		arg.CurrentStep,
-		arg.StartedAt,
-		arg.FinishedAt,
-		arg.RunID,
+// The epoch stands for a time that is not set.
+func (q *Queries) UpdateRuns(ctx context.Context, arg UpdateRunsParams) error {
+	_, err := q.db.Exec(ctx, updateRuns,
+		arg.RunIds,
+		arg.Records,
+		arg.Phases,
+		arg.Steps,
+		arg.Starts,
+		arg.Finishes,
 	)
 	return err
 }

@@ -52,7 +52,7 @@ func start(ctx context.Context, c Config, service string, log *slog.Logger) (*co
 	if err != nil {
 		return nil, err
 	}
-	if s.Store, err = store.Open(store.Config{URL: c.DatabaseURL, DirectURL: c.DatabaseDirectURL, PoolSize: c.DatabasePoolSize, Box: box}); err != nil {
+	if s.Store, err = store.Open(store.Config{URL: c.DatabaseURL, DirectURL: c.DatabaseDirectURL, PoolSize: c.DatabasePoolSize, Box: box, Name: service}); err != nil {
 		return nil, err
 	}
 

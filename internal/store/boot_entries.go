@@ -41,7 +41,8 @@ func (t *tx) saveBootEntry(ctx context.Context, before, after *v1.BootEntry) boo
 	case after == nil:
 		t.hold(t.DeleteBootEntry(ctx, before.GetMachineId()))
 	default:
-		t.hold(t.PutBootEntry(ctx, after.GetMachineId(), t.encode(after)))
+		add(&t.rows.entryIDs, after.GetMachineId())
+		add(&t.rows.entries, t.encode(after))
 	}
 	return true
 }

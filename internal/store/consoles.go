@@ -95,7 +95,7 @@ func (c *Console) Close(ctx context.Context, reason string) error {
 
 // emit records an event in the name of whoever asked for the token.
 func (c *Console) emit(t *tx, eventType, message string) {
-	t.events.Actor = c.token.Actor
+	t.actor = c.token.Actor
 	t.emit(&v1.Event{
 		Type: eventType, ResourceId: c.token.MachineID, MachineId: c.token.MachineID, CustomerId: c.token.CustomerID, Message: lifecycle.Printable(message),
 	})

@@ -123,7 +123,7 @@ func (s *Store) inAttempt(ctx context.Context, id string, work func(*lockedRun, 
 		if err != nil {
 			return err
 		}
-		r, err := t.lockRun(ctx, attempt.RunID, nil)
+		r, err := t.lockRun(ctx, attempt.RunID)
 		if err != nil {
 			return err
 		}

@@ -23,33 +23,31 @@ const (
 
 // appendLogs stores chunks. metalrun's own lines are kept past the cap, since they say why a run failed.
 func (r *lockedRun) appendLogs(ctx context.Context, chunks []*v1.LogChunk) {
-	var records [][]byte
-	add := func(chunk *v1.LogChunk, data []byte) {
-		records = append(records, r.encode(&v1.LogChunk{
+	keep := func(chunk *v1.LogChunk, data []byte) {
+		r.row.LogSeq, r.logged = r.row.LogSeq+1, true
+		add(&r.rows.logRunIDs, r.run.GetRunId())
+		add(&r.rows.logSeqs, r.row.LogSeq)
+		add(&r.rows.logs, r.encode(&v1.LogChunk{
 			Ts: timestamppb.New(r.now), Step: r.run.GetCurrentStep(),
 			Stream: chunk.GetStream(), Source: chunk.GetSource(), Progress: chunk.GetProgress(), Data: data,
 		}))
 	}
 	for _, chunk := range chunks {
-		data, room := chunk.GetData(), MaxLogBytes-r.queued.LogBytes
+		data, room := chunk.GetData(), MaxLogBytes-r.row.LogBytes
 		if chunk.GetSource() == SourceMetalrun {
-			add(chunk, data)
+			keep(chunk, data)
 			continue
 		}
-		r.queued.LogBytes += int64(len(data))
+		r.row.LogBytes += int64(len(data))
 		if room > 0 {
-			add(chunk, data[:min(room, int64(len(data)))])
+			keep(chunk, data[:min(room, int64(len(data)))])
 		}
-		if room >= 0 && r.queued.LogBytes > MaxLogBytes {
-			add(&v1.LogChunk{Stream: "stderr", Source: SourceMetalrun},
+		if room >= 0 && r.row.LogBytes > MaxLogBytes {
+			keep(&v1.LogChunk{Stream: "stderr", Source: SourceMetalrun},
 				fmt.Appendf(nil, "\n[metalrun: log truncated here at its limit of %d MiB; further output is dropped]\n", MaxLogBytes>>20))
 		}
 	}
-	if len(records) > 0 {
-		r.hold(r.InsertLogs(ctx, r.run.GetRunId(), r.queued.LogSeq, records))
-		r.queued.LogSeq += int64(len(records))
-		r.logged = true
-	}
+
 }
 
 // Logs returns the next chunks of a run's log. Chunks count from 1, with no gaps. done means that

@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/encoding/protojson"
@@ -28,7 +29,10 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 	if proto.Equal(before, after) {
 		return
 	}
-	after.UpdatedAt = timestamppb.New(now)
+	if t.saved[id] {
+		t.hold(fmt.Errorf("machine %s was saved twice in one transaction", id))
+	}
+	t.saved[id], after.UpdatedAt = true, timestamppb.New(now)
 
 	customer := after.GetSpec().GetCustomerId()
 	event := &v1.Event{
@@ -38,11 +42,7 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 	switch {
 	case before == nil:
 		event.Type, after.CreatedAt = "machine.registered", after.GetUpdatedAt()
-		t.hold(t.InsertMachine(ctx, db.InsertMachineParams{
-			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
-			Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after), CreatedAt: now,
-			CustomerID: customer, ClusterID: lifecycle.ClusterOf(after),
-		}))
+		t.insertMachine(after)
 	case before.GetEtag() != after.GetEtag():
 		event.Type = "machine.updated"
 		t.hold(t.UpdateMachineSpec(ctx, db.UpdateMachineSpecParams{
@@ -52,27 +52,49 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 		event.Type, event.Message = "machine.phase_changed", fmt.Sprintf("%s to %s", before.GetStatus().GetPhase(), status.GetPhase())
 	}
 	if before != nil {
-		conditions := map[string]bool{}
-		for _, c := range status.GetConditions() {
-			conditions[c.GetType()] = c.GetStatus()
-		}
-		t.hold(t.UpdateMachineStatus(ctx, db.UpdateMachineStatusParams{
-			MachineID: id, Record: t.encode(after), Phase: status.GetPhase().String(), EffectiveState: status.GetEffectiveState().String(),
-			ActiveRunID: status.GetActiveRunId(), Conditions: jsonObject(conditions), UpdatedAt: now,
-			ClusterID: lifecycle.ClusterOf(after), Down: lifecycle.Down(status),
-		}))
+		t.updateMachine(after)
 	}
-	if taken := missing(heldMACs(after), heldMACs(before)); taken != nil {
-		t.hold(t.TakeMacs(ctx, taken, id))
+
+	for _, addr := range missing(heldMACs(after), heldMACs(before)) {
+		add(&t.rows.macs, addr)
+		add(&t.rows.owners, id)
 	}
 	switch {
 	case !inUse(after):
 		t.hold(t.StopProbing(ctx, id))
 	case !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()),
 		before.GetStatus().GetActiveRunId() != status.GetActiveRunId() && lifecycle.Unreachable(status): // a run may have mended that
-		t.hold(t.ProbeSoon(ctx, id))
+		add(&t.rows.probes, id)
 	}
 	t.emitBoot(event, t.saveBootEntry(ctx, bootEntry(before), bootEntry(after)))
+}
+
+func (t *tx) insertMachine(machine *v1.Machine) {
+	row := &t.rows.newMachines
+	add(&row.MachineIds, machine.GetMachineId())
+	add(&row.Records, t.encode(machine))
+	add(&row.Labels, jsonObject(machine.GetLabels()))
+	add(&row.Specs, t.specJSON(machine))
+	add(&row.CustomerIds, machine.GetSpec().GetCustomerId())
+	add(&row.ClusterIds, lifecycle.ClusterOf(machine))
+	add(&row.Uses, strings.Join(machineUses(machine), " "))
+	add(&row.Times, machine.GetCreatedAt().AsTime())
+}
+
+func (t *tx) updateMachine(machine *v1.Machine) {
+	row, status, conditions := &t.rows.machines, machine.GetStatus(), map[string]bool{}
+	for _, c := range status.GetConditions() {
+		conditions[c.GetType()] = c.GetStatus()
+	}
+	add(&row.MachineIds, machine.GetMachineId())
+	add(&row.Records, t.encode(machine))
+	add(&row.Phases, status.GetPhase().String())
+	add(&row.EffectiveStates, status.GetEffectiveState().String())
+	add(&row.ActiveRunIds, status.GetActiveRunId())
+	add(&row.Conditions, jsonObject(conditions))
+	add(&row.ClusterIds, lifecycle.ClusterOf(machine))
+	add(&row.Downs, lifecycle.Down(status))
+	add(&row.Times, machine.GetUpdatedAt().AsTime())
 }
 
 // inUse reports whether a machine exists and is not retired.

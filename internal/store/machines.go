@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
+	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/filter"
@@ -133,14 +134,9 @@ func (s *Store) changeMachine(ctx context.Context, id string, edit func(*v1.Mach
 // changeMachines locks machines and saves what edit makes of each. An unknown one is passed as nil.
 func (s *Store) changeMachines(ctx context.Context, ids []string, edit func(int, *v1.Machine, time.Time) (*v1.Machine, error)) ([]*v1.Machine, error) {
 	before, after := make([]*v1.Machine, len(ids)), make([]*v1.Machine, len(ids))
-	err := s.inTx(ctx, func(t *tx) error {
-		t.hold(t.LockMachines(ctx, ids))
-		rows, err := t.ReadMachines(ctx, ids)
-		if err != nil {
-			return err
-		}
+	change := func(ctx context.Context, t *tx, rows ...db.ReadMachinesRow) (err error) {
 		for i, row := range rows {
-			if row.Record != nil {
+			if before[i] = nil; row.Record != nil {
 				if before[i], err = decode[*v1.Machine](row.Record); err != nil {
 					return err
 				}
@@ -151,20 +147,35 @@ func (s *Store) changeMachines(ctx context.Context, ids []string, edit func(int,
 			if err := t.checkChange(ctx, before[i], after[i]); err != nil {
 				return err
 			}
-			// All are freed before any is taken, so that MACs can move between these machines.
+			// MACs are taken at the commit, so they can move between these machines.
 			if freed := missing(heldMACs(before[i]), heldMACs(after[i])); freed != nil {
 				t.hold(t.FreeMacs(ctx, freed, ids[i]))
 			}
-		}
-		for i, row := range rows {
 			t.saveMachine(ctx, before[i], after[i], row.Now)
 		}
 		return nil
-	})
+	}
+	var err error
+	if len(ids) == 1 {
+		err = s.machineEdits.do(ctx, ids[0], ids[0], func(ctx context.Context, t *tx, row db.ReadMachinesRow) error { return change(ctx, t, row) })
+	} else {
+		err = s.inTx(ctx, func(t *tx) error {
+			rows, err := t.lockMachines(ctx, ids)
+			if err != nil {
+				return err
+			}
+			return change(ctx, t, rows...)
+		})
+	}
 	if violated(err) == "machine_macs_pkey" {
 		err = s.explainMACConflict(ctx, after)
 	}
 	return after, err
+}
+
+func (t *tx) lockMachines(ctx context.Context, ids []string) ([]db.ReadMachinesRow, error) {
+	t.hold(t.LockMachines(ctx, ids))
+	return t.ReadMachines(ctx, ids)
 }
 
 // checkChange refuses a cluster that the caller may not use, and sees to a change of customer: the next

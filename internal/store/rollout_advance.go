@@ -82,8 +82,7 @@ func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, down, up []s
 	if err != nil {
 		return err
 	}
-	t.hold(t.LockMachines(ctx, ids))
-	rows, err := t.ReadMachines(ctx, ids)
+	rows, err := t.lockMachines(ctx, ids)
 	if err != nil {
 		return err
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -21,35 +22,51 @@ type lockedRun struct {
 	run     *v1.Run
 	machine *v1.Machine
 	plan    *v1.Plan
-	// queued is the run's row in the queue, as save will write it.
-	queued db.UpdateQueuedParams
+	// row is as it was read, but for the columns of the queue, which are as save will write them.
+	row db.ReadRunStatesRow
 	// stopping keeps a cancelled run in the queue.
 	stopping bool
 
-	claim         *Claim
-	row           db.ReadRunStateRow
+	claim *Claim
+
 	machineBefore *v1.Machine
 	runChanged    bool
 	logged        bool
 }
 
-// lockRun loads a run. Given a claim, it fails with the fence unless the claim is good, both now and
-// at the commit.
-func (t *tx) lockRun(ctx context.Context, id string, claim *Claim) (*lockedRun, error) {
-	t.hold(t.LockMachineOfRun(ctx, id))
-	t.hold(t.LockQueued(ctx, id))
-	if claim != nil {
-		t.hold(t.RequireClaim(ctx, id, claim.Epoch))
+// lockRun loads a run for a caller that has no claim on it.
+func (t *tx) lockRun(ctx context.Context, id string) (*lockedRun, error) {
+	rows, err := t.lockRuns(ctx, []string{id}, claims{})
+	if err != nil || len(rows) == 0 {
+		return nil, cmp.Or(err, hidden("run", id))
 	}
-	row, err := t.ReadRunState(ctx, id)
-	if err != nil {
-		return nil, orNotFound(err, "run", id)
+	return t.openRun(rows[0], nil)
+}
+
+// lockClaimed fails with the fence unless every claim is good.
+func (t *tx) lockClaimed(ctx context.Context, held []*Claim) ([]db.ReadRunStatesRow, error) {
+	var all claims
+	for _, claim := range held {
+		all.add(claim)
 	}
+	return t.lockRuns(ctx, all.runIDs, all)
+}
+
+func (t *tx) lockRuns(ctx context.Context, ids []string, fenced claims) ([]db.ReadRunStatesRow, error) {
+	t.hold(t.LockMachinesOfRuns(ctx, ids))
+	t.hold(t.LockQueued(ctx, ids))
+	t.hold(t.RequireClaims(ctx, fenced.runIDs, fenced.epochs))
+	rows, err := t.ReadRunStates(ctx, ids)
+	slices.SortFunc(rows, func(a, b db.ReadRunStatesRow) int { return slices.Index(ids, a.RunID) - slices.Index(ids, b.RunID) })
+	return rows, err
+}
+
+// openRun decodes a locked run. Given a claim, save checks it again at the commit.
+func (t *tx) openRun(row db.ReadRunStatesRow, claim *Claim) (*lockedRun, error) {
 	r := &lockedRun{tx: t, now: row.Now, claim: claim, row: row, run: &v1.Run{}, machineBefore: &v1.Machine{}, plan: &v1.Plan{}}
-	err = errors.Join(proto.Unmarshal(row.Run, r.run), proto.Unmarshal(row.Machine, r.machineBefore), proto.Unmarshal(row.Plan, r.plan))
+	err := errors.Join(proto.Unmarshal(row.Run, r.run), proto.Unmarshal(row.Machine, r.machineBefore), proto.Unmarshal(row.Plan, r.plan))
 	r.machine = proto.CloneOf(r.machineBefore)
 	t.traceparent = cmp.Or(t.traceparent, r.run.GetTraceparent())
-	r.queued = db.UpdateQueuedParams{RunID: id, Writes: row.Writes, Checkpoints: row.Checkpoints, LogSeq: row.LogSeq, LogBytes: row.LogBytes}
 	return r, err
 }
 
@@ -87,23 +104,29 @@ func (r *lockedRun) setInstallerToken(ctx context.Context, eventType, token stri
 func (r *lockedRun) save(ctx context.Context) {
 	run, id := r.run, r.run.GetRunId()
 	if r.runChanged {
-		r.hold(r.UpdateRun(ctx, db.UpdateRunParams{
-			RunID: id, Record: r.encode(run), Phase: run.GetPhase().String(), CurrentStep: run.GetCurrentStep(),
-			StartedAt: timeOrNull(run.GetStartedAt()), FinishedAt: timeOrNull(run.GetFinishedAt()),
-		}))
+		row := &r.rows.runs
+		add(&row.RunIds, id)
+		add(&row.Records, r.encode(run))
+		add(&row.Phases, run.GetPhase().String())
+		add(&row.Steps, run.GetCurrentStep())
+		add(&row.Starts, run.GetStartedAt().AsTime())
+		add(&row.Finishes, run.GetFinishedAt().AsTime())
 	} else if r.logged {
 		r.emit(&v1.Event{Type: RunOutput, ResourceId: id, RunId: id})
 	}
 	r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
 
-	if r.claim != nil {
-		r.hold(r.RequireClaim(ctx, id, r.claim.Epoch))
+	if r.rows.claims.add(r.claim); !r.stopping && !lifecycle.Active(run) {
+		add(&r.rows.dequeued, id)
+		return
 	}
-	if r.queued.Canceled = r.stopping; r.stopping || lifecycle.Active(run) {
-		r.hold(r.UpdateQueued(ctx, r.queued))
-	} else {
-		r.hold(r.Dequeue(ctx, id))
-	}
+	queued := &r.rows.queued
+	add(&queued.RunIds, id)
+	add(&queued.Canceled, r.stopping)
+	add(&queued.Writes, r.row.Writes)
+	add(&queued.Checkpoints, r.row.Checkpoints)
+	add(&queued.LogSeqs, r.row.LogSeq)
+	add(&queued.LogBytes, r.row.LogBytes)
 }
 
 func timeOrNull(ts *timestamppb.Timestamp) *time.Time {

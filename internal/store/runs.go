@@ -50,29 +50,36 @@ type Admission interface {
 
 // StartRun queues a run, or returns the one that the request has already made.
 func (s *Store) StartRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (run *v1.Run, err error) {
-	err = s.inTx(ctx, func(t *tx) error {
-		if run, err = t.startRun(ctx, req, admission); err == nil && req.GetValidateOnly() && len(t.events.Types) > 0 {
+	start := func(ctx context.Context, t *tx, row db.ReadForStartRow) (err error) {
+		if run, err = t.startRun(ctx, req, row, admission); err == nil && req.GetValidateOnly() && row.Replayed == nil {
 			run.RunId = ""
 			return errRollBack
 		}
 		return err
-	})
-	if errors.Is(err, errRollBack) {
-		return run, nil
+	}
+	if !req.GetValidateOnly() {
+		err = s.runStarts.do(ctx, req.GetMachineId(), req, start)
+	} else if err = s.runStarts.alone(ctx, req, start); errors.Is(err, errRollBack) {
+		err = nil
 	}
 	return run, err
 }
 
 var errRollBack = errors.New("the request was only to be checked")
 
-func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, admission Admission) (*v1.Run, error) {
-	t.hold(t.LockMachines(ctx, []string{req.GetMachineId()}))
-	row, err := t.ReadForStart(ctx, req.GetRequestId(), req.GetMachineId())
-	if err != nil {
-		return nil, orNotFound(err, "machine", req.GetMachineId())
+func (t *tx) lockForStart(ctx context.Context, reqs []*v1.StartRunRequest) ([]db.ReadForStartRow, error) {
+	var machineIDs, requestIDs []string
+	for _, req := range reqs {
+		add(&machineIDs, req.GetMachineId())
+		add(&requestIDs, req.GetRequestId())
 	}
+	t.hold(t.LockMachines(ctx, machineIDs))
+	return t.ReadForStart(ctx, requestIDs, machineIDs)
+}
+
+func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, row db.ReadForStartRow, admission Admission) (*v1.Run, error) {
 	machine, err := decode[*v1.Machine](row.Machine)
-	if err != nil || !Sees(ctx, machine.GetSpec().GetCustomerId()) {
+	if err != nil || row.Machine == nil || !Sees(ctx, machine.GetSpec().GetCustomerId()) {
 		return nil, cmp.Or(err, hidden("machine", req.GetMachineId()))
 	}
 	if row.Replayed != nil {
@@ -114,30 +121,45 @@ func (t *tx) queueRun(ctx context.Context, before *v1.Machine, start lifecycle.S
 
 	run.Traceparent = t.traceparent
 	t.emitRun(nil, run, "run.created", "queued")
-	t.hold(t.InsertRun(ctx, db.InsertRunParams{
-		RunID: run.GetRunId(), Record: t.encode(run), MachineID: run.GetMachineId(), RequestID: run.GetRequestId(),
-		Type: run.GetType(), PlanID: run.GetPlanId(), RolloutID: run.GetRolloutId(), CustomerID: run.GetCustomerId(), CreatedAt: start.Now,
-	}))
-	refs := append(machineUses(machine), planUses(plan)...)
-	refs.add("image", run.GetImage())
-	t.hold(t.Enqueue(ctx, db.EnqueueParams{
-		RunID: run.GetRunId(), MachineID: run.GetMachineId(), Uses: refs,
-		Machine: t.encode(&v1.Machine{MachineId: machine.GetMachineId(), Labels: machine.GetLabels(), Spec: machine.GetSpec()}),
-	}))
+	t.insertRun(run, machine, plan)
 	t.saveMachine(ctx, before, machine, start.Now)
 	return run, nil
 }
 
+func (t *tx) insertRun(run *v1.Run, machine *v1.Machine, plan *v1.Plan) {
+	row := &t.rows.newRuns
+	add(&row.RunIds, run.GetRunId())
+	add(&row.Records, t.encode(run))
+	add(&row.MachineIds, run.GetMachineId())
+	add(&row.RequestIds, run.GetRequestId())
+	add(&row.Types, run.GetType())
+	add(&row.PlanIds, run.GetPlanId())
+	add(&row.RolloutIds, run.GetRolloutId())
+	add(&row.CustomerIds, run.GetCustomerId())
+	add(&row.Times, run.GetCreatedAt().AsTime())
+
+	queued, refs := &t.rows.enqueued, append(machineUses(machine), planUses(plan)...)
+	refs.add("image", run.GetImage())
+	add(&queued.RunIds, run.GetRunId())
+	add(&queued.MachineIds, run.GetMachineId())
+	add(&queued.Machines, t.encode(&v1.Machine{MachineId: machine.GetMachineId(), Labels: machine.GetLabels(), Spec: machine.GetSpec()}))
+	add(&queued.Uses, strings.Join(refs, " "))
+}
+
 func (t *tx) holdPlan(ctx context.Context, id string) (*v1.Plan, error) {
-	record, err := t.HoldPlan(ctx, id)
-	if err != nil {
-		return nil, orNotFound(err, "plan", id)
+	if t.plans[id] == nil {
+		record, err := t.HoldPlan(ctx, id)
+		if err != nil {
+			return nil, orNotFound(err, "plan", id)
+		}
+		if t.plans[id], err = decode[*v1.Plan](record); err != nil {
+			return nil, err
+		}
 	}
-	plan, err := decode[*v1.Plan](record)
-	if owner := plan.GetCustomerId(); owner != "" && !Sees(ctx, owner) {
+	if owner := t.plans[id].GetCustomerId(); owner != "" && !Sees(ctx, owner) {
 		return nil, hidden("plan", id)
 	}
-	return plan, err
+	return t.plans[id], nil
 }
 
 // newID returns an id that sorts by the time at which it was made.
@@ -154,7 +176,7 @@ func idAt(kind string, t time.Time) string {
 // stopped that step, and the machine's next run waits for it.
 func (s *Store) CancelRun(ctx context.Context, id string) (run *v1.Run, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
-		r, err := t.lockRun(ctx, id, nil)
+		r, err := t.lockRun(ctx, id)
 		if err != nil {
 			return err
 		}

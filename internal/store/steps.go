@@ -8,6 +8,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/providers"
@@ -116,12 +117,12 @@ func (s *Store) endAttempt(ctx context.Context, claim *Claim, notes Notes, chang
 func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change func(*lockedRun)) (*Work, error) {
 	claim.writes++
 	r, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
-		if !lifecycle.Active(r.run) || r.queued.Writes == claim.writes {
+		if !lifecycle.Active(r.run) || r.row.Writes == claim.writes {
 			return nil
 		}
-		r.queued.Writes = claim.writes
+		r.row.Writes = claim.writes
 		if notes.Checkpoints != nil {
-			r.queued.Checkpoints = jsonObject(notes.Checkpoints)
+			r.row.Checkpoints = jsonObject(notes.Checkpoints)
 		}
 		r.appendLogs(ctx, notes.Logs)
 		change(r)
@@ -132,8 +133,8 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 		return nil, err
 	}
 
-	work := &Work{Run: r.run, Plan: r.plan, Machine: &v1.Machine{}, LogFull: r.queued.LogBytes > MaxLogBytes}
-	if err := errors.Join(proto.Unmarshal(r.row.Snapshot, work.Machine), json.Unmarshal(r.queued.Checkpoints, &work.Checkpoints)); err != nil {
+	work := &Work{Run: r.run, Plan: r.plan, Machine: &v1.Machine{}, LogFull: r.row.LogBytes > MaxLogBytes}
+	if err := errors.Join(proto.Unmarshal(r.row.Snapshot, work.Machine), json.Unmarshal(r.row.Checkpoints, &work.Checkpoints)); err != nil {
 		return nil, fmt.Errorf("read the queued state of run %s: %w", claim.RunID, err)
 	}
 	work.Machine.Status = r.machine.GetStatus()
@@ -146,8 +147,8 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 // underClaim runs work on a claimed run. While the database is away it tries again, until ctx ends.
 func (s *Store) underClaim(ctx context.Context, claim *Claim, work func(*lockedRun) error) (r *lockedRun, err error) {
 	err = Persist(ctx, func() error {
-		return s.inTx(ctx, func(t *tx) (err error) {
-			if r, err = t.lockRun(ctx, claim.RunID, claim); err != nil {
+		return s.runWrites.do(ctx, claim.RunID, claim, func(_ context.Context, t *tx, row db.ReadRunStatesRow) (err error) {
+			if r, err = t.openRun(row, claim); err != nil {
 				return err
 			}
 			return work(r)

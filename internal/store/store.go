@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/secrets"
 )
 
@@ -24,6 +25,8 @@ type Config struct {
 	// PoolSize bounds the connections for requests and steps. Up to four more serve the lease and the event log.
 	PoolSize int
 	Box      *secrets.Box
+	// Name is what pg_stat_activity shows, unless the URL has an application_name.
+	Name string
 }
 
 // Store is a connection to metalrun's database.
@@ -36,15 +39,19 @@ type Store struct {
 	direct     *pgx.ConnConfig
 	box        *secrets.Box
 	emitted    chan struct{}
+
+	machineEdits group[string, db.ReadMachinesRow]
+	runStarts    group[*v1.StartRunRequest, db.ReadForStartRow]
+	runWrites    group[*Claim, db.ReadRunStatesRow]
 }
 
 // Open returns a store. It connects on first use; call Migrate before any other method.
 func Open(config Config) (*Store, error) {
-	pooled, err := parseURL(config.URL)
+	pooled, err := parseURL(config.URL, config.Name)
 	if err != nil {
 		return nil, fmt.Errorf("database URL: %w", err)
 	}
-	direct, err := parseURL(cmp.Or(config.DirectURL, config.URL))
+	direct, err := parseURL(cmp.Or(config.DirectURL, config.URL), config.Name)
 	if err != nil {
 		return nil, fmt.Errorf("direct database URL: %w", err)
 	}
@@ -64,10 +71,13 @@ func Open(config Config) (*Store, error) {
 		return nil, err
 	}
 	s.q, s.urgent = db.New(s.pool), db.New(s.urgentPool)
+	s.machineEdits.store, s.machineEdits.lock = s, (*tx).lockMachines
+	s.runStarts.store, s.runStarts.lock = s, (*tx).lockForStart
+	s.runWrites.store, s.runWrites.lock = s, (*tx).lockClaimed
 	return s, nil
 }
 
-func parseURL(url string) (*pgxpool.Config, error) {
+func parseURL(url, name string) (*pgxpool.Config, error) {
 	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
 		return nil, err
@@ -79,7 +89,7 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	}
 	conn.ConnectTimeout = cmp.Or(conn.ConnectTimeout, 3*time.Second)
 	if conn.RuntimeParams["application_name"] == "" {
-		conn.RuntimeParams["application_name"] = "metalrun"
+		conn.RuntimeParams["application_name"] = name
 	}
 	return config, nil
 }

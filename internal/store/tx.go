@@ -20,11 +20,17 @@ import (
 // error of a held statement surfaces at the call that sends it.
 type tx struct {
 	*db.Queries
-	conn   *pgxpool.Conn
-	held   *pgx.Batch
-	events db.InsertEventsParams
-	// traceparent goes into each event.
-	traceparent string
+	conn *pgxpool.Conn
+	held *pgx.Batch
+	rows rows
+	// writes counts the statements and events so far.
+	writes int
+	// actor and traceparent go into each event.
+	actor, traceparent string
+	// plans are those that it has read and locked.
+	plans map[string]*v1.Plan
+	// saved has the machines that it has saved.
+	saved map[string]bool
 	// err is the first failure to prepare a write. It prevents the commit.
 	err error
 }
@@ -35,7 +41,7 @@ var createdFirst = []string{"machines_pkey", "plans_pkey", "scans_request_id_key
 // inTx runs work in a transaction, and again if it loses a race that a second try settles.
 func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
 	for try := 1; ; try++ {
-		err := s.tryTx(ctx, work)
+		err := s.tryTx(ctx, "0", work)
 		deadlock, created := sqlState(err) == "40P01", slices.Contains(createdFirst, violated(err))
 		if try == 5 || (!deadlock && !created) {
 			return err
@@ -43,18 +49,25 @@ func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
 	}
 }
 
-func (s *Store) tryTx(ctx context.Context, work func(*tx) error) error {
+// settings apply to each transaction. The first keeps a process that freezes from holding its locks for longer
+// than a lease. The rest pin the plans to the indexes: transitions go by key, and a plan is cached, so one made
+// while a table was small would go on scanning it after it has grown.
+const settings = `SELECT set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', $1, true),
+	set_config('plan_cache_mode', 'force_generic_plan', true), set_config('enable_seqscan', 'off', true),
+	set_config('enable_hashjoin', 'off', true), set_config('enable_mergejoin', 'off', true), set_config('jit', 'off', true)`
+
+func (s *Store) tryTx(ctx context.Context, lockTimeout string, work func(*tx) error) error {
 	conn, err := s.pool.Acquire(ctx)
 	if err != nil {
 		return err
 	}
 	defer conn.Release() // closes a connection that is still in a transaction
 
-	t := &tx{conn: conn, held: &pgx.Batch{}, events: db.InsertEventsParams{Actor: actorOf(ctx)}, traceparent: tracing.Parent(ctx)}
+	t := &tx{conn: conn, held: &pgx.Batch{}, plans: map[string]*v1.Plan{}, saved: map[string]bool{}}
 	t.Queries = db.New(t)
+	t.actAs(ctx)
 	t.held.Queue("BEGIN")
-	// A process that freezes must not keep its locks for longer than a lease.
-	t.held.Queue("SET LOCAL idle_in_transaction_session_timeout = '5s'")
+	t.held.Queue(settings, lockTimeout)
 
 	if err = work(t); err == nil {
 		err = t.commit(ctx)
@@ -62,7 +75,7 @@ func (s *Store) tryTx(ctx context.Context, work func(*tx) error) error {
 	if err != nil && conn.Conn().PgConn().TxStatus() != 'I' {
 		_, _ = conn.Exec(ctx, "ROLLBACK")
 	}
-	if len(t.events.Types) > 0 {
+	if len(t.rows.events.Types) > 0 {
 		select {
 		case s.emitted <- struct{}{}:
 		default:
@@ -71,11 +84,11 @@ func (s *Store) tryTx(ctx context.Context, work func(*tx) error) error {
 	return err
 }
 
+// actAs credits the events from here on to a context's caller and trace.
+func (t *tx) actAs(ctx context.Context) { t.actor, t.traceparent = actorOf(ctx), tracing.Parent(ctx) }
+
 func (t *tx) commit(ctx context.Context) error {
-	if len(t.events.Types) > 0 {
-		t.hold(t.InsertEvents(ctx, t.events))
-	}
-	if t.err != nil {
+	if t.hold(t.rows.write(ctx, t.Queries)); t.err != nil {
 		return t.err
 	}
 	t.held.Queue("COMMIT")
@@ -98,19 +111,22 @@ func (t *tx) emit(event *v1.Event) { t.emitBoot(event, false) }
 
 // emitBoot adds an event, and says whether its change altered the boot tables.
 func (t *tx) emitBoot(event *v1.Event, boot bool) {
-	e := &t.events
-	e.Types = append(e.Types, event.GetType())
-	e.ResourceIds = append(e.ResourceIds, event.GetResourceId())
-	e.MachineIds = append(e.MachineIds, event.GetMachineId())
-	e.RunIds = append(e.RunIds, event.GetRunId())
-	e.Boots = append(e.Boots, boot)
-	e.CustomerIds = append(e.CustomerIds, event.GetCustomerId())
-	event.Actor, event.Traceparent = e.Actor, t.traceparent
-	e.Records = append(e.Records, t.encode(event))
+	t.writes++
+	event.Actor, event.Traceparent = t.actor, t.traceparent
+	e := &t.rows.events
+	add(&e.Types, event.GetType())
+	add(&e.ResourceIds, event.GetResourceId())
+	add(&e.MachineIds, event.GetMachineId())
+	add(&e.RunIds, event.GetRunId())
+	add(&e.Actors, t.actor)
+	add(&e.CustomerIds, event.GetCustomerId())
+	add(&e.Boots, boot)
+	add(&e.Records, t.encode(event))
 }
 
 // Exec holds a statement back. It never fails.
 func (t *tx) Exec(_ context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
+	t.writes++
 	t.held.Queue(sql, args...)
 	return pgconn.CommandTag{}, nil
 }

@@ -1,5 +1,5 @@
--- name: PutBootEntry :exec
-INSERT INTO boot.entries (machine_id, record) VALUES (@machine_id, @record)
+-- name: PutBootEntries :exec
+INSERT INTO boot.entries (machine_id, record) SELECT unnest(@machine_ids::text[]), unnest(@records::bytea[])
 ON CONFLICT (machine_id) DO UPDATE SET record = excluded.record;
 
 -- name: DeleteBootEntry :exec

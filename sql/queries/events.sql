@@ -1,6 +1,6 @@
 -- name: InsertEvents :exec
 INSERT INTO event_outbox (actor, type, resource_id, machine_id, run_id, customer_id, boot, record)
-SELECT @actor, unnest(@types::text[]), unnest(@resource_ids::text[]), unnest(@machine_ids::text[]),
+SELECT unnest(@actors::text[]), unnest(@types::text[]), unnest(@resource_ids::text[]), unnest(@machine_ids::text[]),
        unnest(@run_ids::text[]), unnest(@customer_ids::text[]), unnest(@boots::boolean[]), unnest(@records::bytea[]);
 
 -- name: RelayEvents :one

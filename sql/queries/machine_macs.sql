@@ -1,5 +1,5 @@
 -- name: TakeMacs :exec
-INSERT INTO machine_macs (mac, machine_id) SELECT unnest(@macs::text[]), @machine_id;
+INSERT INTO machine_macs (mac, machine_id) SELECT unnest(@macs::text[]), unnest(@machine_ids::text[]);
 
 -- name: FreeMacs :exec
 DELETE FROM machine_macs WHERE mac = ANY (@macs::text[]) AND machine_id = @machine_id;

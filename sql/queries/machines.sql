@@ -8,18 +8,22 @@ SELECT (SELECT record FROM machines WHERE machine_id = wanted.id) AS record, clo
 FROM unnest(@machine_ids::text[]) WITH ORDINALITY AS wanted (id, position)
 ORDER BY position;
 
--- name: InsertMachine :exec
+-- name: InsertMachines :exec
 INSERT INTO machines (machine_id, record, phase, effective_state, active_run_id, labels, spec, conditions, customer_id, cluster_id, uses, created_at, updated_at)
-VALUES (@machine_id, @record, @phase, @effective_state, '', @labels, @spec, '{}', @customer_id, @cluster_id, @uses, @created_at, @created_at);
+SELECT unnest(@machine_ids::text[]), unnest(@records::bytea[]), 'FACTORY_READY', 'FACTORY_READY', '', unnest(@labels::jsonb[]), unnest(@specs::jsonb[]), '{}',
+       unnest(@customer_ids::text[]), unnest(@cluster_ids::text[]), string_to_array(unnest(@uses::text[]), ' '), unnest(@times::timestamptz[]), unnest(@times::timestamptz[]);
 
 -- name: UpdateMachineSpec :exec
 UPDATE machines SET labels = @labels, spec = @spec, customer_id = @customer_id, uses = @uses WHERE machine_id = @machine_id;
 
--- name: UpdateMachineStatus :exec
+-- name: UpdateMachines :exec
 UPDATE machines
-SET record = @record, phase = @phase, effective_state = @effective_state, active_run_id = @active_run_id,
-    conditions = @conditions, cluster_id = @cluster_id, down = @down, updated_at = @updated_at
-WHERE machine_id = @machine_id;
+SET record = new.record, phase = new.phase, effective_state = new.effective_state, active_run_id = new.active_run_id,
+    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, updated_at = new.updated_at
+FROM (SELECT unnest(@machine_ids::text[]) AS id, unnest(@records::bytea[]) AS record, unnest(@phases::text[]) AS phase,
+             unnest(@effective_states::text[]) AS effective_state, unnest(@active_run_ids::text[]) AS active_run_id, unnest(@conditions::jsonb[]) AS conditions,
+             unnest(@cluster_ids::text[]) AS cluster_id, unnest(@downs::boolean[]) AS down, unnest(@times::timestamptz[]) AS updated_at) AS new
+WHERE machine_id = new.id;
 
 -- name: FindUser :one
 SELECT ('machine ' || machine_id)::text AS name FROM machines WHERE @ref::text = ANY (machines.uses) AND phase <> 'RETIRED'

@@ -1,5 +1,5 @@
 -- name: ProbeSoon :exec
-INSERT INTO probes (machine_id) VALUES (@machine_id) ON CONFLICT (machine_id) DO UPDATE SET due_at = now();
+INSERT INTO probes (machine_id) SELECT unnest(@machine_ids::text[]) ON CONFLICT (machine_id) DO UPDATE SET due_at = now();
 
 -- name: StopProbing :exec
 DELETE FROM probes WHERE machine_id = @machine_id;

@@ -1,5 +1,6 @@
 -- name: Enqueue :exec
-INSERT INTO queue (run_id, machine_id, machine, uses) VALUES (@run_id, @machine_id, @machine, @uses);
+INSERT INTO queue (run_id, machine_id, machine, uses)
+SELECT unnest(@run_ids::text[]), unnest(@machine_ids::text[]), unnest(@machines::bytea[]), string_to_array(unnest(@uses::text[]), ' ');
 
 -- A run waits until the step of its machine's cancelled run has been stopped.
 -- name: ClaimRuns :many
@@ -18,17 +19,19 @@ WHERE queue.run_id IN (SELECT q.run_id FROM queue q WHERE q.owner = @owner::text
 
 -- While this is held, the run cannot be claimed.
 -- name: LockQueued :exec
-SELECT FROM queue WHERE run_id = @run_id FOR NO KEY UPDATE;
+SELECT FROM queue WHERE run_id = ANY (@run_ids::text[]) ORDER BY run_id FOR NO KEY UPDATE;
 
--- name: RequireClaim :exec
-SELECT require_claim(@run_id::text, @epoch::bigint);
+-- name: RequireClaims :exec
+SELECT require_claim(unnest(@run_ids::text[]), unnest(@epochs::bigint[]));
 
 -- name: UpdateQueued :exec
-UPDATE queue SET canceled = @canceled, writes = @writes, checkpoints = @checkpoints, log_seq = @log_seq, log_bytes = @log_bytes
-WHERE run_id = @run_id;
+UPDATE queue SET canceled = new.canceled, writes = new.writes, checkpoints = new.checkpoints, log_seq = new.log_seq, log_bytes = new.log_bytes
+FROM (SELECT unnest(@run_ids::text[]) AS id, unnest(@canceled::boolean[]) AS canceled, unnest(@writes::bigint[]) AS writes,
+             unnest(@checkpoints::jsonb[]) AS checkpoints, unnest(@log_seqs::bigint[]) AS log_seq, unnest(@log_bytes::bigint[]) AS log_bytes) AS new
+WHERE run_id = new.id;
 
 -- name: Dequeue :exec
-DELETE FROM queue WHERE run_id = @run_id;
+DELETE FROM queue WHERE run_id = ANY (@run_ids::text[]);
 
 -- name: UpdateQueuedMachine :exec
 UPDATE queue SET machine = @machine WHERE run_id = @run_id;

@@ -1,6 +1,5 @@
 -- name: InsertLogs :exec
-INSERT INTO run_logs (run_id, seq, record)
-SELECT @run_id, sqlc.arg(after_seq)::bigint + position, record FROM unnest(@records::bytea[]) WITH ORDINALITY AS chunk (record, position);
+INSERT INTO run_logs (run_id, seq, record) SELECT unnest(@run_ids::text[]), unnest(@seqs::bigint[]), unnest(@records::bytea[]);
 
 -- name: ReadLogs :many
 SELECT seq, record FROM run_logs WHERE run_id = @run_id AND seq > @after_seq ORDER BY seq LIMIT @batch;

@@ -1,0 +1,180 @@
+// Package control_test measures the control plane: real processes with their default settings, on a durable
+// Postgres, through gRPC with a token, on fake machines. Run it with "make bench-control".
+package control_test
+
+import (
+	"context"
+	"fmt"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/metalrun/metalrun/client"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/postgres"
+	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/test/harness"
+)
+
+func TestMain(m *testing.M) {
+	harness.Patience = time.Hour
+	pgtest.Main(m)
+}
+
+const clients = 32
+
+type site struct {
+	*harness.Site
+	api, executor, edge *harness.Server
+	database            *pgx.Conn
+	// plan has one step.
+	plan string
+	size int
+}
+
+func newSite(b *testing.B, machines int, labels ...string) *site {
+	s := &site{Site: harness.New(b)}
+	s.OwnPostgres(postgres.Config{})
+	s.Config.DatabasePoolSize, s.Config.Providers["fake"].Fake.Journal = server.DefaultConfig().DatabasePoolSize, ""
+	s.api = s.APIServer().Ready()
+	s.executor, s.edge = s.Executor().Ready(), s.Edge(s.EdgeConfig()).Ready()
+	s.database = harness.Must(pgx.Connect(s.Ctx, s.Config.DatabaseURL))(b)
+	s.plan = s.Plan(`{"name": "only", "ssh": {"command": "true"}}`)
+	s.grow(machines, labels...)
+	return s
+}
+
+func id(i int) string { return fmt.Sprintf("m-%06d", i) }
+
+// machine has a role that a tenth of the fleet shares, and more labels given as pairs.
+func machine(i int, labels ...string) *v1.Machine {
+	m := &v1.Machine{
+		MachineId: id(i), Labels: map[string]string{"role": fmt.Sprint("role-", i%10), "rack": fmt.Sprint("r", i/40)},
+		Spec: &v1.MachineSpec{MacAddresses: []string{fmt.Sprintf("0200%08x", i)}, Serial: fmt.Sprint("SN", i), Image: "debian-12"},
+	}
+	for pair := range slices.Chunk(labels, 2) {
+		m.Labels[pair[0]] = pair[1]
+	}
+	return m
+}
+
+// grow registers machines up to a size, and waits out the work that new machines cause.
+func (s *site) grow(size int, labels ...string) {
+	for s.size < size {
+		batch := &v1.BatchRegisterMachinesRequest{}
+		for ; s.size < size && len(batch.GetMachines()) < 5000; s.size++ {
+			batch.Machines = append(batch.Machines, machine(s.size, labels...))
+		}
+		harness.Must(s.Machines.BatchRegisterMachines(s.Ctx, batch))(s)
+	}
+	s.Until("every machine has been probed", func() bool {
+		time.Sleep(time.Second)
+		return s.count(`SELECT count(*) FROM (SELECT FROM machines WHERE conditions = '{}' LIMIT 1) unprobed`) == 0
+	})
+	s.settle()
+}
+
+func (s *site) settle() {
+	harness.Must(s.database.Exec(s.Ctx, "VACUUM ANALYZE"))(s)
+	harness.Must(s.database.Exec(s.Ctx, "CHECKPOINT"))(s)
+}
+
+func (s *site) count(sql string) (n float64) {
+	s.OK(s.database.QueryRow(s.Ctx, sql).Scan(&n))
+	return n
+}
+
+// pgbench returns the commits a second of single-row UPDATEs from as many clients, on the same server.
+func (s *site) pgbench() float64 {
+	harness.Must(s.database.Exec(s.Ctx, `CREATE TABLE IF NOT EXISTS baseline (id int PRIMARY KEY, n int);
+		INSERT INTO baseline SELECT generate_series(1, 100000), 0 ON CONFLICT DO NOTHING; ANALYZE baseline`))(s)
+	script := s.File("update.sql", "\\set id random(1, 100000)\nUPDATE baseline SET n = n + 1 WHERE id = :id;\n")
+	output := harness.Must(exec.Command("pgbench", "-n", "-f", script, "-c", fmt.Sprint(clients), "-j", "2", "-T", "10", s.Config.DatabaseURL).Output())(s)
+	return harness.Must(strconv.ParseFloat(string(regexp.MustCompile(`tps = ([\d.]+)`).FindSubmatch(output)[1]), 64))(s)
+}
+
+// each spreads n calls over the clients, and returns the calls a second.
+func (s *site) each(n int, call func(i int) error) float64 {
+	var next atomic.Int64
+	var group errgroup.Group
+	began := time.Now()
+	for range clients {
+		group.Go(func() (err error) {
+			for i := next.Add(1) - 1; i < int64(n) && err == nil; i = next.Add(1) - 1 {
+				err = call(int(i))
+			}
+			return err
+		})
+	}
+	s.OK(group.Wait())
+	return float64(n) / time.Since(began).Seconds()
+}
+
+func (s *site) start(machineID string) (*v1.Run, error) {
+	return s.StartRun(s.Ctx, &v1.StartRunRequest{MachineId: machineID, Type: "UPGRADE", PlanId: s.plan})
+}
+
+// watch returns once a watch is open, and hands its events to see until stop is called.
+func (s *site) watch(api *client.Client, filter string, see func(*v1.RunEvent)) (stop func()) {
+	ctx, cancel := context.WithCancel(s.Ctx)
+	stream := harness.Must(api.Runs.WatchRuns(ctx, &v1.WatchRunsRequest{Filter: filter}))(s)
+	harness.Must(stream.Header())(s)
+	var reading sync.WaitGroup
+	reading.Go(func() {
+		for event, err := stream.Recv(); ctx.Err() == nil; event, err = stream.Recv() {
+			if err != nil {
+				s.Error(err)
+				return
+			}
+			see(event)
+		}
+	})
+	return func() { cancel(); reading.Wait() }
+}
+
+// flow keeps up to 500 runs under way for a time, each on the machine that has been idle longest. It
+// returns how many a watcher saw succeed, for each second from the first start to the last success.
+func (s *site) flow(length time.Duration) float64 {
+	const most = 500
+	slots, idle := make(chan struct{}, most), make(chan string, s.size)
+	for i := range s.size {
+		idle <- id(i)
+	}
+	var succeeded atomic.Int64
+	defer s.watch(s.Client, "phase=SUCCEEDED", func(event *v1.RunEvent) {
+		succeeded.Add(1)
+		idle <- event.GetSnapshot().GetMachineId()
+		<-slots
+	})()
+	began := time.Now()
+	s.each(clients, func(int) (err error) {
+		for err == nil && time.Since(began) < length {
+			slots <- struct{}{}
+			_, err = s.start(<-idle)
+		}
+		return err
+	})
+	s.Until("every run has succeeded", func() bool { return len(slots) == 0 })
+	return float64(succeeded.Load()) / time.Since(began).Seconds()
+}
+
+// timed makes n calls one after another.
+func (s *site) timed(n int, call func(i int) error) (took []time.Duration) {
+	for i := range n {
+		began := time.Now()
+		s.OK(call(i))
+		took = append(took, time.Since(began))
+	}
+	return took
+}
+
+func ignore[T any](_ T, err error) error { return err }
