@@ -22,6 +22,7 @@ const (
 	// Past 250 machines a second for each replica, the interval stretches and the load does not grow.
 	probeTick    = time.Second
 	probeBatch   = 250
+	probeBurst   = 25
 	maxProbes    = 1000
 	probeTimeout = 20 * time.Second
 )
@@ -40,7 +41,8 @@ func Conditions(ctx context.Context, s *site.Site, interval time.Duration, log *
 			underWay.Add(1)
 			probes.Go(func() {
 				defer underWay.Add(-1)
-				if loop.Pause(ctx, probeTick*time.Duration(i)/probeBatch, nil) != nil {
+				// They go out in bursts, so that their results can share a transaction.
+				if loop.Pause(ctx, probeTick*time.Duration(i-i%probeBurst)/probeBatch, nil) != nil {
 					return
 				}
 				if err := probe(ctx, s, machine); err != nil && ctx.Err() == nil {

@@ -28,6 +28,7 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 			"retention": func(ctx context.Context) {
 				reconcile.Retention(ctx, core.site.Store, c.RunRetention, c.NATS.URL != "", log)
 			},
+			"vacuum":    func(ctx context.Context) { reconcile.Vacuum(ctx, core.site.Store, core.feed, log) },
 			"webhooks":  func(ctx context.Context) { publish.Webhooks(ctx, core.site.Store, core.feed, log) },
 			"rollouts":  func(ctx context.Context) { reconcile.Rollouts(ctx, core.site, core.feed, log) },
 			"clusters":  func(ctx context.Context) { reconcile.Clusters(ctx, core.site, core.feed, log) },

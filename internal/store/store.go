@@ -59,6 +59,9 @@ func Open(config Config) (*Store, error) {
 		// PgBouncer before 1.21 cannot keep prepared statements in transaction mode.
 		pooled.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
 	}
+	if config.DirectURL == "" {
+		pooled.AfterConnect = preferIndexes
+	}
 	urgent := pooled.Copy()
 	pooled.MaxConns, urgent.MaxConns = int32(config.PoolSize), 3
 
@@ -75,6 +78,13 @@ func Open(config Config) (*Store, error) {
 	s.runStarts.store, s.runStarts.lock = s, (*tx).lockForStart
 	s.runWrites.store, s.runWrites.lock = s, (*tx).lockClaimed
 	return s, nil
+}
+
+// preferIndexes matters because plans are cached: one made while a table was small would go on scanning all of
+// it after it has grown. Through a pooler, plans are not cached.
+func preferIndexes(ctx context.Context, conn *pgx.Conn) error {
+	_, err := conn.Exec(ctx, "SET enable_seqscan = off; SET enable_hashjoin = off; SET enable_mergejoin = off; SET jit = off")
+	return err
 }
 
 func parseURL(url, name string) (*pgxpool.Config, error) {
@@ -98,6 +108,12 @@ func parseURL(url, name string) (*pgxpool.Config, error) {
 func (s *Store) Close() {
 	s.pool.Close()
 	s.urgentPool.Close()
+}
+
+// VacuumQueues frees the dead rows of the two tables through which every run and event passes.
+func (s *Store) VacuumQueues(ctx context.Context) error {
+	_, err := s.pool.Exec(ctx, "VACUUM (SKIP_LOCKED) event_outbox, queue")
+	return err
 }
 
 // Ping checks that the database answers.

@@ -49,12 +49,10 @@ func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
 	}
 }
 
-// settings apply to each transaction. The first keeps a process that freezes from holding its locks for longer
-// than a lease. The rest pin the plans to the indexes: transitions go by key, and a plan is cached, so one made
-// while a table was small would go on scanning it after it has grown.
+// settings apply to each transaction. A process that freezes must not keep its locks for longer than a lease.
+// And Postgres would plan a statement with an array afresh each time, which costs more than running it.
 const settings = `SELECT set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', $1, true),
-	set_config('plan_cache_mode', 'force_generic_plan', true), set_config('enable_seqscan', 'off', true),
-	set_config('enable_hashjoin', 'off', true), set_config('enable_mergejoin', 'off', true), set_config('jit', 'off', true)`
+	set_config('plan_cache_mode', 'force_generic_plan', true)`
 
 func (s *Store) tryTx(ctx context.Context, lockTimeout string, work func(*tx) error) error {
 	conn, err := s.pool.Acquire(ctx)

@@ -39,6 +39,7 @@ CREATE TABLE runs (
 
 CREATE UNIQUE INDEX one_active_run_per_machine ON runs (machine_id) WHERE finished_at IS NULL;
 
+CREATE INDEX runs_unsucceeded ON runs (phase, run_id) WHERE phase <> 'SUCCEEDED';
 CREATE INDEX runs_customer ON runs (customer_id, run_id) WHERE customer_id <> '';
 CREATE INDEX runs_rollout ON runs (rollout_id, run_id) WHERE rollout_id <> '';
 
@@ -80,14 +81,14 @@ CREATE TABLE queue (
     checkpoints jsonb NOT NULL DEFAULT '{}',
     log_seq     bigint NOT NULL DEFAULT 0,
     log_bytes   bigint NOT NULL DEFAULT 0
-) WITH (fillfactor = 70, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 2000);
+) WITH (fillfactor = 70, autovacuum_vacuum_scale_factor = 0, autovacuum_vacuum_threshold = 2000, vacuum_truncate = false);
 
 CREATE INDEX queue_owner ON queue (owner, run_id);
 CREATE INDEX queue_stopping ON queue (machine_id) WHERE canceled;
 
 -- The fence: whether this epoch is the run's latest, and its owner's lease still stands.
 -- +goose StatementBegin
-CREATE FUNCTION holds_claim(claimed_run text, claimed_epoch bigint) RETURNS boolean LANGUAGE plpgsql AS $$
+CREATE FUNCTION holds_claim(claimed_run text, claimed_epoch bigint) RETURNS boolean LANGUAGE plpgsql SET enable_seqscan = off AS $$
 BEGIN
     RETURN EXISTS (
         SELECT FROM queue JOIN executors ON executor_id = owner

@@ -49,13 +49,13 @@ INSERT INTO event_head DEFAULT VALUES;
 -- One call is one transaction, so a client that freezes cannot hold the lock. Each statement has a
 -- snapshot of its own, so the move sees all that the previous holder of the lock did.
 -- +goose StatementBegin
-CREATE FUNCTION relay_events(batch integer) RETURNS integer LANGUAGE plpgsql AS $$
+CREATE FUNCTION relay_events(batch integer) RETURNS integer LANGUAGE plpgsql SET enable_seqscan = off SET jit = off AS $$
 DECLARE
     head bigint;
     moved integer;
     latest_boot bigint;
 BEGIN
-    IF NOT EXISTS (SELECT FROM event_outbox) THEN
+    IF (SELECT min(id) FROM event_outbox) IS NULL THEN
         RETURN 0;
     END IF;
     SELECT seq INTO head FROM event_head FOR UPDATE;
