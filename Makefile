@@ -20,7 +20,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer install dist lab-image lab-kube lab-files dev demo test test-lab test-lab-repave chaos bench bench-control bench-boot bench-image lint generate
+.PHONY: help build installer install dist lab-image lab-kube lab-files dev demo test test-race test-lab test-lab-repave release-data chaos bench bench-control bench-boot bench-image lint generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -75,6 +75,10 @@ test-lab: lab-files $(if $(NO_KUBE),,lab-kube) ## Run the tests that boot VMs or
 test-lab-repave: ## Run one of them, a repave through crashes
 	@$(MAKE) --no-print-directory test-lab NO_KUBE=1 RUN=TestRepaveThroughCrashes
 
+test-race: ## Run the tests, and the programs that they start, under the race detector
+	@scripts/need $(TEST_PACKAGES) gcc libc6-dev
+	GOFLAGS=-race GORACE=halt_on_error=1 $(MAKE) --no-print-directory test CGO_ENABLED=1
+
 chaos: build ## Drive 2,000 runs through random faults and check the history; SEED=N repeats one
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 30m -v -run 'TestChaos$$' ./test/system -chaos.runs=2000 -chaos.seed=$(or $(SEED),0)
@@ -101,14 +105,22 @@ lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to d
 	scripts/tool golangci-lint run
 	scripts/tool buf lint proto
 	scripts/tool buf format --diff --exit-code proto
-	scripts/tool sqlc diff
+	for release in test/upgrade/testdata/*; do scripts/tool buf breaking proto --against $$release/api.json --exclude-imports || exit 1; done
+scripts/tool sqlc diff
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && scripts/tool buf generate -o $$fresh && \
-		diff -r -x db -x openapi.go gen $$fresh/gen || { echo "gen/ is out of date; run make generate"; exit 1; }
+		scripts/tool buf build proto -o - | go run ./tools/reference $$fresh/reference && diff -r docs/reference $$fresh/reference && \
+		diff -r -x db -x openapi.go gen $$fresh/gen || { echo "generated files are out of date; run make generate"; exit 1; }
 
-generate: .protodeps ## Regenerate gen/ from proto/ and sql/
+generate: .protodeps ## Regenerate gen/ and docs/reference/
 	scripts/tool buf format -w proto
 	scripts/tool buf generate
 	scripts/tool sqlc generate
+	scripts/tool buf build proto -o - | go run ./tools/reference docs/reference
+
+release-data: build .protodeps ## Keep this version's API and data for the upgrade test, as NAME=format-2
+	test -n "$(NAME)" && test ! -e test/upgrade/testdata/$(NAME)
+	go test -count=1 ./test/upgrade -run TestRecord -record $(NAME)
+	scripts/tool buf build proto --exclude-source-info -o test/upgrade/testdata/$(NAME)/api.json
 
 .protodeps: tools/protodeps/main.go go.mod
 	go run ./tools/protodeps $@

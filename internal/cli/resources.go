@@ -120,7 +120,7 @@ func (a *app) clusterCommand() *cobra.Command {
 	v := view[*v1.Cluster]{"CLUSTER CUSTOMER REACHABLE", func(c *v1.Cluster) []string {
 		return []string{c.GetClusterId(), c.GetCustomerId(), c.GetReachable().GetReason()}
 	}}
-	cluster := &v1.Cluster{Drain: &v1.DrainConsent{}}
+	cluster := &v1.Cluster{DrainConsent: &v1.DrainConsent{}}
 	add := a.call("add CLUSTER KUBECONFIG-FILE", "Store a cluster, or replace it", func(ctx context.Context, args []string) (err error) {
 		cluster.ClusterId = args[0]
 		if cluster.Kubeconfig, err = a.readSecret(args[1]); err != nil {
@@ -130,8 +130,8 @@ func (a *app) clusterCommand() *cobra.Command {
 	})
 	add.Example = "  metalrun cluster add prod metalrun.kubeconfig --delete-emptydir-data"
 	add.Flags().StringVar(&cluster.CustomerId, "customer", "", "the tenant that may use it")
-	add.Flags().BoolVar(&cluster.Drain.DeleteEmptydirData, "delete-emptydir-data", false, "let a drain evict pods that have emptyDir volumes")
-	add.Flags().BoolVar(&cluster.Drain.EvictUnmanagedPods, "evict-unmanaged-pods", false, "let a drain evict pods that no controller would make again")
+	add.Flags().BoolVar(&cluster.DrainConsent.DeleteEmptydirData, "delete-emptydir-data", false, "let a drain evict pods that have emptyDir volumes")
+	add.Flags().BoolVar(&cluster.DrainConsent.EvictUnmanagedPods, "evict-unmanaged-pods", false, "let a drain evict pods that no controller would make again")
 	return group("cluster", "Keep the Kubernetes clusters", add,
 		a.call("get CLUSTER", "Show a cluster, without its secrets", func(ctx context.Context, args []string) error {
 			return a.whole(a.api.Clusters.GetCluster(ctx, &v1.GetClusterRequest{ClusterId: args[0]}))

@@ -12,7 +12,7 @@ import (
 )
 
 // pollInterval bounds the delay when a notification is lost, or a writer dies before it relays.
-const pollInterval = 500 * time.Millisecond
+const pollInterval = time.Second
 
 // Feed is a process's reader of the log. It also relays what the process writes.
 type Feed struct {

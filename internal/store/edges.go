@@ -35,7 +35,7 @@ var edges = table[*v1.Edge]{
 		coalesce((SELECT extract(epoch FROM now() - ts)::float8 FROM events WHERE boot AND seq > revision ORDER BY seq LIMIT 1), 0)`,
 	scan: func(row pgx.Row, key *string) (*v1.Edge, error) {
 		edge, seen := &v1.Edge{}, time.Time{}
-		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen, &edge.Live, &edge.BootFiles, &edge.Requests, &edge.LagSeconds)
+		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen, &edge.Live, &edge.BootFiles, &edge.RequestCount, &edge.LagSeconds)
 		edge.EdgeId, edge.LastSeen = *key, timestamppb.New(seen)
 		return edge, err
 	},

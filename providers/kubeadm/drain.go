@@ -45,8 +45,8 @@ func (n *Node) Drain(ctx context.Context, job providers.Job, clusterID string, c
 		evictions := &evictions{member: m, ctx: ctx, job: job, waiting: map[string]string{}}
 		helper := &drain.Helper{
 			Ctx: ctx, Client: m.Interface, GracePeriodSeconds: -1, IgnoreAllDaemonSets: true, EvictErrorRetryDelay: time.Second,
-			DeleteEmptyDirData: consent.GetDeleteEmptydirData() || m.Spec.GetDrain().GetDeleteEmptydirData(),
-			Force:              consent.GetEvictUnmanagedPods() || m.Spec.GetDrain().GetEvictUnmanagedPods(),
+			DeleteEmptyDirData: consent.GetDeleteEmptydirData() || m.Spec.GetDrainConsent().GetDeleteEmptydirData(),
+			Force:              consent.GetEvictUnmanagedPods() || m.Spec.GetDrainConsent().GetEvictUnmanagedPods(),
 			Out:                io.Discard, ErrOut: io.Discard,
 			OnPodDeletionOrEvictionStarted: evictions.tried, OnPodDeletionOrEvictionFinished: evictions.finished,
 		}

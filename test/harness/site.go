@@ -46,7 +46,7 @@ var build = sync.OnceValue(func() error {
 		return nil // make has built them, and root must not write to the user's checkout
 	}
 	cmd := exec.Command("flock", "Makefile", "make", "-s", "build")
-	cmd.Dir, cmd.Env = Root(), append(os.Environ(), "CGO_ENABLED=0")
+	cmd.Dir = Root()
 	if output, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}

@@ -33,7 +33,7 @@ type Cluster struct {
 	Kubeconfig string        `protobuf:"bytes,2,opt,name=kubeconfig,proto3" json:"kubeconfig,omitempty"`
 	Join       *JoinMaterial `protobuf:"bytes,3,opt,name=join,proto3" json:"join,omitempty"`
 	// Applies to every Drain step in this cluster.
-	Drain *DrainConsent `protobuf:"bytes,4,opt,name=drain,proto3" json:"drain,omitempty"`
+	DrainConsent *DrainConsent `protobuf:"bytes,4,opt,name=drain_consent,json=drainConsent,proto3" json:"drain_consent,omitempty"`
 	// Output only. Whether its API server answers; absent until it has been tried.
 	Reachable *Condition `protobuf:"bytes,5,opt,name=reachable,proto3" json:"reachable,omitempty"`
 	// The tenant that may see it and join its machines to it.
@@ -93,9 +93,9 @@ func (x *Cluster) GetJoin() *JoinMaterial {
 	return nil
 }
 
-func (x *Cluster) GetDrain() *DrainConsent {
+func (x *Cluster) GetDrainConsent() *DrainConsent {
 	if x != nil {
-		return x.Drain
+		return x.DrainConsent
 	}
 	return nil
 }
@@ -439,15 +439,15 @@ var File_metalrun_v1_cluster_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_cluster_proto_rawDesc = "" +
 	"\n" +
-	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x19metalrun/v1/machine.proto\x1a\x16metalrun/v1/plan.proto\"\xc2\x02\n" +
+	"\x19metalrun/v1/cluster.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\x1a\x19metalrun/v1/machine.proto\x1a\x16metalrun/v1/plan.proto\"\xd1\x02\n" +
 	"\aCluster\x12H\n" +
 	"\n" +
 	"cluster_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\tclusterId\x12,\n" +
 	"\n" +
 	"kubeconfig\x18\x02 \x01(\tB\f\xbaH\x06r\x04(\x80\x80\x10\x80\x01\x01R\n" +
 	"kubeconfig\x12-\n" +
-	"\x04join\x18\x03 \x01(\v2\x19.metalrun.v1.JoinMaterialR\x04join\x12/\n" +
-	"\x05drain\x18\x04 \x01(\v2\x19.metalrun.v1.DrainConsentR\x05drain\x124\n" +
+	"\x04join\x18\x03 \x01(\v2\x19.metalrun.v1.JoinMaterialR\x04join\x12>\n" +
+	"\rdrain_consent\x18\x04 \x01(\v2\x19.metalrun.v1.DrainConsentR\fdrainConsent\x124\n" +
 	"\treachable\x18\x05 \x01(\v2\x16.metalrun.v1.ConditionR\treachable\x12)\n" +
 	"\vcustomer_id\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\n" +
 	"customerId\"\xda\x01\n" +
@@ -507,7 +507,7 @@ var file_metalrun_v1_cluster_proto_goTypes = []any{
 }
 var file_metalrun_v1_cluster_proto_depIdxs = []int32{
 	1, // 0: metalrun.v1.Cluster.join:type_name -> metalrun.v1.JoinMaterial
-	7, // 1: metalrun.v1.Cluster.drain:type_name -> metalrun.v1.DrainConsent
+	7, // 1: metalrun.v1.Cluster.drain_consent:type_name -> metalrun.v1.DrainConsent
 	8, // 2: metalrun.v1.Cluster.reachable:type_name -> metalrun.v1.Condition
 	0, // 3: metalrun.v1.PutClusterRequest.cluster:type_name -> metalrun.v1.Cluster
 	0, // 4: metalrun.v1.ListClustersResponse.clusters:type_name -> metalrun.v1.Cluster

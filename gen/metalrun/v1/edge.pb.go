@@ -41,7 +41,7 @@ type Edge struct {
 	// Those of the installer's and iPXE's files that are in its files folder.
 	BootFiles []string `protobuf:"bytes,8,rep,name=boot_files,json=bootFiles,proto3" json:"boot_files,omitempty"`
 	// The requests from machines that it has had since it started.
-	Requests      int64 `protobuf:"varint,9,opt,name=requests,proto3" json:"requests,omitempty"`
+	RequestCount  int64 `protobuf:"varint,9,opt,name=request_count,json=requestCount,proto3" json:"request_count,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -132,9 +132,9 @@ func (x *Edge) GetBootFiles() []string {
 	return nil
 }
 
-func (x *Edge) GetRequests() int64 {
+func (x *Edge) GetRequestCount() int64 {
 	if x != nil {
-		return x.Requests
+		return x.RequestCount
 	}
 	return 0
 }
@@ -700,7 +700,7 @@ var File_metalrun_v1_edge_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\n" +
-	"\x16metalrun/v1/edge.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xa8\x02\n" +
+	"\x16metalrun/v1/edge.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xb1\x02\n" +
 	"\x04Edge\x12\x17\n" +
 	"\aedge_id\x18\x01 \x01(\tR\x06edgeId\x12\x1a\n" +
 	"\brevision\x18\x02 \x01(\x03R\brevision\x12\x1f\n" +
@@ -712,8 +712,8 @@ const file_metalrun_v1_edge_proto_rawDesc = "" +
 	"\tlast_seen\x18\x06 \x01(\v2\x1a.google.protobuf.TimestampR\blastSeen\x12\x12\n" +
 	"\x04live\x18\a \x01(\bR\x04live\x12\x1d\n" +
 	"\n" +
-	"boot_files\x18\b \x03(\tR\tbootFiles\x12\x1a\n" +
-	"\brequests\x18\t \x01(\x03R\brequests\"\xad\x02\n" +
+	"boot_files\x18\b \x03(\tR\tbootFiles\x12#\n" +
+	"\rrequest_count\x18\t \x01(\x03R\frequestCount\"\xad\x02\n" +
 	"\x0fBootExplanation\x12\x10\n" +
 	"\x03mac\x18\x01 \x01(\tR\x03mac\x12\x1d\n" +
 	"\n" +

@@ -11,7 +11,7 @@ export async function edges(root, page) {
     const [{ edges }, { unknown_macs }] = await Promise.all([page.get("edges"), page.get("unknown-macs", { page_size: 20 })]);
     fill(list, card("Edges", table(["Edge", "State", "Lag", "Revision", "Machines", "Requests", "Last seen", "Last error"], edges.map((e) => [
       e.edge_id, h(`span.dot.${e.live && !e.last_error ? "SUCCEEDED" : "FAILED"}`, e.live ? "Live" : "Silent"), `${e.lag_seconds.toFixed(1)} s`,
-      e.revision, number(e.machine_count), number(e.requests), when(e.last_seen), e.last_error,
+      e.revision, number(e.machine_count), number(e.request_count), when(e.last_seen), e.last_error,
     ]), "No edge has reported, so no machine can netboot.")),
     unknown_macs.length > 0 && card("MACs that belong to no machine", table(["MAC", "IP", "Edge", "Last seen"], unknown_macs.map((u) => [u.mac, u.ip, u.edge_id, when(u.last_seen)]))));
   });

@@ -1,0 +1,128 @@
+// Package upgrade_test opens what released versions stored. Each folder of testdata has a database dump, an
+// edge's disk copy and the API's definition, as a release made them, and must never be edited.
+package upgrade_test
+
+import (
+	"encoding/json"
+	"io"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/providers/fake"
+	"github.com/metalrun/metalrun/test/harness"
+)
+
+func TestMain(m *testing.M) { pgtest.Main(m) }
+
+// answers is what the release said of its data.
+type answers struct {
+	// API and Edge hold bodies by path.
+	API  map[string]json.RawMessage
+	Edge map[string]string
+
+	FinishedRun, Log             string
+	RunInProgress, PausedRollout string
+	TenantToken                  string
+	Secrets                      int32
+}
+
+func TestEveryReleasesDataOpensWhole(t *testing.T) {
+	releases := harness.Must(filepath.Glob("testdata/*"))(t)
+	if len(releases) == 0 {
+		t.Fatal("there is no stored release")
+	}
+	for _, dir := range releases {
+		t.Run(filepath.Base(dir), func(t *testing.T) { reopen(t, dir) })
+	}
+}
+
+func reopen(t *testing.T, dir string) {
+	s := harness.New(t)
+	var kept answers
+	s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
+	if output, err := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", s.Config.DatabaseURL).CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+
+	// The edge has only its copy to go by.
+	api := s.APIServer().Ready()
+	api.Shutdown()
+	edgeConfig := s.EdgeConfig()
+	s.OK(os.CopyFS(edgeConfig.DataDir, os.DirFS(dir+"/edge")))
+	edge := s.Edge(edgeConfig).Ready()
+	for path, want := range kept.Edge {
+		if got := strings.ReplaceAll(get(s, edge.Addr, path, ""), edge.Addr, "EDGE"); got != want {
+			t.Errorf("%s was\n%s\nand is\n%s", path, want, got)
+		}
+	}
+
+	api.Relaunch().Ready()
+	for path, want := range kept.API {
+		if got := get(s, s.APIAddr, path, harness.Token); !within(harness.Parse[*structpb.Value](t, "%s", want), harness.Parse[*structpb.Value](t, "%s", got)) {
+			t.Errorf("%s was\n%s\nand is\n%s", path, want, got)
+		}
+	}
+	s.AwaitEdges()
+	if log := s.LogText(&v1.Run{RunId: kept.FinishedRun}, ""); log != kept.Log {
+		t.Errorf("the log was\n%s\nand is\n%s", kept.Log, log)
+	}
+	if seen := harness.Parse[*v1.ListMachinesResponse](t, "%s", get(s, s.APIAddr, "/v1/machines", kept.TenantToken)).GetMachines(); len(seen) != 1 {
+		t.Error("the tenant sees", seen)
+	}
+	if opened := harness.Must(s.Site.ResealSecrets(s.Ctx, &v1.ResealSecretsRequest{}))(t).GetResealed(); opened < kept.Secrets {
+		t.Errorf("%d of %d secrets opened", opened, kept.Secrets)
+	}
+
+	s.Executor().Ready()
+	s.Succeeds(&v1.Run{RunId: kept.RunInProgress})
+	if steps := s.Journal(); len(steps) == 0 || slices.ContainsFunc(steps, func(e fake.Entry) bool { return e.Step != "second" }) {
+		t.Error("the run did not go on from its second step:", steps)
+	}
+	harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}))(t)
+	harness.Must(s.Rollouts.ResumeRollout(s.Ctx, &v1.ResumeRolloutRequest{RolloutId: kept.PausedRollout}))(t)
+	s.AwaitEvent("type=run.succeeded machine_id=waiting")
+}
+
+// within reports whether got has all that want has. A later version may add fields and items.
+func within(want, got *structpb.Value) bool {
+	for name, field := range want.GetStructValue().GetFields() {
+		if !within(field, got.GetStructValue().GetFields()[name]) {
+			return false
+		}
+	}
+	for _, item := range want.GetListValue().GetValues() {
+		if !slices.ContainsFunc(got.GetListValue().GetValues(), func(other *structpb.Value) bool { return within(item, other) }) {
+			return false
+		}
+	}
+	return want.GetStructValue() != nil || want.GetListValue() != nil || proto.Equal(want, got)
+}
+
+func get(s *harness.Site, addr, path, token string) string {
+	s.Helper()
+	return send(s, harness.Must(http.NewRequestWithContext(s.Ctx, http.MethodGet, "http://"+addr+path, nil))(s), token)
+}
+
+func send(s *harness.Site, req *http.Request, token string) string {
+	s.Helper()
+	req.Header.Set("Authorization", "Bearer "+token)
+	req.Close = true // servers restart
+	resp, err := http.DefaultClient.Do(req)
+	s.OK(err)
+	defer resp.Body.Close()
+	body := string(harness.Must(io.ReadAll(resp.Body))(s))
+	if resp.StatusCode != http.StatusOK {
+		s.Fatalf("%s: %s", req.URL.Path, body)
+	}
+	return body
+}

@@ -1,0 +1,76 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+	"go.yaml.in/yaml/v3"
+
+	"github.com/metalrun/metalrun/internal/edge"
+	"github.com/metalrun/metalrun/internal/server"
+)
+
+// fileOnly describes the keys that have no flag.
+var fileOnly = map[string]string{
+	"providers":             "named providers; see [providers](../providers.md)",
+	"default_plans":         "plan ids by run type, such as `{REPAVE: our-repave-v3}`",
+	"step_timeouts":         "default timeouts by kind of step, such as `{repave: 2h}`",
+	"oidc.refresh":          "how often the issuer's keys are fetched",
+	"nats.credentials_file": "NATS credentials file",
+	"nats.ca_file":          "authority of the NATS server's certificate",
+	"nats.stream":           "JetStream stream; it is made if it is not there",
+	"kea":                   "see [DHCP](../dhcp.md#kea)",
+	"dhcp":                  "see [DHCP](../dhcp.md)",
+}
+
+// configPage fails if a flag has no key, or a key has neither a flag nor a description.
+func configPage() (string, error) {
+	servers, edges := server.DefaultConfig(), edge.DefaultConfig()
+	edges.EdgeID = "HOSTNAME"
+	first, firstErr := keyTable(servers, servers.APIFlags(), servers.ExecutorFlags())
+	second, secondErr := keyTable(edges, edges.Flags())
+	return "# Configuration reference\n\n" +
+		"The flag `--database-url`, the variable `METALRUN_DATABASE_URL` and the key `database_url` of the `--config` file are one\n" +
+		"setting, in that order of precedence. An unknown key is an error. `METALRUN_LOG_LEVEL` is `debug`, `info`, `warn` or `error`.\n" +
+		"\n## The apiserver and the executor\n\nThey share one file.\n" + first + "\n## The boot edge\n" + second, errors.Join(firstErr, secondErr)
+}
+
+func keyTable[T any](settings T, sets ...*pflag.FlagSet) (table string, err error) {
+	var root yaml.Node
+	if err := root.Encode(settings); err != nil {
+		return "", err
+	}
+	table = header("Key", "Flag of", "Default", "Meaning")
+	var visit func(prefix string, mapping *yaml.Node)
+	visit = func(prefix string, mapping *yaml.Node) {
+		for pair := range slices.Chunk(mapping.Content, 2) {
+			key, value := prefix+pair[0].Value, pair[1]
+			meaning, programs := fileOnly[key], []string{}
+			for _, set := range sets {
+				if f := set.Lookup(strings.NewReplacer("_", "-", ".", "-").Replace(key)); f != nil {
+					meaning, programs, f.Changed = f.Usage, append(programs, set.Name()), true
+				}
+			}
+			switch {
+			case meaning != "":
+				table += row(code(key), strings.Join(programs, ", "), code(value.Value), meaning)
+			case len(value.Content) > 0:
+				visit(key+".", value)
+			default:
+				err = errors.Join(err, fmt.Errorf("the key %s has no flag and no description", key))
+			}
+		}
+	}
+	visit("", &root)
+	for _, set := range sets {
+		set.VisitAll(func(f *pflag.Flag) {
+			if !f.Changed {
+				err = errors.Join(err, fmt.Errorf("the flag --%s has no key", f.Name))
+			}
+		})
+	}
+	return table, err
+}
