@@ -68,7 +68,7 @@ test: build ## Run the tests that need no VM
 	$(GO_TEST) ./test/system
 
 test-lab: lab-files $(if $(NO_KUBE),,lab-kube) ## Run the tests that boot VMs or Kubernetes; RUN=PATTERN picks some
-	@scripts/need $(KEA_PACKAGES) busybox curl git openipmi systemd
+	@scripts/need $(KEA_PACKAGES) busybox curl git openipmi qemu-utils systemd
 	$(if $(NO_KUBE),,scripts/tool helm version && ln -sf "$$(go tool -modfile=tools/helm/go.mod -n helm)" bin/helm)
 	$(GO_TEST) -tags lab -timeout 90m -v -run '$(RUN)' ./test/lab
 
@@ -106,7 +106,7 @@ lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to d
 	scripts/tool buf lint proto
 	scripts/tool buf format --diff --exit-code proto
 	for release in test/upgrade/testdata/*; do scripts/tool buf breaking proto --against $$release/api.json --exclude-imports || exit 1; done
-scripts/tool sqlc diff
+	scripts/tool sqlc diff
 	@fresh=$$(mktemp -d) && trap 'rm -r $$fresh' EXIT && scripts/tool buf generate -o $$fresh && \
 		scripts/tool buf build proto -o - | go run ./tools/reference $$fresh/reference && diff -r docs/reference $$fresh/reference && \
 		diff -r -x db -x openapi.go gen $$fresh/gen || { echo "generated files are out of date; run make generate"; exit 1; }

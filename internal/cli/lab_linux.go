@@ -52,7 +52,7 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 		build.Stderr = os.Stderr
 		path, err := build.Output()
 		if err != nil {
-			return fmt.Errorf("could not build an image (docs/lab.md lists the packages that it needs); or give one with --image: %w", err)
+			return fmt.Errorf("could not build an image (docs/contributing.md lists the packages that it needs); or give one with --image: %w", err)
 		}
 		o.image = strings.TrimSpace(string(path))
 	}

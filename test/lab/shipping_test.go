@@ -5,9 +5,11 @@ package lab_test
 import (
 	"debug/elf"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -15,6 +17,7 @@ import (
 
 	"github.com/metalrun/metalrun/internal/config"
 	"github.com/metalrun/metalrun/internal/edge"
+	"github.com/metalrun/metalrun/internal/lab"
 	"github.com/metalrun/metalrun/internal/server"
 	"github.com/metalrun/metalrun/test/harness"
 )
@@ -112,4 +115,23 @@ func TestKubeTakesTheChart(t *testing.T) {
 	if executors := harness.Must(kube.AppsV1().Deployments("default").Get(r.Ctx, "most-executor", metav1.GetOptions{}))(t); *executors.Spec.Replicas != 3 {
 		t.Error("replicas:", *executors.Spec.Replicas)
 	}
+}
+
+// The quick start is run as written from its third part on, with a VM's addresses in place of the page's.
+func TestTheQuickStart(t *testing.T) {
+	r := newRack(t)
+	machine := harness.Must(r.network.NewMachine(lab.Spec{ID: "m-1", Disks: 1}, r.Dir))(t)
+	defer machine.Close()
+	spec := machine.Record().GetSpec()
+	r.File("bmc-password.txt", lab.Credential.GetPassword()+"\n")
+	script := fmt.Sprintf(`PATH=$CHECKOUT/bin:$PATH
+		echo %s | metalrun context add site --url %s --token-file -
+		zstd -dq "$CHECKOUT/bin/lab-image" -f -o os.raw && qemu-img convert -O qcow2 os.raw debian-12.qcow2 && cp debian-12.qcow2 %s
+		`, harness.Token, r.APIAddr, r.edgeConfig.FilesDir)
+	_, page, _ := strings.Cut(string(harness.Must(os.ReadFile(harness.Root()+"/docs/quickstart.md"))(t)), "## 3.")
+	for _, block := range regexp.MustCompile("(?s)```sh\n(.*?)```").FindAllStringSubmatch(page, -1) {
+		script += strings.NewReplacer("aa:bb:cc:dd:ee:01", spec.GetMacAddresses()[0], "198.51.100.11", spec.GetBmcEndpoint(), "192.0.2.11", spec.GetIp(),
+			"--username root", "--username "+lab.Credential.GetUsername(), "metalrun repave", "echo y | metalrun repave").Replace(block[1])
+	}
+	harness.Contains(t, sh(r.Site, script), "OK       bmc", "overwritten with the image debian-12", "| I am m-1", "READY")
 }
