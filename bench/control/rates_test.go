@@ -32,7 +32,8 @@ func BenchmarkRegister(b *testing.B) {
 	rate := s.each(20_000, func(i int) error {
 		return ignore(s.Machines.RegisterMachine(s.Ctx, &v1.RegisterMachineRequest{Machine: machine(i)}))
 	})
-	s.grow(0)
+	s.size = 20_000
+	s.grow(s.size)
 	share("machines registered", rate, (before+s.pgbench())/2, 20)
 }
 

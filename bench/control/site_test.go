@@ -76,6 +76,10 @@ func (s *site) grow(size int, labels ...string) {
 		}
 		harness.Must(s.Machines.BatchRegisterMachines(s.Ctx, batch))(s)
 	}
+	// One executor probes only 250 machines a second.
+	for range min(size/5000, 5) {
+		defer s.Executor("--database-pool-size=2").Shutdown()
+	}
 	s.Until("every machine has been probed", func() bool {
 		time.Sleep(time.Second)
 		return s.count(`SELECT count(*) FROM (SELECT FROM machines WHERE conditions = '{}' LIMIT 1) unprobed`) == 0

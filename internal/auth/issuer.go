@@ -106,7 +106,8 @@ func (i *Issuer) fetch(ctx context.Context) error {
 
 func (i *Issuer) verify(ctx context.Context, token string) (Caller, error) {
 	var header struct{ Kid string }
-	text, _ := base64.RawURLEncoding.DecodeString(token[:strings.Index(token, ".")])
+	first, _, _ := strings.Cut(token, ".")
+	text, _ := base64.RawURLEncoding.DecodeString(first)
 	_ = json.Unmarshal(text, &header) // the verifier judges it
 	if keys := i.keys.Load(); (keys == nil || !slices.Contains(keys.ids, header.Kid)) && i.surprises.Allow() {
 		_ = i.fetch(ctx) // Run reports an outage

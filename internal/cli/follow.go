@@ -59,8 +59,11 @@ func (f *follower) follow(ctx context.Context, api *client.Client) error {
 	defer func() { cancel(); drawing.Wait(); f.show() }()
 	if f.terminal != nil {
 		drawing.Go(func() {
-			for event := range api.WatchRuns(ctx, "run_id="+strconv.Quote(runID), "") {
-				f.update(func() { f.run = cmp.Or(event.GetSnapshot(), f.run) })
+			// The log's stream meets and reports the same failures.
+			for event, err := range api.WatchRuns(ctx, "run_id="+strconv.Quote(runID), "") {
+				if err == nil {
+					f.update(func() { f.run = event.GetSnapshot() })
+				}
 			}
 		})
 		drawing.Go(func() {

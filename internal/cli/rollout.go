@@ -69,7 +69,8 @@ func (a *app) startRolloutCommand() *cobra.Command {
 		n, err := strconv.ParseInt(number, 10, 32)
 		if err != nil || n < 1 {
 			return errors.New("--max-unavailable must be a count or a percentage, such as 5 or 10%")
-		} else if percent {
+		}
+		if percent {
 			req.MaxUnavailablePercent = int32(n)
 		} else {
 			req.MaxUnavailable = int32(n)
@@ -132,8 +133,8 @@ func (a *app) followRollout(ctx context.Context, id string) error {
 	var runs sync.WaitGroup
 	watching, stop := context.WithCancel(ctx)
 	runs.Go(func() {
-		for event := range a.api.WatchRuns(watching, "rollout_id="+strconv.Quote(id), "") {
-			if run := event.GetSnapshot(); run != nil {
+		for event, err := range a.api.WatchRuns(watching, "rollout_id="+strconv.Quote(id), "") {
+			if run := event.GetSnapshot(); err == nil {
 				out.line("%s  %s  %s", when(event.GetTs()), run.GetMachineId(), event.GetMessage())
 			}
 		}

@@ -12,7 +12,6 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
 	textunicode "golang.org/x/text/encoding/unicode"
 )
@@ -76,7 +75,7 @@ func readTable(data []byte, options Options) (table, error) {
 }
 
 func decode(data []byte, note func(string)) (string, error) {
-	var from encoding.Encoding = textunicode.UTF8BOM
+	from := textunicode.UTF8BOM
 	switch start := data[:min(len(data), 2)]; {
 	case string(start) == "\xff\xfe" || bytes.IndexByte(start, 0) == 1:
 		from = textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)

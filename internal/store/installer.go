@@ -100,7 +100,7 @@ func (s *Store) Report(ctx context.Context, report *v1.ReportRequest) error {
 		for _, line := range report.GetLines() {
 			chunks = append(chunks, &v1.LogChunk{Stream: "stdout", Source: SourceInstaller, Data: []byte(line.GetText() + "\n"), Progress: line.GetProgress()})
 		}
-		r.appendLogs(ctx, chunks)
+		r.appendLogs(chunks)
 		if report.GetOverwritingOs() {
 			lifecycle.LoseOS(r.machine.GetStatus(), r.now)
 		}

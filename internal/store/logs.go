@@ -22,7 +22,7 @@ const (
 )
 
 // appendLogs stores chunks. metalrun's own lines are kept past the cap, since they say why a run failed.
-func (r *lockedRun) appendLogs(ctx context.Context, chunks []*v1.LogChunk) {
+func (r *lockedRun) appendLogs(chunks []*v1.LogChunk) {
 	keep := func(chunk *v1.LogChunk, data []byte) {
 		r.row.LogSeq, r.logged = r.row.LogSeq+1, true
 		add(&r.rows.logRunIDs, r.run.GetRunId())

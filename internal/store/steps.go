@@ -124,7 +124,7 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 		if notes.Checkpoints != nil {
 			r.row.Checkpoints = jsonObject(notes.Checkpoints)
 		}
-		r.appendLogs(ctx, notes.Logs)
+		r.appendLogs(notes.Logs)
 		change(r)
 		r.save(ctx)
 		return nil

@@ -34,7 +34,7 @@ func TestPlansNeverChange(t *testing.T) {
 	e.rest(200, "POST", "/v1/plans", samplePlan)
 	wantText(t, e.rest(409, "POST", "/v1/plans", strings.Replace(samplePlan, "1800", "1801", 1)), "new plan_id")
 	wantEqual(t, parse[*v1.Plan](t, e.rest(200, "GET", "/v1/plans/"+id, "")), parse[*v1.Plan](t, samplePlan))
-	wantEqual(t, len(must(e.plans.ListPlans(e.ctx, &v1.ListPlansRequest{}))(t).GetPlans()), 1+len(lifecycle.RunTypes))
+	wantEqual(t, len(must(e.plans.ListPlans(e.ctx, &v1.ListPlansRequest{}))(t).GetPlans()), 1+len(lifecycle.DefaultPlans()))
 
 	e.register(`{"machine_id": "m"}`)
 	e.cancel(e.start("m", "REPAVE", id))

@@ -132,7 +132,7 @@ func TestEveryRPCHasACommand(t *testing.T) {
 	sh.ok("site reseal", "resealed")
 	sh.exits(3, "doctor m-1", "OK       executors", "FAILED   edges", "To mend it: start bootedge")
 	sh.exits(1, "pin accept bmc:x bad")
-	sh.exits(1, "console m-1")
+	sh.ok("console m-1 --token-only", "expires_at")
 	for _, line := range []string{"pin list", "edge list", "edge sync", "boot unknown", "events"} {
 		sh.ok(line)
 	}
