@@ -25,7 +25,7 @@ CREATE TABLE runs (
     request_id   text COLLATE "C" NOT NULL CHECK (request_id <> ''),
     type         text NOT NULL,
     plan_id      text COLLATE "C" NOT NULL REFERENCES plans,
-    phase        text NOT NULL CHECK (phase IN ('PENDING', 'RUNNING', 'SUCCEEDED', 'FAILED', 'CANCELED')),
+    phase        text COLLATE "C" NOT NULL CHECK (phase IN ('PENDING', 'RUNNING', 'SUCCEEDED', 'FAILED', 'CANCELED')),
     current_step text NOT NULL DEFAULT '',
     created_at   timestamptz NOT NULL,
     started_at   timestamptz CHECK (started_at >= created_at),

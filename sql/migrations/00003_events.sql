@@ -33,6 +33,7 @@ CREATE INDEX events_machine ON events (machine_id, seq) WHERE machine_id <> '';
 CREATE INDEX events_run ON events (run_id, seq) WHERE run_id <> '';
 CREATE INDEX events_customer ON events (customer_id, seq) WHERE customer_id <> '';
 CREATE INDEX events_boot ON events (seq) WHERE boot;
+CREATE INDEX events_time ON events USING brin (ts) WITH (autosummarize = on);
 
 CREATE TABLE event_head (
     only_row       boolean PRIMARY KEY DEFAULT true CHECK (only_row),
