@@ -83,7 +83,7 @@ chaos: build ## Drive 2,000 runs through random faults and check the history; SE
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 30m -v -run 'TestChaos$$' ./test/system -chaos.runs=2000 -chaos.seed=$(or $(SEED),0)
 
-bench: ## Run every benchmark, one after another; about 45 minutes
+bench: ## Run every benchmark, one after another; about 40 minutes
 	@$(MAKE) --no-print-directory -j1 bench-control bench-boot bench-image
 
 bench-control: build ## Measure the control plane beside pgbench; RUN=PATTERN picks some

@@ -106,7 +106,10 @@ func Run(ctx context.Context, c Config, log *slog.Logger, use func(context.Conte
 
 // prepare takes the data folder for this process, and makes what it lacks.
 func (c *Config) prepare() (unlock func(), err error) {
-	if c.DataDir, err = filepath.Abs(c.DataDir); err != nil {
+	if c.TLSCertFile != "" {
+		return nil, errors.New("metalrun dev serves plain text; for TLS, run the apiserver itself")
+	}
+if c.DataDir, err = filepath.Abs(c.DataDir); err != nil {
 		return nil, err
 	}
 	inDir := func(name string) string { return filepath.Join(c.DataDir, name) }
