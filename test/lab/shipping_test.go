@@ -54,7 +54,7 @@ func TestShippingAsADeb(t *testing.T) {
 	s := harness.New(t)
 	// dpkg installs into a folder, with a database of its own.
 	sh(s, `make -s -C "$CHECKOUT" dist TARGETS=linux/amd64 VERSION=v1.2.3
-		mkdir root
+		mkdir -p root/var/lib/dpkg
 		dpkg --root="$PWD/root" --log=/dev/null --force-script-chrootless --force-depends --force-not-root -i "$CHECKOUT"/dist/metalrun_1.2.3_amd64.deb`)
 	harness.Contains(t, sh(s, "root/usr/bin/metalrun version; root/usr/bin/metalrun-bootedge --version"), "metalrun v1.2.3", "bootedge v1.2.3")
 	binary := harness.Must(elf.Open(s.Dir + "/root/usr/bin/metalrun"))(t)
@@ -62,7 +62,7 @@ func TestShippingAsADeb(t *testing.T) {
 	if binary.Section(".interp") != nil {
 		t.Error("the program is not static")
 	}
-	if output := sh(s, `sed -i "s|=/usr/bin|=$PWD/root&|; s|root=|root|" root/lib/systemd/system/*; systemd-analyze verify root/lib/systemd/system/*`); strings.Contains(output, "metalrun") {
+	if output := sh(s, `sed -i "s|=/usr/bin|=$PWD/root&|" root/lib/systemd/system/*; systemd-analyze verify root/lib/systemd/system/*`); strings.Contains(output, "metalrun") {
 		t.Error(output)
 	}
 
@@ -78,7 +78,8 @@ func TestShippingAsADeb(t *testing.T) {
 		return strings.Contains(sh(s, `METALRUN_URL=127.0.0.1:7400 METALRUN_TOKEN=$(cat root/etc/metalrun/token) root/usr/bin/metalrun doctor || true`), "OK       installer files")
 	})
 
-	wantDev(s, "root/usr/bin/metalrun")
+	s.Env = nil
+wantDev(s, "root/usr/bin/metalrun")
 	harness.Contains(t, sh(s, "root/usr/bin/metalrun lab --machines 1 --demo"), "lab-1 was repaved by metalrun")
 }
 
