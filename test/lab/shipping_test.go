@@ -62,7 +62,7 @@ func TestShippingAsADeb(t *testing.T) {
 	if binary.Section(".interp") != nil {
 		t.Error("the program is not static")
 	}
-	if output := sh(s, `sed -i "s|=/usr/bin|=$PWD/root&|" root/lib/systemd/system/*; systemd-analyze verify root/lib/systemd/system/*`); strings.Contains(output, "metalrun") {
+	if output := sh(s, `sed -i "s|/usr/bin|$PWD/root&|" root/lib/systemd/system/*; systemd-analyze verify root/lib/systemd/system/*`); strings.Contains(output, "metalrun") {
 		t.Error(output)
 	}
 
