@@ -109,7 +109,7 @@ func (c *Config) prepare() (unlock func(), err error) {
 	if c.TLSCertFile != "" {
 		return nil, errors.New("metalrun dev serves plain text; for TLS, run the apiserver itself")
 	}
-if c.DataDir, err = filepath.Abs(c.DataDir); err != nil {
+	if c.DataDir, err = filepath.Abs(c.DataDir); err != nil {
 		return nil, err
 	}
 	inDir := func(name string) string { return filepath.Join(c.DataDir, name) }

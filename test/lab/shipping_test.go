@@ -79,7 +79,7 @@ func TestShippingAsADeb(t *testing.T) {
 	})
 
 	s.Env = nil
-wantDev(s, "root/usr/bin/metalrun")
+	wantDev(s, "root/usr/bin/metalrun")
 	harness.Contains(t, sh(s, "root/usr/bin/metalrun lab --machines 1 --demo"), "lab-1 was repaved by metalrun")
 }
 

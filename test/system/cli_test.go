@@ -56,7 +56,7 @@ func TestDevAndTheCLI(t *testing.T) {
 	harness.Contains(t, metalrun(s, 1, "", "dev --data-dir "+data), "another metalrun dev")
 
 	harness.Contains(t, metalrun(s, 1, "", "dev --config "+s.File("tls.yaml", "tls_cert_file: x")), "serves plain text")
-ok("", "machine register m-1 --provider fake --mac 0200.0000.0001 -l role=worker -l spare=yes", "FACTORY_READY", "02:00:00:00:00:01")
+	ok("", "machine register m-1 --provider fake --mac 0200.0000.0001 -l role=worker -l spare=yes", "FACTORY_READY", "02:00:00:00:00:01")
 	ok("machine_id: m-2\nlabels: {rack: 007, up: no}\nspec:\n  serial: 1e3\n  root_disk: {rotational: no, min_size_bytes: 5}\n", "machine register -f -", "rack=007,up=no")
 	exported := ok("", "machine get m-2", `serial: "1e3"`, `up: "no"`, "rotational: false")
 	ok(exported, "machine register -f -", "m-2")
