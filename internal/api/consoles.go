@@ -43,7 +43,7 @@ func (s consoleService) console(machine *v1.Machine) (providers.Console, error) 
 	return can.Console, err
 }
 
-func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.ConsoleInput, v1.ConsoleOutput]) (err error) {
+func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput]) (err error) {
 	ctx, end := context.WithCancelCause(stream.Context())
 	defer end(nil)
 	// The console's token is this call's only credential, so a caller without one is not waited for.
@@ -120,7 +120,7 @@ func newKeystrokes() keystrokes {
 	return keystrokes{reader, writer}
 }
 
-func (k keystrokes) receive(stream grpc.BidiStreamingServer[v1.ConsoleInput, v1.ConsoleOutput], token chan<- string) {
+func (k keystrokes) receive(stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput], token chan<- string) {
 	defer k.typed.Close()
 	input, err := stream.Recv()
 	for token <- input.GetToken(); err == nil; input, err = stream.Recv() {
@@ -135,7 +135,7 @@ func (k keystrokes) receive(stream grpc.BidiStreamingServer[v1.ConsoleInput, v1.
 // screen is where the machine's output goes, while the console is open.
 type screen struct {
 	ctx    context.Context
-	stream grpc.BidiStreamingServer[v1.ConsoleInput, v1.ConsoleOutput]
+	stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput]
 }
 
 // Write gives up with the console, so that a holder who stops reading cannot keep it.

@@ -38,11 +38,11 @@ func (s rolloutService) StartRollout(ctx context.Context, req *v1.StartRolloutRe
 	return s.Store.StartRollout(ctx, req, s.Site)
 }
 
-func (s rolloutService) PreviewRollout(ctx context.Context, req *v1.StartRolloutRequest) (*v1.RolloutPreview, error) {
-	if err := checkRollout(req); err != nil {
+func (s rolloutService) PreviewRollout(ctx context.Context, req *v1.PreviewRolloutRequest) (*v1.RolloutPreview, error) {
+	if err := checkRollout(req.GetRollout()); err != nil {
 		return nil, err
 	}
-	preview, err := s.Store.PreviewRollout(ctx, req, s.Site)
+	preview, err := s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
 	if err != nil {
 		return nil, err
 	}

@@ -29,7 +29,7 @@ func consoleSocket(consoles v1.ConsoleServiceClient) http.HandlerFunc {
 			go func() {
 				defer cancel()
 				_, data, err := socket.Read(ctx)
-				for input := (&v1.ConsoleInput{Token: string(data)}); err == nil; input = (&v1.ConsoleInput{Data: data}) {
+				for input := (&v1.AttachConsoleRequest{Token: string(data)}); err == nil; input = (&v1.AttachConsoleRequest{Data: data}) {
 					_ = stream.Send(input) // a failure shows at Recv
 					_, data, err = socket.Read(ctx)
 				}

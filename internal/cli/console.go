@@ -37,7 +37,7 @@ func (a *app) attach(ctx context.Context, machineID, token string) error {
 	if err != nil {
 		return err
 	}
-	_ = stream.Send(&v1.ConsoleInput{Token: token}) // a failure shows at Recv
+	_ = stream.Send(&v1.AttachConsoleRequest{Token: token}) // a failure shows at Recv
 	if _, err := stream.Recv(); err != nil {
 		return err
 	}
@@ -51,7 +51,7 @@ func (a *app) attach(ctx context.Context, machineID, token string) error {
 		for buffer := make([]byte, 4096); ; {
 			n, err := a.in.Read(buffer)
 			typed, _, leave := bytes.Cut(buffer[:n], []byte{leaveKey})
-			if _ = stream.Send(&v1.ConsoleInput{Data: slices.Clone(typed)}); leave {
+			if _ = stream.Send(&v1.AttachConsoleRequest{Data: slices.Clone(typed)}); leave {
 				_ = stream.CloseSend()
 			}
 			if leave || err != nil {

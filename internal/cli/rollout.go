@@ -104,7 +104,7 @@ func (a *app) startRolloutCommand() *cobra.Command {
 
 // previewRollout prints what a rollout would do, or else asks if that erases anything.
 func (a *app) previewRollout(ctx context.Context, req *v1.StartRolloutRequest, onlyPrint bool) error {
-	preview, err := a.api.Rollouts.PreviewRollout(ctx, req)
+	preview, err := a.api.Rollouts.PreviewRollout(ctx, &v1.PreviewRolloutRequest{Rollout: req})
 	if err != nil || (onlyPrint && a.format != "table") {
 		return a.whole(preview, err)
 	}

@@ -17,7 +17,7 @@ import (
 	"github.com/metalrun/metalrun/internal/server"
 )
 
-type openConsole = grpc.BidiStreamingClient[v1.ConsoleInput, v1.ConsoleOutput]
+type openConsole = grpc.BidiStreamingClient[v1.AttachConsoleRequest, v1.ConsoleOutput]
 
 func (e *env) consoleToken(machineID string) string {
 	return parse[*v1.ConsoleToken](e, e.rest(200, "POST", "/v1/machines/"+machineID+":console", "{}")).GetToken()
@@ -26,7 +26,7 @@ func (e *env) consoleToken(machineID string) string {
 // attach sends no bearer token: the console's own is enough.
 func (e *env) attach(token string) (openConsole, error) {
 	stream := must(v1.NewConsoleServiceClient(e.conn).AttachConsole(metadata.NewOutgoingContext(e.ctx, nil)))(e)
-	_ = stream.Send(&v1.ConsoleInput{Token: token})
+	_ = stream.Send(&v1.AttachConsoleRequest{Token: token})
 	return stream, errOf(stream.Recv())
 }
 
@@ -38,7 +38,7 @@ func TestAConsoleHasOneHolderAndItsTokenOneUse(t *testing.T) {
 	wantCode(t, errOf(e.attach(late)), codes.Unauthenticated, "expired")
 
 	held := must(e.attach(first))(t)
-	wantCode(t, held.Send(&v1.ConsoleInput{Data: []byte("\x00\xffkeys")}), codes.OK)
+	wantCode(t, held.Send(&v1.AttachConsoleRequest{Data: []byte("\x00\xffkeys")}), codes.OK)
 	wantEqual(t, string(must(held.Recv())(t).GetData()), "\x00\xffkeys")
 	wantCode(t, errOf(e.attach(first)), codes.Unauthenticated, "spent")
 	wantCode(t, errOf(e.attach(second)), codes.FailedPrecondition, "held by admin")

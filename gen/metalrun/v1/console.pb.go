@@ -77,8 +77,8 @@ func (x *ConsoleToken) GetExpiresAt() *timestamppb.Timestamp {
 	return nil
 }
 
-// ConsoleInput is the token, and after that keystrokes.
-type ConsoleInput struct {
+// AttachConsoleRequest is the token, and after that keystrokes.
+type AttachConsoleRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Token         string                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	Data          []byte                 `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
@@ -86,20 +86,20 @@ type ConsoleInput struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *ConsoleInput) Reset() {
-	*x = ConsoleInput{}
+func (x *AttachConsoleRequest) Reset() {
+	*x = AttachConsoleRequest{}
 	mi := &file_metalrun_v1_console_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *ConsoleInput) String() string {
+func (x *AttachConsoleRequest) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*ConsoleInput) ProtoMessage() {}
+func (*AttachConsoleRequest) ProtoMessage() {}
 
-func (x *ConsoleInput) ProtoReflect() protoreflect.Message {
+func (x *AttachConsoleRequest) ProtoReflect() protoreflect.Message {
 	mi := &file_metalrun_v1_console_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -111,19 +111,19 @@ func (x *ConsoleInput) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use ConsoleInput.ProtoReflect.Descriptor instead.
-func (*ConsoleInput) Descriptor() ([]byte, []int) {
+// Deprecated: Use AttachConsoleRequest.ProtoReflect.Descriptor instead.
+func (*AttachConsoleRequest) Descriptor() ([]byte, []int) {
 	return file_metalrun_v1_console_proto_rawDescGZIP(), []int{1}
 }
 
-func (x *ConsoleInput) GetToken() string {
+func (x *AttachConsoleRequest) GetToken() string {
 	if x != nil {
 		return x.Token
 	}
 	return ""
 }
 
-func (x *ConsoleInput) GetData() []byte {
+func (x *AttachConsoleRequest) GetData() []byte {
 	if x != nil {
 		return x.Data
 	}
@@ -227,18 +227,18 @@ const file_metalrun_v1_console_proto_rawDesc = "" +
 	"\fConsoleToken\x12\x19\n" +
 	"\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01R\x05token\x129\n" +
 	"\n" +
-	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"=\n" +
-	"\fConsoleInput\x12\x19\n" +
+	"expires_at\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\texpiresAt\"E\n" +
+	"\x14AttachConsoleRequest\x12\x19\n" +
 	"\x05token\x18\x01 \x01(\tB\x03\x80\x01\x01R\x05token\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\"#\n" +
 	"\rConsoleOutput\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"B\n" +
 	"\x19CreateConsoleTokenRequest\x12%\n" +
 	"\n" +
-	"machine_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\tmachineId2\xe4\x01\n" +
+	"machine_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\tmachineId2\xec\x01\n" +
 	"\x0eConsoleService\x12\x85\x01\n" +
-	"\x12CreateConsoleToken\x12&.metalrun.v1.CreateConsoleTokenRequest\x1a\x19.metalrun.v1.ConsoleToken\",\x82\xd3\xe4\x93\x02&:\x01*\"!/v1/machines/{machine_id}:console\x12J\n" +
-	"\rAttachConsole\x12\x19.metalrun.v1.ConsoleInput\x1a\x1a.metalrun.v1.ConsoleOutput(\x010\x01B9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
+	"\x12CreateConsoleToken\x12&.metalrun.v1.CreateConsoleTokenRequest\x1a\x19.metalrun.v1.ConsoleToken\",\x82\xd3\xe4\x93\x02&:\x01*\"!/v1/machines/{machine_id}:console\x12R\n" +
+	"\rAttachConsole\x12!.metalrun.v1.AttachConsoleRequest\x1a\x1a.metalrun.v1.ConsoleOutput(\x010\x01B9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
 
 var (
 	file_metalrun_v1_console_proto_rawDescOnce sync.Once
@@ -255,7 +255,7 @@ func file_metalrun_v1_console_proto_rawDescGZIP() []byte {
 var file_metalrun_v1_console_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_metalrun_v1_console_proto_goTypes = []any{
 	(*ConsoleToken)(nil),              // 0: metalrun.v1.ConsoleToken
-	(*ConsoleInput)(nil),              // 1: metalrun.v1.ConsoleInput
+	(*AttachConsoleRequest)(nil),      // 1: metalrun.v1.AttachConsoleRequest
 	(*ConsoleOutput)(nil),             // 2: metalrun.v1.ConsoleOutput
 	(*CreateConsoleTokenRequest)(nil), // 3: metalrun.v1.CreateConsoleTokenRequest
 	(*timestamppb.Timestamp)(nil),     // 4: google.protobuf.Timestamp
@@ -263,7 +263,7 @@ var file_metalrun_v1_console_proto_goTypes = []any{
 var file_metalrun_v1_console_proto_depIdxs = []int32{
 	4, // 0: metalrun.v1.ConsoleToken.expires_at:type_name -> google.protobuf.Timestamp
 	3, // 1: metalrun.v1.ConsoleService.CreateConsoleToken:input_type -> metalrun.v1.CreateConsoleTokenRequest
-	1, // 2: metalrun.v1.ConsoleService.AttachConsole:input_type -> metalrun.v1.ConsoleInput
+	1, // 2: metalrun.v1.ConsoleService.AttachConsole:input_type -> metalrun.v1.AttachConsoleRequest
 	0, // 3: metalrun.v1.ConsoleService.CreateConsoleToken:output_type -> metalrun.v1.ConsoleToken
 	2, // 4: metalrun.v1.ConsoleService.AttachConsole:output_type -> metalrun.v1.ConsoleOutput
 	3, // [3:5] is the sub-list for method output_type

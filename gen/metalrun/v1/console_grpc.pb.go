@@ -33,7 +33,7 @@ type ConsoleServiceClient interface {
 	CreateConsoleToken(ctx context.Context, in *CreateConsoleTokenRequest, opts ...grpc.CallOption) (*ConsoleToken, error)
 	// AttachConsole takes the token in its first message, and answers with an empty one once the console is
 	// open. A machine has one holder at a time. The same is offered as a WebSocket at /v1/console.
-	AttachConsole(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ConsoleInput, ConsoleOutput], error)
+	AttachConsole(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AttachConsoleRequest, ConsoleOutput], error)
 }
 
 type consoleServiceClient struct {
@@ -54,18 +54,18 @@ func (c *consoleServiceClient) CreateConsoleToken(ctx context.Context, in *Creat
 	return out, nil
 }
 
-func (c *consoleServiceClient) AttachConsole(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[ConsoleInput, ConsoleOutput], error) {
+func (c *consoleServiceClient) AttachConsole(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[AttachConsoleRequest, ConsoleOutput], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &ConsoleService_ServiceDesc.Streams[0], ConsoleService_AttachConsole_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	x := &grpc.GenericClientStream[ConsoleInput, ConsoleOutput]{ClientStream: stream}
+	x := &grpc.GenericClientStream[AttachConsoleRequest, ConsoleOutput]{ClientStream: stream}
 	return x, nil
 }
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
-type ConsoleService_AttachConsoleClient = grpc.BidiStreamingClient[ConsoleInput, ConsoleOutput]
+type ConsoleService_AttachConsoleClient = grpc.BidiStreamingClient[AttachConsoleRequest, ConsoleOutput]
 
 // ConsoleServiceServer is the server API for ConsoleService service.
 // All implementations must embed UnimplementedConsoleServiceServer
@@ -77,7 +77,7 @@ type ConsoleServiceServer interface {
 	CreateConsoleToken(context.Context, *CreateConsoleTokenRequest) (*ConsoleToken, error)
 	// AttachConsole takes the token in its first message, and answers with an empty one once the console is
 	// open. A machine has one holder at a time. The same is offered as a WebSocket at /v1/console.
-	AttachConsole(grpc.BidiStreamingServer[ConsoleInput, ConsoleOutput]) error
+	AttachConsole(grpc.BidiStreamingServer[AttachConsoleRequest, ConsoleOutput]) error
 	mustEmbedUnimplementedConsoleServiceServer()
 }
 
@@ -91,7 +91,7 @@ type UnimplementedConsoleServiceServer struct{}
 func (UnimplementedConsoleServiceServer) CreateConsoleToken(context.Context, *CreateConsoleTokenRequest) (*ConsoleToken, error) {
 	return nil, status.Error(codes.Unimplemented, "method CreateConsoleToken not implemented")
 }
-func (UnimplementedConsoleServiceServer) AttachConsole(grpc.BidiStreamingServer[ConsoleInput, ConsoleOutput]) error {
+func (UnimplementedConsoleServiceServer) AttachConsole(grpc.BidiStreamingServer[AttachConsoleRequest, ConsoleOutput]) error {
 	return status.Error(codes.Unimplemented, "method AttachConsole not implemented")
 }
 func (UnimplementedConsoleServiceServer) mustEmbedUnimplementedConsoleServiceServer() {}
@@ -134,11 +134,11 @@ func _ConsoleService_CreateConsoleToken_Handler(srv interface{}, ctx context.Con
 }
 
 func _ConsoleService_AttachConsole_Handler(srv interface{}, stream grpc.ServerStream) error {
-	return srv.(ConsoleServiceServer).AttachConsole(&grpc.GenericServerStream[ConsoleInput, ConsoleOutput]{ServerStream: stream})
+	return srv.(ConsoleServiceServer).AttachConsole(&grpc.GenericServerStream[AttachConsoleRequest, ConsoleOutput]{ServerStream: stream})
 }
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
-type ConsoleService_AttachConsoleServer = grpc.BidiStreamingServer[ConsoleInput, ConsoleOutput]
+type ConsoleService_AttachConsoleServer = grpc.BidiStreamingServer[AttachConsoleRequest, ConsoleOutput]
 
 // ConsoleService_ServiceDesc is the grpc.ServiceDesc for ConsoleService service.
 // It's only intended for direct use with grpc.RegisterService,

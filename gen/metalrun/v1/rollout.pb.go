@@ -675,6 +675,51 @@ func (x *StartRolloutRequest) GetImage() string {
 	return ""
 }
 
+type PreviewRolloutRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// What StartRollout would be given.
+	Rollout       *StartRolloutRequest `protobuf:"bytes,1,opt,name=rollout,proto3" json:"rollout,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PreviewRolloutRequest) Reset() {
+	*x = PreviewRolloutRequest{}
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PreviewRolloutRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PreviewRolloutRequest) ProtoMessage() {}
+
+func (x *PreviewRolloutRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PreviewRolloutRequest.ProtoReflect.Descriptor instead.
+func (*PreviewRolloutRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *PreviewRolloutRequest) GetRollout() *StartRolloutRequest {
+	if x != nil {
+		return x.Rollout
+	}
+	return nil
+}
+
 type GetRolloutRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	RolloutId     string                 `protobuf:"bytes,1,opt,name=rollout_id,json=rolloutId,proto3" json:"rollout_id,omitempty"`
@@ -684,7 +729,7 @@ type GetRolloutRequest struct {
 
 func (x *GetRolloutRequest) Reset() {
 	*x = GetRolloutRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[5]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -696,7 +741,7 @@ func (x *GetRolloutRequest) String() string {
 func (*GetRolloutRequest) ProtoMessage() {}
 
 func (x *GetRolloutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[5]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -709,7 +754,7 @@ func (x *GetRolloutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetRolloutRequest.ProtoReflect.Descriptor instead.
 func (*GetRolloutRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *GetRolloutRequest) GetRolloutId() string {
@@ -733,7 +778,7 @@ type ListRolloutsRequest struct {
 
 func (x *ListRolloutsRequest) Reset() {
 	*x = ListRolloutsRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[6]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -745,7 +790,7 @@ func (x *ListRolloutsRequest) String() string {
 func (*ListRolloutsRequest) ProtoMessage() {}
 
 func (x *ListRolloutsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[6]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -758,7 +803,7 @@ func (x *ListRolloutsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRolloutsRequest.ProtoReflect.Descriptor instead.
 func (*ListRolloutsRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{6}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListRolloutsRequest) GetFilter() string {
@@ -793,7 +838,7 @@ type ListRolloutsResponse struct {
 
 func (x *ListRolloutsResponse) Reset() {
 	*x = ListRolloutsResponse{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[7]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -805,7 +850,7 @@ func (x *ListRolloutsResponse) String() string {
 func (*ListRolloutsResponse) ProtoMessage() {}
 
 func (x *ListRolloutsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[7]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -818,7 +863,7 @@ func (x *ListRolloutsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRolloutsResponse.ProtoReflect.Descriptor instead.
 func (*ListRolloutsResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{7}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListRolloutsResponse) GetRollouts() []*Rollout {
@@ -850,7 +895,7 @@ type ListRolloutMachinesRequest struct {
 
 func (x *ListRolloutMachinesRequest) Reset() {
 	*x = ListRolloutMachinesRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[8]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -862,7 +907,7 @@ func (x *ListRolloutMachinesRequest) String() string {
 func (*ListRolloutMachinesRequest) ProtoMessage() {}
 
 func (x *ListRolloutMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[8]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -875,7 +920,7 @@ func (x *ListRolloutMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRolloutMachinesRequest.ProtoReflect.Descriptor instead.
 func (*ListRolloutMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{8}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListRolloutMachinesRequest) GetRolloutId() string {
@@ -917,7 +962,7 @@ type ListRolloutMachinesResponse struct {
 
 func (x *ListRolloutMachinesResponse) Reset() {
 	*x = ListRolloutMachinesResponse{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[9]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -929,7 +974,7 @@ func (x *ListRolloutMachinesResponse) String() string {
 func (*ListRolloutMachinesResponse) ProtoMessage() {}
 
 func (x *ListRolloutMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[9]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -942,7 +987,7 @@ func (x *ListRolloutMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRolloutMachinesResponse.ProtoReflect.Descriptor instead.
 func (*ListRolloutMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ListRolloutMachinesResponse) GetMachines() []*RolloutMachine {
@@ -968,7 +1013,7 @@ type PauseRolloutRequest struct {
 
 func (x *PauseRolloutRequest) Reset() {
 	*x = PauseRolloutRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[10]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -980,7 +1025,7 @@ func (x *PauseRolloutRequest) String() string {
 func (*PauseRolloutRequest) ProtoMessage() {}
 
 func (x *PauseRolloutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[10]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -993,7 +1038,7 @@ func (x *PauseRolloutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PauseRolloutRequest.ProtoReflect.Descriptor instead.
 func (*PauseRolloutRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PauseRolloutRequest) GetRolloutId() string {
@@ -1012,7 +1057,7 @@ type ResumeRolloutRequest struct {
 
 func (x *ResumeRolloutRequest) Reset() {
 	*x = ResumeRolloutRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[11]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1024,7 +1069,7 @@ func (x *ResumeRolloutRequest) String() string {
 func (*ResumeRolloutRequest) ProtoMessage() {}
 
 func (x *ResumeRolloutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[11]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1037,7 +1082,7 @@ func (x *ResumeRolloutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResumeRolloutRequest.ProtoReflect.Descriptor instead.
 func (*ResumeRolloutRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *ResumeRolloutRequest) GetRolloutId() string {
@@ -1058,7 +1103,7 @@ type CancelRolloutRequest struct {
 
 func (x *CancelRolloutRequest) Reset() {
 	*x = CancelRolloutRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[12]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1070,7 +1115,7 @@ func (x *CancelRolloutRequest) String() string {
 func (*CancelRolloutRequest) ProtoMessage() {}
 
 func (x *CancelRolloutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[12]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1083,7 +1128,7 @@ func (x *CancelRolloutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelRolloutRequest.ProtoReflect.Descriptor instead.
 func (*CancelRolloutRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *CancelRolloutRequest) GetRolloutId() string {
@@ -1111,7 +1156,7 @@ type WatchRolloutRequest struct {
 
 func (x *WatchRolloutRequest) Reset() {
 	*x = WatchRolloutRequest{}
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[13]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1123,7 +1168,7 @@ func (x *WatchRolloutRequest) String() string {
 func (*WatchRolloutRequest) ProtoMessage() {}
 
 func (x *WatchRolloutRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_rollout_proto_msgTypes[13]
+	mi := &file_metalrun_v1_rollout_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1136,7 +1181,7 @@ func (x *WatchRolloutRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchRolloutRequest.ProtoReflect.Descriptor instead.
 func (*WatchRolloutRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_rollout_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *WatchRolloutRequest) GetRolloutId() string {
@@ -1230,7 +1275,9 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\x0egroup_by_label\x18\b \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\fgroupByLabel\x12B\n" +
 	"\x05image\x18\t \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image:/\xbaH,\"*\n" +
 	"\x0fmax_unavailable\n" +
-	"\x17max_unavailable_percent\":\n" +
+	"\x17max_unavailable_percent\"[\n" +
+	"\x15PreviewRolloutRequest\x12B\n" +
+	"\arollout\x18\x01 \x01(\v2 .metalrun.v1.StartRolloutRequestB\x06\xbaH\x03\xc8\x01\x01R\arollout\":\n" +
 	"\x11GetRolloutRequest\x12%\n" +
 	"\n" +
 	"rollout_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\trolloutId\"i\n" +
@@ -1266,10 +1313,10 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\x13WatchRolloutRequest\x12%\n" +
 	"\n" +
 	"rollout_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\trolloutId\x12\x16\n" +
-	"\x06cursor\x18\x02 \x01(\tR\x06cursor2\xa6\b\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursor2\xae\b\n" +
 	"\x0eRolloutService\x12_\n" +
-	"\fStartRollout\x12 .metalrun.v1.StartRolloutRequest\x1a\x14.metalrun.v1.Rollout\"\x17\x82\xd3\xe4\x93\x02\x11:\x01*\"\f/v1/rollouts\x12p\n" +
-	"\x0ePreviewRollout\x12 .metalrun.v1.StartRolloutRequest\x1a\x1b.metalrun.v1.RolloutPreview\"\x1f\x82\xd3\xe4\x93\x02\x19:\x01*\"\x14/v1/rollouts:preview\x12e\n" +
+	"\fStartRollout\x12 .metalrun.v1.StartRolloutRequest\x1a\x14.metalrun.v1.Rollout\"\x17\x82\xd3\xe4\x93\x02\x11:\x01*\"\f/v1/rollouts\x12x\n" +
+	"\x0ePreviewRollout\x12\".metalrun.v1.PreviewRolloutRequest\x1a\x1b.metalrun.v1.RolloutPreview\"%\x82\xd3\xe4\x93\x02\x1f:\arollout\"\x14/v1/rollouts:preview\x12e\n" +
 	"\n" +
 	"GetRollout\x12\x1e.metalrun.v1.GetRolloutRequest\x1a\x14.metalrun.v1.Rollout\"!\x82\xd3\xe4\x93\x02\x1b\x12\x19/v1/rollouts/{rollout_id}\x12i\n" +
 	"\fListRollouts\x12 .metalrun.v1.ListRolloutsRequest\x1a!.metalrun.v1.ListRolloutsResponse\"\x14\x82\xd3\xe4\x93\x02\x0e\x12\f/v1/rollouts\x12\x94\x01\n" +
@@ -1292,7 +1339,7 @@ func file_metalrun_v1_rollout_proto_rawDescGZIP() []byte {
 }
 
 var file_metalrun_v1_rollout_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_metalrun_v1_rollout_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_metalrun_v1_rollout_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_metalrun_v1_rollout_proto_goTypes = []any{
 	(Rollout_Phase)(0),                  // 0: metalrun.v1.Rollout.Phase
 	(RolloutMachine_State)(0),           // 1: metalrun.v1.RolloutMachine.State
@@ -1301,51 +1348,53 @@ var file_metalrun_v1_rollout_proto_goTypes = []any{
 	(*RolloutPreview)(nil),              // 4: metalrun.v1.RolloutPreview
 	(*RolloutEvent)(nil),                // 5: metalrun.v1.RolloutEvent
 	(*StartRolloutRequest)(nil),         // 6: metalrun.v1.StartRolloutRequest
-	(*GetRolloutRequest)(nil),           // 7: metalrun.v1.GetRolloutRequest
-	(*ListRolloutsRequest)(nil),         // 8: metalrun.v1.ListRolloutsRequest
-	(*ListRolloutsResponse)(nil),        // 9: metalrun.v1.ListRolloutsResponse
-	(*ListRolloutMachinesRequest)(nil),  // 10: metalrun.v1.ListRolloutMachinesRequest
-	(*ListRolloutMachinesResponse)(nil), // 11: metalrun.v1.ListRolloutMachinesResponse
-	(*PauseRolloutRequest)(nil),         // 12: metalrun.v1.PauseRolloutRequest
-	(*ResumeRolloutRequest)(nil),        // 13: metalrun.v1.ResumeRolloutRequest
-	(*CancelRolloutRequest)(nil),        // 14: metalrun.v1.CancelRolloutRequest
-	(*WatchRolloutRequest)(nil),         // 15: metalrun.v1.WatchRolloutRequest
-	(*timestamppb.Timestamp)(nil),       // 16: google.protobuf.Timestamp
+	(*PreviewRolloutRequest)(nil),       // 7: metalrun.v1.PreviewRolloutRequest
+	(*GetRolloutRequest)(nil),           // 8: metalrun.v1.GetRolloutRequest
+	(*ListRolloutsRequest)(nil),         // 9: metalrun.v1.ListRolloutsRequest
+	(*ListRolloutsResponse)(nil),        // 10: metalrun.v1.ListRolloutsResponse
+	(*ListRolloutMachinesRequest)(nil),  // 11: metalrun.v1.ListRolloutMachinesRequest
+	(*ListRolloutMachinesResponse)(nil), // 12: metalrun.v1.ListRolloutMachinesResponse
+	(*PauseRolloutRequest)(nil),         // 13: metalrun.v1.PauseRolloutRequest
+	(*ResumeRolloutRequest)(nil),        // 14: metalrun.v1.ResumeRolloutRequest
+	(*CancelRolloutRequest)(nil),        // 15: metalrun.v1.CancelRolloutRequest
+	(*WatchRolloutRequest)(nil),         // 16: metalrun.v1.WatchRolloutRequest
+	(*timestamppb.Timestamp)(nil),       // 17: google.protobuf.Timestamp
 }
 var file_metalrun_v1_rollout_proto_depIdxs = []int32{
 	0,  // 0: metalrun.v1.Rollout.phase:type_name -> metalrun.v1.Rollout.Phase
-	16, // 1: metalrun.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
-	16, // 2: metalrun.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
+	17, // 1: metalrun.v1.Rollout.created_at:type_name -> google.protobuf.Timestamp
+	17, // 2: metalrun.v1.Rollout.finished_at:type_name -> google.protobuf.Timestamp
 	1,  // 3: metalrun.v1.RolloutMachine.state:type_name -> metalrun.v1.RolloutMachine.State
 	2,  // 4: metalrun.v1.RolloutPreview.rollout:type_name -> metalrun.v1.Rollout
 	3,  // 5: metalrun.v1.RolloutPreview.machines:type_name -> metalrun.v1.RolloutMachine
-	16, // 6: metalrun.v1.RolloutEvent.ts:type_name -> google.protobuf.Timestamp
+	17, // 6: metalrun.v1.RolloutEvent.ts:type_name -> google.protobuf.Timestamp
 	2,  // 7: metalrun.v1.RolloutEvent.snapshot:type_name -> metalrun.v1.Rollout
-	2,  // 8: metalrun.v1.ListRolloutsResponse.rollouts:type_name -> metalrun.v1.Rollout
-	3,  // 9: metalrun.v1.ListRolloutMachinesResponse.machines:type_name -> metalrun.v1.RolloutMachine
-	6,  // 10: metalrun.v1.RolloutService.StartRollout:input_type -> metalrun.v1.StartRolloutRequest
-	6,  // 11: metalrun.v1.RolloutService.PreviewRollout:input_type -> metalrun.v1.StartRolloutRequest
-	7,  // 12: metalrun.v1.RolloutService.GetRollout:input_type -> metalrun.v1.GetRolloutRequest
-	8,  // 13: metalrun.v1.RolloutService.ListRollouts:input_type -> metalrun.v1.ListRolloutsRequest
-	10, // 14: metalrun.v1.RolloutService.ListRolloutMachines:input_type -> metalrun.v1.ListRolloutMachinesRequest
-	12, // 15: metalrun.v1.RolloutService.PauseRollout:input_type -> metalrun.v1.PauseRolloutRequest
-	13, // 16: metalrun.v1.RolloutService.ResumeRollout:input_type -> metalrun.v1.ResumeRolloutRequest
-	14, // 17: metalrun.v1.RolloutService.CancelRollout:input_type -> metalrun.v1.CancelRolloutRequest
-	15, // 18: metalrun.v1.RolloutService.WatchRollout:input_type -> metalrun.v1.WatchRolloutRequest
-	2,  // 19: metalrun.v1.RolloutService.StartRollout:output_type -> metalrun.v1.Rollout
-	4,  // 20: metalrun.v1.RolloutService.PreviewRollout:output_type -> metalrun.v1.RolloutPreview
-	2,  // 21: metalrun.v1.RolloutService.GetRollout:output_type -> metalrun.v1.Rollout
-	9,  // 22: metalrun.v1.RolloutService.ListRollouts:output_type -> metalrun.v1.ListRolloutsResponse
-	11, // 23: metalrun.v1.RolloutService.ListRolloutMachines:output_type -> metalrun.v1.ListRolloutMachinesResponse
-	2,  // 24: metalrun.v1.RolloutService.PauseRollout:output_type -> metalrun.v1.Rollout
-	2,  // 25: metalrun.v1.RolloutService.ResumeRollout:output_type -> metalrun.v1.Rollout
-	2,  // 26: metalrun.v1.RolloutService.CancelRollout:output_type -> metalrun.v1.Rollout
-	5,  // 27: metalrun.v1.RolloutService.WatchRollout:output_type -> metalrun.v1.RolloutEvent
-	19, // [19:28] is the sub-list for method output_type
-	10, // [10:19] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	6,  // 8: metalrun.v1.PreviewRolloutRequest.rollout:type_name -> metalrun.v1.StartRolloutRequest
+	2,  // 9: metalrun.v1.ListRolloutsResponse.rollouts:type_name -> metalrun.v1.Rollout
+	3,  // 10: metalrun.v1.ListRolloutMachinesResponse.machines:type_name -> metalrun.v1.RolloutMachine
+	6,  // 11: metalrun.v1.RolloutService.StartRollout:input_type -> metalrun.v1.StartRolloutRequest
+	7,  // 12: metalrun.v1.RolloutService.PreviewRollout:input_type -> metalrun.v1.PreviewRolloutRequest
+	8,  // 13: metalrun.v1.RolloutService.GetRollout:input_type -> metalrun.v1.GetRolloutRequest
+	9,  // 14: metalrun.v1.RolloutService.ListRollouts:input_type -> metalrun.v1.ListRolloutsRequest
+	11, // 15: metalrun.v1.RolloutService.ListRolloutMachines:input_type -> metalrun.v1.ListRolloutMachinesRequest
+	13, // 16: metalrun.v1.RolloutService.PauseRollout:input_type -> metalrun.v1.PauseRolloutRequest
+	14, // 17: metalrun.v1.RolloutService.ResumeRollout:input_type -> metalrun.v1.ResumeRolloutRequest
+	15, // 18: metalrun.v1.RolloutService.CancelRollout:input_type -> metalrun.v1.CancelRolloutRequest
+	16, // 19: metalrun.v1.RolloutService.WatchRollout:input_type -> metalrun.v1.WatchRolloutRequest
+	2,  // 20: metalrun.v1.RolloutService.StartRollout:output_type -> metalrun.v1.Rollout
+	4,  // 21: metalrun.v1.RolloutService.PreviewRollout:output_type -> metalrun.v1.RolloutPreview
+	2,  // 22: metalrun.v1.RolloutService.GetRollout:output_type -> metalrun.v1.Rollout
+	10, // 23: metalrun.v1.RolloutService.ListRollouts:output_type -> metalrun.v1.ListRolloutsResponse
+	12, // 24: metalrun.v1.RolloutService.ListRolloutMachines:output_type -> metalrun.v1.ListRolloutMachinesResponse
+	2,  // 25: metalrun.v1.RolloutService.PauseRollout:output_type -> metalrun.v1.Rollout
+	2,  // 26: metalrun.v1.RolloutService.ResumeRollout:output_type -> metalrun.v1.Rollout
+	2,  // 27: metalrun.v1.RolloutService.CancelRollout:output_type -> metalrun.v1.Rollout
+	5,  // 28: metalrun.v1.RolloutService.WatchRollout:output_type -> metalrun.v1.RolloutEvent
+	20, // [20:29] is the sub-list for method output_type
+	11, // [11:20] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_rollout_proto_init() }
@@ -1359,7 +1408,7 @@ func file_metalrun_v1_rollout_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_rollout_proto_rawDesc), len(file_metalrun_v1_rollout_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

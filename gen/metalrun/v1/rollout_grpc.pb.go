@@ -39,7 +39,7 @@ type RolloutServiceClient interface {
 	// StartRollout fixes the machines that match now, and begins. The same request again returns the same rollout.
 	StartRollout(ctx context.Context, in *StartRolloutRequest, opts ...grpc.CallOption) (*Rollout, error)
 	// PreviewRollout says what StartRollout would do, and changes nothing.
-	PreviewRollout(ctx context.Context, in *StartRolloutRequest, opts ...grpc.CallOption) (*RolloutPreview, error)
+	PreviewRollout(ctx context.Context, in *PreviewRolloutRequest, opts ...grpc.CallOption) (*RolloutPreview, error)
 	// GetRollout returns one rollout.
 	GetRollout(ctx context.Context, in *GetRolloutRequest, opts ...grpc.CallOption) (*Rollout, error)
 	// ListRollouts returns rollouts, newest first.
@@ -74,7 +74,7 @@ func (c *rolloutServiceClient) StartRollout(ctx context.Context, in *StartRollou
 	return out, nil
 }
 
-func (c *rolloutServiceClient) PreviewRollout(ctx context.Context, in *StartRolloutRequest, opts ...grpc.CallOption) (*RolloutPreview, error) {
+func (c *rolloutServiceClient) PreviewRollout(ctx context.Context, in *PreviewRolloutRequest, opts ...grpc.CallOption) (*RolloutPreview, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(RolloutPreview)
 	err := c.cc.Invoke(ctx, RolloutService_PreviewRollout_FullMethodName, in, out, cOpts...)
@@ -172,7 +172,7 @@ type RolloutServiceServer interface {
 	// StartRollout fixes the machines that match now, and begins. The same request again returns the same rollout.
 	StartRollout(context.Context, *StartRolloutRequest) (*Rollout, error)
 	// PreviewRollout says what StartRollout would do, and changes nothing.
-	PreviewRollout(context.Context, *StartRolloutRequest) (*RolloutPreview, error)
+	PreviewRollout(context.Context, *PreviewRolloutRequest) (*RolloutPreview, error)
 	// GetRollout returns one rollout.
 	GetRollout(context.Context, *GetRolloutRequest) (*Rollout, error)
 	// ListRollouts returns rollouts, newest first.
@@ -200,7 +200,7 @@ type UnimplementedRolloutServiceServer struct{}
 func (UnimplementedRolloutServiceServer) StartRollout(context.Context, *StartRolloutRequest) (*Rollout, error) {
 	return nil, status.Error(codes.Unimplemented, "method StartRollout not implemented")
 }
-func (UnimplementedRolloutServiceServer) PreviewRollout(context.Context, *StartRolloutRequest) (*RolloutPreview, error) {
+func (UnimplementedRolloutServiceServer) PreviewRollout(context.Context, *PreviewRolloutRequest) (*RolloutPreview, error) {
 	return nil, status.Error(codes.Unimplemented, "method PreviewRollout not implemented")
 }
 func (UnimplementedRolloutServiceServer) GetRollout(context.Context, *GetRolloutRequest) (*Rollout, error) {
@@ -264,7 +264,7 @@ func _RolloutService_StartRollout_Handler(srv interface{}, ctx context.Context, 
 }
 
 func _RolloutService_PreviewRollout_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(StartRolloutRequest)
+	in := new(PreviewRolloutRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -276,7 +276,7 @@ func _RolloutService_PreviewRollout_Handler(srv interface{}, ctx context.Context
 		FullMethod: RolloutService_PreviewRollout_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(RolloutServiceServer).PreviewRollout(ctx, req.(*StartRolloutRequest))
+		return srv.(RolloutServiceServer).PreviewRollout(ctx, req.(*PreviewRolloutRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
