@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -39,7 +38,7 @@ func (s *Store) IssueConsoleToken(ctx context.Context, machine *v1.Machine, call
 
 // Console is the hold on one machine's console.
 type Console struct {
-	Machine *v1.Machine
+	Machine *v1.Machine // as it was when the console opened
 
 	store *Store
 	token db.ConsoleToken
@@ -55,7 +54,8 @@ func (s *Store) OpenConsole(ctx context.Context, token string) (*Console, error)
 			return err
 		}
 		c.emit(t, "console.opened", "")
-		return c.hold(ctx, t)
+		c.Machine, err = c.hold(ctx, t)
+		return err
 	})
 }
 
@@ -64,25 +64,28 @@ func (c *Console) CallerKey() string { return c.token.CallerKey }
 
 // Renew extends the hold, or says why it has ended.
 func (c *Console) Renew(ctx context.Context) error {
-	return c.store.inTx(ctx, func(t *tx) error { return c.hold(ctx, t) })
+	return c.store.inTx(ctx, func(t *tx) error {
+		_, err := c.hold(ctx, t)
+		return err
+	})
 }
 
-func (c *Console) hold(ctx context.Context, t *tx) error {
+func (c *Console) hold(ctx context.Context, t *tx) (*v1.Machine, error) {
 	id := c.token.MachineID
 	machine, err := machines.get(ctx, t, id)
-	switch c.Machine = cmp.Or(c.Machine, machine); {
+	switch {
 	case err != nil:
-		return err
+		return nil, err
 	case !inUse(machine):
-		return fault.FailedPrecondition.Errorf("machine %s has been retired", id)
+		return nil, fault.FailedPrecondition.Errorf("machine %s has been retired", id)
 	case machine.GetSpec().GetCustomerId() != c.token.CustomerID:
-		return fault.FailedPrecondition.Errorf("machine %s has changed customer", id)
+		return nil, fault.FailedPrecondition.Errorf("machine %s has changed customer", id)
 	}
 	holder, err := t.HoldConsole(ctx, db.HoldConsoleParams{MachineID: id, TokenHash: c.token.TokenHash, Actor: c.token.Actor, Seconds: ConsoleHold.Seconds()})
 	if err == nil && !bytes.Equal(holder.TokenHash, c.token.TokenHash) {
-		return fault.FailedPrecondition.Errorf("the console of machine %s is held by %s", id, holder.Actor)
+		return nil, fault.FailedPrecondition.Errorf("the console of machine %s is held by %s", id, holder.Actor)
 	}
-	return err
+	return machine, err
 }
 
 // Close ends the hold, and records why.
