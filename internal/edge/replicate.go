@@ -90,7 +90,7 @@ func (e *edge) pull(ctx context.Context, disk *diskCopy, follow bool) error {
 				batch = nil
 				e.metrics.notModified.Inc()
 			}
-			e.commit(tables.table, disk, batch)
+			e.commit(tables.table, disk, batch, follow)
 			e.metrics.changes.Add(float64(rows))
 			e.metrics.syncSeconds.Observe(time.Since(began).Seconds())
 			position, rows = changes.GetPosition(), 0
@@ -105,7 +105,7 @@ func (e *edge) pull(ctx context.Context, disk *diskCopy, follow bool) error {
 
 // commit serves a table, saves it, and only then acknowledges it: a restart must not take back what a
 // step was told. A full or broken disk does not stop the edge, and is reported.
-func (e *edge) commit(t *table, disk *diskCopy, batch []*v1.BootChanges) {
+func (e *edge) commit(t *table, disk *diskCopy, batch []*v1.BootChanges, streamed bool) {
 	e.table.Store(t)
 	err := disk.save(t, batch)
 	if err != nil {
@@ -115,6 +115,9 @@ func (e *edge) commit(t *table, disk *diskCopy, batch []*v1.BootChanges) {
 	position, machines := t.state()
 	e.metrics.machines.Set(float64(machines))
 	e.metrics.lastSync.SetToCurrentTime()
-	e.reporter.setError(err)
+	// A poll that works does not clear the error of a stream that does not.
+	if err != nil || streamed {
+		e.reporter.setError(err)
+	}
 	e.reporter.acknowledge(position, machines)
 }

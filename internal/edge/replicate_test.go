@@ -65,13 +65,17 @@ func TestPollingKeepsUpWhereStreamsBreak(t *testing.T) {
 	var running errgroup.Group
 	running.Go(func() error { return Run(ctx, c, slog.New(slog.DiscardHandler)) })
 
-	for sawError := false; api.revision.Load() < 3 || !sawError; {
+	for sawError := false; api.revision.Load() < 10 || !sawError; {
 		select {
 		case report := <-api.reports:
 			if revision := api.revision.Load(); report.GetPosition().GetRevision() == revision && int64(report.GetMachineCount()) == revision+1 {
 				api.revision.Add(1)
 			}
-			sawError = sawError || strings.Contains(report.GetLastError(), "no streams here")
+			hasError := strings.Contains(report.GetLastError(), "no streams here")
+			if sawError && !hasError {
+				t.Fatal("a poll that worked hid the error of the stream")
+			}
+			sawError = hasError
 		case <-ctx.Done():
 			t.Fatalf("the edge stopped at revision %d, or never reported its error", api.revision.Load())
 		}

@@ -33,7 +33,7 @@ type Edge struct {
 	// The age of the oldest change that it lacks; 0 if it has all.
 	LagSeconds   float64 `protobuf:"fixed64,3,opt,name=lag_seconds,json=lagSeconds,proto3" json:"lag_seconds,omitempty"`
 	MachineCount int32   `protobuf:"varint,4,opt,name=machine_count,json=machineCount,proto3" json:"machine_count,omitempty"`
-	// Its latest failure to sync; empty once a sync has worked.
+	// Its latest failure to sync; empty once its stream of changes works.
 	LastError string                 `protobuf:"bytes,5,opt,name=last_error,json=lastError,proto3" json:"last_error,omitempty"`
 	LastSeen  *timestamppb.Timestamp `protobuf:"bytes,6,opt,name=last_seen,json=lastSeen,proto3" json:"last_seen,omitempty"`
 	// Whether it has reported in the last 15 seconds. Steps wait for live edges only.
