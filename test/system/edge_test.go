@@ -66,7 +66,8 @@ func TestTheEdgeFollowsChanges(t *testing.T) {
 	harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "m", Phase: v1.MachineStatus_RETIRED}))(t)
 	awaitPage(s, edge, scriptOf+"020000000002", "booting the local disk")
 
-	wantPage(s, edge, "/metrics", 200, "sync_full_total 1", "sync_last_success_timestamp", "sync_duration_seconds", "sync_components_total 0",
+	awaitPage(s, edge, "/metrics", "sync_components_total 0") // a change is served first, and counted once it is saved
+	wantPage(s, edge, "/metrics", 200, "sync_full_total 1", "sync_last_success_timestamp", "sync_duration_seconds",
 		"sync_changes_applied_total", "sync_errors_total", "sync_not_modified_total")
 	harness.Must(s.Edges.SyncEdges(s.Ctx, &v1.SyncEdgesRequest{}))(t)
 	awaitPage(s, edge, "/metrics", "sync_full_total 2")
