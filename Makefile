@@ -77,7 +77,10 @@ test-lab-repave: ## Run one of them, a repave through crashes
 
 test-race: ## Run the tests, and the programs that they start, under the race detector
 	@scripts/need $(TEST_PACKAGES) gcc libc6-dev
-	GOFLAGS=-race GORACE=halt_on_error=1 $(MAKE) --no-print-directory test CGO_ENABLED=1
+	@# Tests kill servers, so a race in one need not fail a test. Each process reports to a file instead.
+	reports=$$(mktemp -d) && trap 'rm -r $$reports' EXIT && \
+		GOFLAGS=-race GORACE=log_path=$$reports/race $(MAKE) --no-print-directory test CGO_ENABLED=1; \
+		status=$$?; ! grep -rh '' $$reports && exit $$status
 
 chaos: build ## Drive 2,000 runs through random faults and check the history; SEED=N repeats one
 	@scripts/need postgresql

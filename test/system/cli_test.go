@@ -2,6 +2,7 @@ package system_test
 
 import (
 	"errors"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -25,7 +26,7 @@ func metalrun(s *harness.Site, wantCode int, stdin, line string) string {
 
 func cliCommand(s *harness.Site, line string) *exec.Cmd {
 	cmd := exec.CommandContext(s.Ctx, harness.Program(s, "metalrun"), strings.Fields(line)...)
-	cmd.Dir, cmd.Env = s.Dir, []string{"XDG_STATE_HOME=" + s.Dir, "XDG_CONFIG_HOME=" + s.Dir}
+	cmd.Dir, cmd.Env = s.Dir, []string{"XDG_STATE_HOME=" + s.Dir, "XDG_CONFIG_HOME=" + s.Dir, "GORACE=" + os.Getenv("GORACE")}
 	return cmd
 }
 
