@@ -49,8 +49,8 @@ func wantDev(s *harness.Site, program string) {
 	harness.Contains(s, sh(s, program+" repave fake-1 --yes"), "SUCCEEDED")
 }
 
+// This is not parallel: the package's servers take the default ports, as those of the quick start do.
 func TestShippingAsADeb(t *testing.T) {
-	t.Parallel()
 	s := harness.New(t)
 	// dpkg installs into a folder, with a database of its own.
 	sh(s, `make -s -C "$CHECKOUT" dist TARGETS=linux/amd64 VERSION=v1.2.3
