@@ -32,6 +32,7 @@ type Client struct {
 	Machines    v1.MachineServiceClient
 	Plans       v1.PlanServiceClient
 	Runs        v1.RunServiceClient
+	Power       v1.PowerServiceClient
 	Credentials v1.CredentialServiceClient
 	Images      v1.ImageServiceClient
 	Clusters    v1.ClusterServiceClient
@@ -79,6 +80,7 @@ func Dial(address, token string, options ...grpc.DialOption) (*Client, error) {
 	}
 	return &Client{
 		Machines: v1.NewMachineServiceClient(conn), Plans: v1.NewPlanServiceClient(conn), Runs: v1.NewRunServiceClient(conn),
+		Power:       v1.NewPowerServiceClient(conn),
 		Credentials: v1.NewCredentialServiceClient(conn), Images: v1.NewImageServiceClient(conn), Clusters: v1.NewClusterServiceClient(conn),
 		Profiles: v1.NewBootProfileServiceClient(conn), Pins: v1.NewPinServiceClient(conn), Edges: v1.NewEdgeServiceClient(conn),
 		Events: v1.NewEventServiceClient(conn), Scans: v1.NewScanServiceClient(conn), Consoles: v1.NewConsoleServiceClient(conn),

@@ -5,10 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
 )
 
 // BootDevice is something that a BMC can have its machine boot from.
@@ -25,7 +23,11 @@ const (
 // ErrOverrideIgnored means that a BMC accepted a boot override and did not keep it.
 var ErrOverrideIgnored = errors.New("it accepted the boot override and ignored it")
 
-// BMC is a driver for one management protocol. It reads back each change that it makes.
+// ErrMediaRefused means that a BMC answered, was not busy, and would not mount an ISO.
+var ErrMediaRefused = errors.New("it would not mount the ISO")
+
+// BMC is a driver for one management protocol. It reads back each change that it makes. It need not outlast an
+// outage: steps repeat each call until it succeeds or gives a Permanent error.
 type BMC interface {
 	Power
 	// BootOnce makes the next boot, and only that one, go to a device.
@@ -34,6 +36,26 @@ type BMC interface {
 	Health(ctx context.Context) (string, error)
 	// Inspect lists what the BMC knows of the hardware.
 	Inspect(ctx context.Context) (*v1.Hardware, error)
+}
+
+// Vitals is what a probe learns from a BMC.
+type Vitals struct {
+	// Health is as BMC.Health returns it.
+	Health string
+	Power  v1.MachineStatus_PowerState
+}
+
+// VitalsReader is a BMC that gives its health and the power state in one call.
+type VitalsReader interface {
+	Vitals(ctx context.Context) (Vitals, error)
+}
+
+// PowerState is ON or OFF.
+func PowerState(on bool) v1.MachineStatus_PowerState {
+	if on {
+		return v1.MachineStatus_ON
+	}
+	return v1.MachineStatus_OFF
 }
 
 // VirtualMedia is a BMC that can mount an ISO from a URL.
@@ -47,24 +69,6 @@ type VirtualMedia interface {
 // UsesEFI reports whether a protocol that must name the boot mode should name UEFI.
 func UsesEFI(machine *v1.Machine) bool {
 	return cmp.Or(machine.GetSpec().GetBootMode(), machine.GetStatus().GetHardware().GetBootMode()) != "bios"
-}
-
-// Reach brings a machine to a power state with one command, and waits until it reads so. The state is
-// read first, because some BMCs refuse the one that they are in. The command is never repeated: it may
-// have worked although it was refused or its reply was lost.
-func Reach(ctx context.Context, reached func() (bool, error), command func() error) error {
-	if done, err := reached(); done || err != nil {
-		return err
-	}
-	limit, refusal := 3*time.Minute, command()
-	if refusal != nil {
-		limit = 2 * time.Second
-	}
-	done, err := loop.Poll(ctx, limit, reached)
-	if done {
-		return nil
-	}
-	return cmp.Or(refusal, err, fmt.Errorf("it accepted the power command, and the power has not changed in %s", limit))
 }
 
 // BMCLogin returns the credential for a machine's BMC.

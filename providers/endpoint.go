@@ -8,13 +8,14 @@ import (
 	"net/netip"
 	"net/url"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 )
 
 // BMCEndpoint is a machine's bmc_endpoint, taken apart.
 type BMCEndpoint struct {
-	// Scheme is "redfish", "redfish+http", "ipmi", "ipmitool" or "amt".
+	// Scheme is "redfish", "redfish+http", "ipmi", "ipmitool", "amt" or "amt+https", whatever the spelling.
 	Scheme string
 	// HostPort always has a port.
 	HostPort string
@@ -22,15 +23,18 @@ type BMCEndpoint struct {
 	Path string
 	// Options holds the query, for settings of one BMC.
 	Options url.Values
+	// Netboot is the mode that the spelling implies, as redfish-virtualmedia:// does, or "".
+	Netboot NetbootMode
 }
 
 var bmcPorts = map[string]string{
-	"redfish": "443", "redfish+http": "80", "ipmi": "623", "ipmitool": "623", "amt": "16992",
+	"redfish": "443", "redfish+http": "80", "ipmi": "623", "ipmitool": "623", "amt": "16992", "amt+https": "16993",
 }
 
 // ParseBMCEndpoint reads a bmc_endpoint. Its errors do not repeat the input, which may hold a password.
 func ParseBMCEndpoint(s string) (BMCEndpoint, error) {
-	if !strings.Contains(s, "://") {
+	bare := !strings.Contains(s, "://")
+	if bare {
 		s = "redfish://" + bracketed(s)
 	}
 	u, err := url.Parse(s)
@@ -40,22 +44,63 @@ func ParseBMCEndpoint(s string) (BMCEndpoint, error) {
 	if u.User != nil {
 		return BMCEndpoint{}, errors.New("must not hold a login; put that in a credential")
 	}
-	scheme := u.Scheme
-	switch scheme {
-	case "https":
-		scheme = "redfish"
-	case "http":
-		scheme = "redfish+http"
+	scheme, netboot := readScheme(u.Scheme)
+	switch {
+	case scheme == "":
+		return BMCEndpoint{}, fmt.Errorf("unknown scheme %q; use redfish, redfish+http, redfish-virtualmedia, ipmi, ipmitool, amt or amt+https", u.Scheme)
+	case bare && u.Port() == bmcPorts["ipmi"]:
+		scheme = "ipmi"
+	case u.Scheme == "amt" && u.Port() == bmcPorts["amt+https"]:
+		scheme = "amt+https"
 	}
-	port, ok := bmcPorts[scheme]
-	if !ok {
-		return BMCEndpoint{}, fmt.Errorf("unknown scheme %q; use redfish, redfish+http, ipmi, ipmitool or amt", scheme)
-	}
-	hostPort, err := joinHostPort(u.Hostname(), cmp.Or(u.Port(), port))
+	hostPort, err := joinHostPort(u.Hostname(), cmp.Or(u.Port(), bmcPorts[scheme]))
 	if err != nil {
 		return BMCEndpoint{}, err
 	}
-	return BMCEndpoint{Scheme: scheme, HostPort: hostPort, Path: strings.TrimRight(u.Path, "/"), Options: u.Query()}, nil
+	return BMCEndpoint{Scheme: scheme, HostPort: hostPort, Path: systemPath(u.Path), Options: u.Query(), Netboot: netboot}, nil
+}
+
+// redfishScheme matches our spellings and Metal3's, such as idrac-virtualmedia+https. Its drivers for one
+// vendor are for BMCs that speak Redfish too.
+var redfishScheme = regexp.MustCompile(`^(?:redfish|idrac|ilo[4-7]|irmc|ibmc)(?:-(redfish|virtualmedia|uefihttp))?(\+https?)?$`)
+
+// readScheme returns "" for a spelling that it does not know.
+func readScheme(spelling string) (scheme string, netboot NetbootMode) {
+	switch spelling {
+	case "https":
+		return "redfish", ""
+	case "http":
+		return "redfish+http", ""
+	case "ipmi", "libvirt":
+		return "ipmi", ""
+	case "amt", "amt+http":
+		return "amt", ""
+	case "ipmitool", "amt+https":
+		return spelling, ""
+	}
+	parts := redfishScheme.FindStringSubmatch(spelling)
+	if parts == nil {
+		return "", ""
+	}
+	switch parts[1] {
+	case "virtualmedia":
+		netboot = MediaBoot
+	case "uefihttp":
+		netboot = HTTPBoot
+	}
+	if parts[2] == "+http" {
+		return "redfish+http", netboot
+	}
+	return "redfish", netboot
+}
+
+// systemPath drops a path that leads to the service or to all of its systems, and so names none.
+func systemPath(path string) string {
+	path = strings.TrimRight(path, "/")
+	if slices.Contains([]string{"/redfish", "/redfish/v1", "/redfish/v1/systems", "/wsman"}, strings.ToLower(path)) {
+		return ""
+	}
+	return path
 }
 
 // ParseSSHEndpoint reads "host" or "host:port", and returns host:port.

@@ -18,6 +18,9 @@ var ErrCloudInitFailed = Permanent(errors.New("cloud-init failed"))
 // ErrNoKubeconfig means that a cluster has only join material, so its API cannot be asked.
 var ErrNoKubeconfig = Permanent(errors.New("the cluster has no kubeconfig"))
 
+// ErrNotConfigured means that the config file lacks a setting. An executor's file may have what an apiserver's lacks.
+var ErrNotConfigured = Permanent(errors.New("the provider's settings lack it"))
+
 // ErrNotFound means that a Site has nothing with some id.
 var ErrNotFound = errors.New("not found")
 

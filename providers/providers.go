@@ -3,8 +3,10 @@
 package providers
 
 import (
+	"cmp"
 	"context"
 	"io"
+	"strings"
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -40,20 +42,47 @@ type Capabilities struct {
 	// PowerCredentials and OSCredentials are the ids of the credentials that Power and RemoteExec log in with.
 	// A run that needs one is refused if it does not exist.
 	PowerCredentials, OSCredentials []string
+	// DefaultNetbootMode, if set, applies where neither step nor machine names a mode.
+	DefaultNetbootMode NetbootMode
+	// InspectsOnlyInBand means that Inspect cannot look from outside.
+	InspectsOnlyInBand bool
 	// CheckNetbootMode, if set, says why the machine cannot netboot in a mode. It makes no connection.
 	CheckNetbootMode func(NetbootMode) error
 	// BeforeStep, if set, runs at the start of each attempt. Its error fails the attempt.
 	BeforeStep func(ctx context.Context, job Job) error
 }
 
-// Power switches a machine on and off.
+// Power switches a machine on and off. Steps repeat a call until it succeeds or gives a Permanent error, so
+// each must read the state before it sends a command.
 type Power interface {
-	// IsOn reads the power state.
+	// IsOn reads the power state. A machine that is still shutting down is on.
 	IsOn(ctx context.Context) (bool, error)
 	// PowerOn returns once the machine reads as on. It may be on already.
 	PowerOn(ctx context.Context) error
 	// PowerOff cuts the power and returns once the machine reads as off. It may be off already.
 	PowerOff(ctx context.Context) error
+}
+
+// PowerButton is a Power that can ask the OS to shut down.
+type PowerButton interface {
+	// PressPowerButton does not wait, and does nothing to a machine that is off. Its error is Permanent if the
+	// BMC has no such button.
+	PressPowerButton(ctx context.Context) error
+}
+
+// BootStage is what a machine that is on is running.
+type BootStage int
+
+// The stages.
+const (
+	StageUnknown BootStage = iota
+	StageFirmware
+	StageOS
+)
+
+// StageReader is a Power that may know how far the machine has booted.
+type StageReader interface {
+	BootStage(ctx context.Context) (BootStage, error)
 }
 
 // PortLister is a Power that can say which server it switches.
@@ -72,6 +101,16 @@ const (
 	// MediaBoot has the BMC mount the installer's ISO, and needs neither PXE nor DHCP.
 	MediaBoot NetbootMode = "VIRTUAL_MEDIA"
 )
+
+// ParseNetbootMode reads a mode that the API has accepted, in any of its spellings.
+func ParseNetbootMode(text string) NetbootMode {
+	return NetbootMode(strings.ToUpper(strings.ReplaceAll(text, "-", "_")))
+}
+
+// NetbootModeOf is how a machine netboots where a plan names no mode.
+func (can Capabilities) NetbootModeOf(machine *v1.Machine) NetbootMode {
+	return cmp.Or(ParseNetbootMode(machine.GetSpec().GetNetbootMode()), can.DefaultNetbootMode, PXE)
+}
 
 // Netboot chooses where a machine boots from next.
 type Netboot interface {
@@ -101,6 +140,8 @@ type Installed struct {
 	InstanceID string
 	// SSHHostKey is in authorized_keys form. If it is empty, the key is pinned at first use.
 	SSHHostKey string
+	// SSHUser is set if metalrun's own key opens another user than its credential names.
+	SSHUser string
 	// Hardware may be nil.
 	Hardware *v1.Hardware
 }
@@ -136,6 +177,14 @@ type RemoteExec interface {
 	// AwaitCloudInit returns once cloud-init is done or proves absent. If it reports errors,
 	// the error wraps ErrCloudInitFailed.
 	AwaitCloudInit(ctx context.Context, job Job) error
+}
+
+// Halter is a RemoteExec that can shut its OS down.
+type Halter interface {
+	// Ping checks that the OS answers, and does not log in.
+	Ping(ctx context.Context) error
+	// Halt asks the OS to shut down and power off, and does not wait for it.
+	Halt(ctx context.Context) error
 }
 
 // CloudInitReporter is a RemoteExec that can say more of a first boot than whether it failed.
@@ -214,6 +263,18 @@ type Probe interface {
 	// Probe returns those of Reachable, BMCReachable and Degraded that apply. A condition's reason and
 	// message stay the same while the facts do, so that it is not written again.
 	Probe(ctx context.Context) []*v1.Condition
+}
+
+// Observer is a Probe that learns the power state in the same look.
+type Observer interface {
+	Observe(ctx context.Context) Observation
+}
+
+// Observation is the result of one probe.
+type Observation struct {
+	// Conditions are as Probe returns them.
+	Conditions []*v1.Condition
+	Power      v1.MachineStatus_PowerState
 }
 
 // The types of a machine's conditions.

@@ -193,10 +193,11 @@ func (q *Queries) UpdateMachineSpec(ctx context.Context, arg UpdateMachineSpecPa
 const updateMachines = `-- name: UpdateMachines :exec
 UPDATE machines
 SET record = new.record, phase = new.phase, effective_state = new.effective_state, active_run_id = new.active_run_id,
-    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, updated_at = new.updated_at
+    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, power_state = new.power_state, updated_at = new.updated_at
 FROM (SELECT unnest($1::text[]) AS id, unnest($2::bytea[]) AS record, unnest($3::text[]) AS phase,
              unnest($4::text[]) AS effective_state, unnest($5::text[]) AS active_run_id, unnest($6::jsonb[]) AS conditions,
-             unnest($7::text[]) AS cluster_id, unnest($8::boolean[]) AS down, unnest($9::timestamptz[]) AS updated_at) AS new
+             unnest($7::text[]) AS cluster_id, unnest($8::boolean[]) AS down,
+             unnest($9::text[]) AS power_state, unnest($10::timestamptz[]) AS updated_at) AS new
 WHERE machine_id = new.id
 `
 
@@ -209,6 +210,7 @@ type UpdateMachinesParams struct {
 	Conditions      [][]byte
 	ClusterIds      []string
 	Downs           []bool
+	PowerStates     []string
 	Times           []time.Time
 }
 
@@ -222,6 +224,7 @@ func (q *Queries) UpdateMachines(ctx context.Context, arg UpdateMachinesParams) 
 		arg.Conditions,
 		arg.ClusterIds,
 		arg.Downs,
+		arg.PowerStates,
 		arg.Times,
 	)
 	return err

@@ -218,7 +218,8 @@ func (q *Queries) RolloutGroup(ctx context.Context, rolloutID string) (string, e
 const rolloutMachinesDown = `-- name: RolloutMachinesDown :many
 SELECT member.machine_id, member.hand_overs, member.state, member.group_name, (machines.active_run_id <> '')::boolean AS busy
 FROM rollout_machines member JOIN machines USING (machine_id)
-WHERE member.rollout_id = $1 AND (machines.down OR member.state = 'RUNNING') AND NOT (member.state = 'SUCCEEDED' AND machines.phase = 'RMA')
+WHERE member.rollout_id = $1 AND (machines.down OR member.state = 'RUNNING')
+  AND NOT (member.state = 'SUCCEEDED' AND (machines.phase = 'RMA' OR $2::boolean))
   AND member.hand_overs = machines.hand_overs
 ORDER BY member.machine_id
 `
@@ -231,10 +232,10 @@ type RolloutMachinesDownRow struct {
 	Busy      bool
 }
 
-// The machines that are down, or that the rollout still takes for down. One that it has sent to RMA is meant to be,
+// The machines that are down, or that the rollout still takes for down. One that it has sent to RMA or switched off is meant to be,
 // and one that was handed over is no longer its concern.
-func (q *Queries) RolloutMachinesDown(ctx context.Context, rolloutID string) ([]RolloutMachinesDownRow, error) {
-	rows, err := q.db.Query(ctx, rolloutMachinesDown, rolloutID)
+func (q *Queries) RolloutMachinesDown(ctx context.Context, rolloutID string, switchesOff bool) ([]RolloutMachinesDownRow, error) {
+	rows, err := q.db.Query(ctx, rolloutMachinesDown, rolloutID, switchesOff)
 	if err != nil {
 		return nil, err
 	}

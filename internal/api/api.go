@@ -64,6 +64,7 @@ func NewHandler(a *API) (*Handler, error) {
 	v1.RegisterMachineServiceServer(h.grpc, machineService{API: a})
 	v1.RegisterPlanServiceServer(h.grpc, planService{API: a})
 	v1.RegisterRunServiceServer(h.grpc, runService{API: a})
+	v1.RegisterPowerServiceServer(h.grpc, powerService{API: a})
 	v1.RegisterCredentialServiceServer(h.grpc, credentialService{API: a})
 	v1.RegisterImageServiceServer(h.grpc, imageService{API: a})
 	v1.RegisterClusterServiceServer(h.grpc, clusterService{API: a})
@@ -87,7 +88,7 @@ func NewHandler(a *API) (*Handler, error) {
 		return nil, err
 	}
 	h.rest, err = newGateway(h.restConn, a.Callers,
-		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler,
+		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler, v1.RegisterPowerServiceHandler,
 		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
 		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
 		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler, v1.RegisterRolloutServiceHandler,

@@ -49,6 +49,10 @@ var rules = map[string]Rule{
 	v1.RunService_WatchRuns_FullMethodName:     anyViewer,
 	v1.RunService_StreamRunLogs_FullMethodName: anyViewer,
 
+	v1.RunService_InspectMachine_FullMethodName: anyOperator,
+	v1.PowerService_GetPower_FullMethodName:     anyViewer,
+	v1.PowerService_SetPower_FullMethodName:     anyOperator,
+
 	v1.RolloutService_StartRollout_FullMethodName:        anyOperator,
 	v1.RolloutService_PreviewRollout_FullMethodName:      anyViewer,
 	v1.RolloutService_GetRollout_FullMethodName:          anyViewer,

@@ -91,7 +91,7 @@ detached from one, and 1 for any other error.`,
 		}
 		root.AddCommand(commands...)
 	}
-	section("Daily work", a.repaveCommand(), a.rebootCommand(), a.rmaCommand(), a.consoleCommand(), a.applyCommand(), a.eventsCommand(), a.doctorCommand())
+	section("Daily work", a.repaveCommand(), a.rebootCommand(), a.powerCommand(), a.rmaCommand(), a.consoleCommand(), a.applyCommand(), a.eventsCommand(), a.doctorCommand())
 	section("Resources", a.machineCommand(), a.runCommand(), a.rolloutCommand(), a.planCommand(), a.imageCommand(), a.credentialCommand(),
 		a.clusterCommand(), a.profileCommand(), a.scanCommand())
 	section("The site", a.edgeCommand(), a.bootCommand(), a.pinCommand(), a.tokenCommand(), a.webhookCommand(), a.siteCommand())

@@ -17,7 +17,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION", func(m *v1.Machine) []string {
+var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION POWER", func(m *v1.Machine) []string {
 	var labels []string
 	for _, key := range slices.Sorted(maps.Keys(m.GetLabels())) {
 		labels = append(labels, key+"="+m.GetLabels()[key])
@@ -25,6 +25,7 @@ var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION", fu
 	return []string{
 		m.GetMachineId(), m.GetStatus().GetEffectiveState().String(), m.GetStatus().GetOs().GetImageId(),
 		strings.Join(m.GetSpec().GetMacAddresses(), ","), strings.Join(labels, ","), strings.Join(attention(m), ","),
+		powerText(m.GetStatus().GetPowerState(), m.GetStatus().GetSwitchedOff()),
 	}
 }}
 
@@ -47,7 +48,7 @@ func attention(machine *v1.Machine) []string {
 
 func (a *app) machineCommand() *cobra.Command {
 	return group("machine", "Keep the inventory",
-		a.registerCommand(), a.updateCommand(), a.importCommand(), a.exportCommand(),
+		a.registerCommand(), a.updateCommand(), a.importCommand(), a.exportCommand(), a.inspectCommand(),
 		a.call("get MACHINE", "Show all of a machine", func(ctx context.Context, args []string) error {
 			return a.whole(a.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: args[0]}))
 		}),

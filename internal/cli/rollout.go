@@ -96,6 +96,7 @@ func (a *app) startRolloutCommand() *cobra.Command {
 	flags.Int32Var(&req.MaxFailures, "max-failures", 0, "failed runs to tolerate")
 	flags.StringVar(&req.GroupByLabel, "group-by", "", "finish all machines with one value of this label before the next")
 	flags.BoolVar(&req.AllowControlPlane, "allow-control-plane", false, allowControlPlaneHelp)
+	flags.BoolVar(&req.Force, "force", false, forceHelp)
 	flags.StringVar(&req.RequestId, "request-id", "", "idempotency key; by default a new one")
 	flags.BoolVar(&dryRun, "dry-run", false, "list the machines, and start nothing")
 	flags.BoolVarP(&follow, "follow", "f", false, "show it until it ends; Ctrl-C only detaches")

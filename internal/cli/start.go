@@ -21,15 +21,21 @@ type starter struct {
 	*app
 	req                     v1.StartRunRequest
 	thenFollow, detach, yes bool
+	// shorthand, if set, is the call that takes the place of StartRun.
+	shorthand func(context.Context, *v1.StartRunRequest) (*v1.Run, error)
 }
 
-const allowControlPlaneHelp = "consent to drain or wipe a control-plane node of Kubernetes"
+const (
+	allowControlPlaneHelp = "consent to drain or wipe a control-plane node of Kubernetes"
+	forceHelp             = "cut the power without asking the OS to shut down"
+)
 
 func (s *starter) addFlags(cmd *cobra.Command, follows bool) *cobra.Command {
 	flags := cmd.Flags()
 	flags.StringVar(&s.req.RequestId, "request-id", "", "idempotency key; by default a new one")
 	flags.StringVar(&s.req.Ticket, "ticket", "", "reference to your own records")
 	flags.BoolVar(&s.req.AllowControlPlane, "allow-control-plane", false, allowControlPlaneHelp)
+	flags.BoolVar(&s.req.Force, "force", false, forceHelp)
 	flags.BoolVar(&s.req.ValidateOnly, "dry-run", false, "make every check, show the steps, and start nothing")
 	flags.BoolVarP(&s.yes, "yes", "y", false, "do not ask before a run that erases a disk")
 	if flags.BoolVarP(&s.thenFollow, "follow", "f", follows, "show the run until it ends; Ctrl-C only detaches"); follows {
@@ -52,7 +58,7 @@ func (s *starter) command(use, short, runType string) *cobra.Command {
 }
 
 func (a *app) startCommand() *cobra.Command {
-	return withExample((&starter{app: a}).command("start MACHINE TYPE", "Start a REPAVE, REBOOT, UPGRADE, NET_RECONFIG or RMA", ""),
+	return withExample((&starter{app: a}).command("start MACHINE TYPE", "Start a run of a type: "+strings.Join(lifecycle.RunTypes, ", "), ""),
 		"  metalrun run start m-1 upgrade --follow")
 }
 
@@ -96,16 +102,23 @@ func (a *app) resumeCommand() *cobra.Command {
 	}), false)
 }
 
+func (s *starter) send(ctx context.Context, req *v1.StartRunRequest) (*v1.Run, error) {
+	if s.shorthand != nil {
+		return s.shorthand(ctx, req)
+	}
+	return s.api.Runs.StartRun(ctx, req)
+}
+
 func (s *starter) start(ctx context.Context) error {
 	if s.req.RequestId = cmp.Or(s.req.GetRequestId(), client.NewRequestID()); s.req.GetValidateOnly() {
-		return s.printRun(s.api.Runs.StartRun(ctx, &s.req))
+		return s.printRun(s.send(ctx, &s.req))
 	}
 	if !s.yes {
 		if err := s.askFirst(ctx); err != nil {
 			return err
 		}
 	}
-	run, err := s.api.Runs.StartRun(ctx, &s.req)
+	run, err := s.send(ctx, &s.req)
 	if s.yes {
 		warn("", run.GetWarnings())
 	}
@@ -121,7 +134,7 @@ func (s *starter) start(ctx context.Context) error {
 func (s *starter) askFirst(ctx context.Context) error {
 	trial := proto.CloneOf(&s.req)
 	trial.ValidateOnly = true
-	run, err := s.api.Runs.StartRun(ctx, trial)
+	run, err := s.send(ctx, trial)
 	if err != nil || run.GetRunId() != "" { // a replay starts nothing
 		return err
 	}

@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,18 +30,22 @@ func (v *visit) checkMachine(machine *v1.Machine) {
 
 	ctx, cancel := context.WithTimeout(v.ctx, 30*time.Second)
 	defer cancel()
+	switchedOff := machine.GetStatus().GetSwitchedOff()
 	if can.Power != nil {
 		if on, err := can.Power.IsOn(ctx); err != nil {
 			v.note(v1.Check_FAILED, "bmc", err.Error(), "check spec.bmc_endpoint and spec.bmc_credential_ref; for a changed certificate, see metalrun pin list")
 		} else {
 			v.ok("bmc", "it takes the login, and the power is %s", map[bool]string{true: "on", false: "off"}[on])
+			switchedOff = switchedOff && !on
 			v.checkNICs(ctx, machine, can)
 		}
 	}
 
 	ctx, cancel = context.WithTimeout(v.ctx, 20*time.Second)
 	defer cancel()
-	if can.RemoteExec != nil {
+	if can.RemoteExec != nil && switchedOff {
+		v.ok("ssh", "it was not tried, since the machine has been switched off; metalrun power on starts it")
+	} else if can.RemoteExec != nil {
 		// A machine that is waiting for its first OS has none to answer.
 		result := map[bool]v1.Check_Result{true: v1.Check_FAILED, false: v1.Check_WARNING}[machine.GetStatus().GetOs() != nil]
 		if _, err := can.RemoteExec.BootID(ctx); err != nil {
@@ -78,13 +81,7 @@ func (v *visit) checkAbilities(machine *v1.Machine, can providers.Capabilities) 
 	if can.Erase == nil || can.DefaultImage != "" {
 		return
 	}
-	architecture := cmp.Or(spec.GetArchitecture(), "amd64")
-	kernel, initrd := boot.InstallerFiles(architecture)
-	if strings.HasPrefix(strings.ToUpper(spec.GetNetbootMode()), "VIRTUAL") {
-		v.checkFiles(v1.Check_FAILED, boot.InstallerISO(architecture))
-	} else {
-		v.checkFiles(v1.Check_FAILED, kernel, initrd)
-	}
+	v.checkFiles(v1.Check_FAILED, boot.FilesToInstall(machine, can.NetbootModeOf(machine) == providers.MediaBoot)...)
 	if disks := machine.GetStatus().GetHardware().GetDisks(); len(disks) > 1 && spec.GetRootDisk() == nil {
 		v.note(v1.Check_WARNING, "root disk", fmt.Sprintf("it has %d disks, and no hint says which takes the OS", len(disks)), "set spec.root_disk")
 	}

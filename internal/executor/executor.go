@@ -13,6 +13,7 @@ import (
 	"github.com/metalrun/metalrun/internal/events"
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/site"
+	"github.com/metalrun/metalrun/internal/steps"
 	"github.com/metalrun/metalrun/internal/store"
 )
 
@@ -26,6 +27,7 @@ type Config struct {
 	// replace those of steps.DefaultTimeouts.
 	StepRetries  int
 	StepTimeouts map[string]time.Duration
+	Waits        steps.Waits
 }
 
 // Executor is one replica.

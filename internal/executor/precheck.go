@@ -1,7 +1,6 @@
 package executor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,7 +27,8 @@ func (w *worker) precheck(step steps.Step, job *job) error {
 	if err := step.Check(); err != nil {
 		return providers.Permanent(err)
 	}
-	ctx, cancel := context.WithTimeoutCause(w.running, precheckTimeout, fmt.Errorf("timed out after %s", precheckTimeout))
+	timeout := precheckTimeout + step.Waits.BMC
+	ctx, cancel := context.WithTimeoutCause(w.running, timeout, fmt.Errorf("timed out after %s", timeout))
 	defer cancel()
 	return contain(w.log, func() error { return step.Precheck(ctx, job) })
 }
@@ -53,7 +53,7 @@ func (j *job) CheckEdges(ctx context.Context, installer bool, mode providers.Net
 		return nil
 	}
 
-	files := installerFiles(j.work.Machine, mode)
+	files := boot.FilesToInstall(j.work.Machine, mode == providers.MediaBoot)
 	var lacking []string
 	for _, edge := range live {
 		if slices.ContainsFunc(files, func(name string) bool { return !slices.Contains(edge.GetBootFiles(), name) }) {
@@ -89,13 +89,4 @@ func (j *job) liveEdges(ctx context.Context) (live []*v1.Edge, err error) {
 		return nil, fmt.Errorf("waiting for a live boot edge: %w", err)
 	}
 	return live, nil
-}
-
-func installerFiles(machine *v1.Machine, mode providers.NetbootMode) []string {
-	architecture := cmp.Or(machine.GetSpec().GetArchitecture(), "amd64")
-	if mode == providers.MediaBoot {
-		return []string{boot.InstallerISO(architecture)}
-	}
-	kernel, initrd := boot.InstallerFiles(architecture)
-	return []string{kernel, initrd}
 }

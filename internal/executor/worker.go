@@ -23,8 +23,13 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-// stopTimeout bounds the stopping of what an attempt left running.
-const stopTimeout = time.Minute
+const (
+	// stopTimeout bounds the stopping of what an attempt left running.
+	stopTimeout = time.Minute
+	// The power of a machine is restored until its step's timeout, and for at least these.
+	restoreAfterFailure = time.Minute
+	restoreAfterCancel  = 5 * time.Minute
+)
 
 // worker takes one claimed run through its steps.
 type worker struct {
@@ -40,6 +45,8 @@ type worker struct {
 	news loop.Signal
 	// claimed is the span of this claim, once the run's trace is known.
 	claimed trace.SpanContext
+	// retrying means that the next attempt follows one that failed here.
+	retrying bool
 }
 
 // run returns when the run has ended or ctx has, and in that case leaves the run to be resumed.
@@ -78,11 +85,13 @@ func (w *worker) joinTrace(run *v1.Run) {
 // attempt makes one attempt at the running step and records how it went. It reports whether the run goes on.
 func (w *worker) attempt(work *store.Work) (bool, error) {
 	job := newJob(w, work)
-	if len(work.Checkpoints) > 0 {
+	if len(work.Checkpoints) > 0 && !w.retrying {
 		job.Logf("resumed after a takeover")
 	} else {
 		job.Logf("started")
 	}
+	w.retrying = false
+	began := time.Now()
 	step, err := w.step(work)
 	var result lifecycle.StepResult
 	if err == nil {
@@ -107,14 +116,50 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 	job.logLine("stderr", fmt.Sprintf("attempt %d failed: %v", retries+1, err))
 	w.log.Warn("attempt failed", "step", job.Step(), "attempt", retries+1, "error", err)
 	if providers.IsPermanent(err) || retries >= w.maxRetries(step) {
-		work, err = w.Site.Store.FailRun(w.lease.ctx, w.claim, job.close(), err.Error())
-		w.Metrics.ended(work, err)
+		return false, w.fail(step, job, err, began.Add(w.timeout(step)))
+	}
+	kept := step.ForRetry(job)
+	notes := job.close()
+	notes.Checkpoints = kept
+	if _, err := w.Site.Store.RetryStep(w.lease.ctx, w.claim, notes, err.Error()); err != nil {
 		return false, err
 	}
-	if _, err = w.Site.Store.RetryStep(w.lease.ctx, w.claim, job.close(), err.Error()); err != nil {
-		return false, err
-	}
+	w.retrying = true
 	return true, loop.Pause(w.running, retryDelay(retries), nil)
+}
+
+// fail ends the run, once its machine has its power back or the time for that is over.
+func (w *worker) fail(step steps.Step, job *job, cause error, stepDeadline time.Time) error {
+	until := time.Now().Add(max(time.Until(stepDeadline), restoreAfterFailure))
+	restored, err := w.restorePower(w.running, step, job, until)
+	if w.lease.check() != nil || w.running.Err() != nil {
+		job.close()
+		return context.Cause(w.running) // whoever goes on has the same duty
+	}
+	// Of a long message it is the end that is cut, so the cause makes room for what became of the power.
+	message := cause.Error()
+	switch {
+	case err != nil:
+		message = fmt.Sprintf("%.2000s; %v", message, err)
+	case restored:
+		message = fmt.Sprintf("%.2000s; the machine was off, and its power has been restored", message)
+	}
+	work, err := w.Site.Store.FailRun(w.lease.ctx, w.claim, job.close(), message)
+	w.Metrics.ended(work, err)
+	return err
+}
+
+func (w *worker) restorePower(ctx context.Context, step steps.Step, job *job, until time.Time) (restored bool, err error) {
+	err = contain(w.log, func() (err error) {
+		restored, err = step.RestorePower(ctx, job, until)
+		return err
+	})
+	return restored, err
+}
+
+func (w *worker) timeout(step steps.Step) time.Duration {
+	own := time.Duration(step.Spec().GetTimeoutSeconds()) * time.Second
+	return cmp.Or(own, w.Config.StepTimeouts[step.Kind()], steps.DefaultTimeouts[step.Kind()])
 }
 
 // do runs a step within its timeout, and after a failure stops what it left running. The timeout starts
@@ -134,7 +179,7 @@ func (w *worker) do(step steps.Step, job *job) (result lifecycle.StepResult, err
 		w.Metrics.attempts.WithLabelValues(step.Kind(), outcome).Inc()
 	}()
 
-	timeout := cmp.Or(time.Duration(step.Spec().GetTimeoutSeconds())*time.Second, w.Config.StepTimeouts[step.Kind()], steps.DefaultTimeouts[step.Kind()])
+	timeout := w.timeout(step)
 	timedOut := fmt.Errorf("timed out after %s", timeout)
 	ctx, cancel := context.WithTimeoutCause(running, timeout, timedOut)
 	defer cancel()
@@ -157,19 +202,35 @@ func (w *worker) do(step steps.Step, job *job) (result lifecycle.StepResult, err
 }
 
 func (w *worker) stopCanceled(ctx context.Context, work *store.Work) error {
-	step, err := w.step(work)
-	if err == nil {
-		job := newJob(w, work)
-		job.close() // the log has ended with the run
-		err = w.stop(ctx, step, job)
-	}
+	trouble := w.windDown(ctx, work)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if err != nil {
-		w.log.Warn("could not stop the step of a cancelled run", "error", err)
+	if trouble != nil {
+		w.log.Warn("a cancelled run has left its machine in need of a person", "error", trouble.GetMessage())
 	}
-	return w.Site.Store.ReleaseCanceled(w.lease.ctx, w.claim, err)
+	return w.Site.Store.ReleaseCanceled(w.lease.ctx, w.claim, trouble)
+}
+
+// windDown stops the step of a cancelled run and restores the power. It returns what it could not do, or nil.
+func (w *worker) windDown(ctx context.Context, work *store.Work) *v1.Condition {
+	job := newJob(w, work)
+	job.close() // the log has ended with the run
+	name := fmt.Sprintf("step %s of the cancelled run %s", job.Step(), work.Run.GetRunId())
+	trouble := func(reason, message string) *v1.Condition {
+		return &v1.Condition{Type: providers.NeedsIntervention, Status: true, Reason: reason, Message: message}
+	}
+	step, err := w.step(work)
+	if err == nil {
+		err = w.stop(ctx, step, job)
+	}
+	if err != nil {
+		return trouble("StopFailed", fmt.Sprintf("%s may still be running: %v", name, err))
+	}
+	if _, err := w.restorePower(ctx, step, job, time.Now().Add(restoreAfterCancel)); err != nil {
+		return trouble("PowerNotRestored", fmt.Sprintf("after %s, %v", name, err))
+	}
+	return nil
 }
 
 func (w *worker) stop(ctx context.Context, step steps.Step, job *job) error {
@@ -179,7 +240,7 @@ func (w *worker) stop(ctx context.Context, step steps.Step, job *job) error {
 }
 
 func (w *worker) step(work *store.Work) (steps.Step, error) {
-	step := steps.Step{Machine: work.Machine, Run: work.Run, Plan: work.Plan, Index: lifecycle.NextStep(work.Run)}
+	step := steps.Step{Machine: work.Machine, Run: work.Run, Plan: work.Plan, Index: lifecycle.NextStep(work.Run), Waits: w.Config.Waits}
 	var err error
 	if step.Can, err = w.Site.Open(work.Machine); err != nil {
 		return step, providers.Permanent(err)

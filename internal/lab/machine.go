@@ -170,6 +170,15 @@ func (m *Machine) powerOff() {
 	}
 }
 
+// PressButton asks the guest to shut down, by ACPI.
+func (m *Machine) PressButton() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.qemu != nil {
+		fmt.Fprintln(m.monitor, `{"execute": "system_powerdown"}`)
+	}
+}
+
 // PowerOn starts the machine, unless it is on.
 func (m *Machine) PowerOn() error {
 	m.mu.Lock()

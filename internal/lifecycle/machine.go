@@ -33,10 +33,11 @@ func EffectiveState(status *v1.MachineStatus) v1.MachineStatus_Phase {
 	}
 }
 
-// serves reports whether a machine is a schedulable node, with the OS that made it one.
+// serves reports whether a machine is a schedulable node, which runs the OS that made it one.
 func serves(status *v1.MachineStatus) bool {
 	overwritten := Condition(status, providers.Provisioned).GetReason() == ReasonDiskOverwritten
-	return Holds(status, providers.InCustomerCluster) && !Holds(status, providers.Drained) && !overwritten
+	schedulable := Holds(status, providers.InCustomerCluster) && !Holds(status, providers.Drained)
+	return schedulable && !overwritten && !status.GetSwitchedOff()
 }
 
 // SetPhase applies an operator's intent.
@@ -124,10 +125,13 @@ func needsPerson(c *v1.Condition) bool {
 }
 
 // SilenceMatters reports whether a false Reachable or BMCReachable is unexpected. A run restarts its machine,
-// and one in RMA or retired is meant to be off.
+// and one in RMA or retired is meant to be off. One that was switched off still has its BMC.
 func SilenceMatters(status *v1.MachineStatus, reachable *v1.Condition) bool {
+	if reachable.GetStatus() || (reachable.GetType() == providers.Reachable && status.GetSwitchedOff()) {
+		return false
+	}
 	expected := []v1.MachineStatus_Phase{v1.MachineStatus_PROVISIONING, v1.MachineStatus_RMA, v1.MachineStatus_RETIRED}
-	return !reachable.GetStatus() && !slices.Contains(expected, status.GetPhase())
+	return !slices.Contains(expected, status.GetPhase())
 }
 
 // Membership returns the conditions of a machine that is or is not a node of its cluster.

@@ -19,10 +19,14 @@ const (
 	Reboot      = "REBOOT"
 	Upgrade     = "UPGRADE"
 	NetReconfig = "NET_RECONFIG"
+	PowerOn     = "POWER_ON"
+	PowerOff    = "POWER_OFF"
+	PowerCycle  = "POWER_CYCLE"
+	Inspect     = "INSPECT"
 )
 
 // RunTypes lists the types of run.
-var RunTypes = []string{Repave, RMA, Reboot, Upgrade, NetReconfig}
+var RunTypes = []string{Repave, RMA, Reboot, Upgrade, NetReconfig, PowerOn, PowerOff, PowerCycle, Inspect}
 
 // ParseRunType reads a run type in any letter case.
 func ParseRunType(text string) (string, error) {
@@ -84,7 +88,7 @@ func DefaultPlans() []*v1.Plan {
 		step := &v1.Step{Name: "rma", Kind: &v1.Step_Rma{Rma: &v1.RmaAction{Erase: &v1.Erase{AllDisks: true, Mode: mode}}}}
 		return &v1.Plan{PlanId: ErasingRMAPlanID(mode), DisplayName: "Drain, leave the cluster, erase every disk, and power off", Steps: []*v1.Step{drain, step}}
 	}
-	return []*v1.Plan{
+	plans := []*v1.Plan{
 		plan(Repave, "Drain, write the OS, and join the cluster", drain, netboot, repave, reboot, join, verify),
 		plan(Reboot, "Drain and reboot", drain, reboot, verify),
 		plan(Upgrade, "Drain, upgrade packages, and reboot", drain, upgrade, restart, verify),
@@ -92,6 +96,7 @@ func DefaultPlans() []*v1.Plan {
 		plan(RMA, "Drain, leave the cluster, and power off", drain, rma),
 		erasing("metadata"), erasing("full"),
 	}
+	return append(plans, powerPlans(drain, verify)...)
 }
 
 const upgradeScript = `set -e

@@ -22,7 +22,7 @@ func Down(status *v1.MachineStatus) bool {
 	case v1.MachineStatus_PROVISIONING, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RMA:
 		return true
 	}
-	return Unreachable(status) || (Holds(status, providers.InCustomerCluster) && Holds(status, providers.Drained))
+	return Unreachable(status) || status.GetSwitchedOff() || (Holds(status, providers.InCustomerCluster) && Holds(status, providers.Drained))
 }
 
 // Unreachable reports whether a probe has found the machine's OS silent.
@@ -44,7 +44,7 @@ func NewRollout(req *v1.StartRolloutRequest, plan *v1.Plan, preview *v1.RolloutP
 		RequestId: req.GetRequestId(), Filter: req.GetFilter(), Type: req.GetType(), PlanId: plan.GetPlanId(), Image: req.GetImage(),
 		MaxUnavailable: max(req.GetMaxUnavailable(), total*req.GetMaxUnavailablePercent()/100, 1), MaxFailures: req.GetMaxFailures(),
 		GroupByLabel: req.GetGroupByLabel(), CurrentGroup: members[0].GetGroup(), Phase: v1.Rollout_RUNNING, Total: total, Waiting: total,
-		AllowControlPlane: req.GetAllowControlPlane(),
+		AllowControlPlane: req.GetAllowControlPlane(), Force: req.GetForce(),
 	}
 	if down := preview.GetUnavailable(); down >= rollout.GetMaxUnavailable() && down < total {
 		rollout.Message = fmt.Sprintf("%d of its machines are already down, and max_unavailable is %d: the others wait until fewer are", down, rollout.GetMaxUnavailable())
@@ -98,7 +98,7 @@ func WhySkip(rollout *v1.Rollout, machine *v1.Machine, handOvers int32) string {
 func RequestOf(rollout *v1.Rollout, machineID string) *v1.StartRunRequest {
 	return &v1.StartRunRequest{
 		RequestId: rollout.GetRolloutId(), MachineId: machineID,
-		Type: rollout.GetType(), Image: rollout.GetImage(), AllowControlPlane: rollout.GetAllowControlPlane(),
+		Type: rollout.GetType(), Image: rollout.GetImage(), AllowControlPlane: rollout.GetAllowControlPlane(), Force: rollout.GetForce(),
 	}
 }
 

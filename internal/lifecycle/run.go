@@ -3,6 +3,7 @@ package lifecycle
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"time"
 
 	"google.golang.org/protobuf/types/known/timestamppb"
@@ -26,6 +27,10 @@ type StepResult struct {
 	SSHEndpoint string
 	// ErasedAll means that every disk was erased, and Joined that the new Node has what the old one had.
 	ErasedAll, Joined bool
+	// Power, unless it is unspecified, is how the step has left the machine.
+	Power v1.MachineStatus_PowerState
+	// Restarted means that the step has started it into its own OS, and Booting that it has not waited for that.
+	Restarted, Booting bool
 }
 
 // Active reports whether a run has yet to end.
@@ -59,7 +64,7 @@ func StartStep(run *v1.Run, now time.Time) bool {
 
 // BeforeStep forgets that a machine was erased, if a step may put something on its disks.
 func BeforeStep(status *v1.MachineStatus, step *v1.Step) {
-	if step.GetRepave() != nil || step.GetReboot() != nil {
+	if step.GetRepave() != nil || StartsMachine(step) {
 		status.Erased = false
 	}
 }
@@ -92,6 +97,7 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 	if result.Joined || result.RMA != nil {
 		status.KeptNode = nil
 	}
+	notePower(status, result, now)
 	for _, c := range result.Conditions {
 		SetCondition(status, c, now)
 	}
@@ -104,13 +110,20 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 }
 
 func phaseAfterSuccess(run *v1.Run, status *v1.MachineStatus) v1.MachineStatus_Phase {
+	before := run.GetMachinePhaseBefore()
+	// Switching the power neither readies a machine nor mends it.
+	onlyPower := slices.Contains([]string{PowerOn, PowerOff, PowerCycle}, run.GetType())
 	switch {
 	case run.GetType() == RMA:
 		return v1.MachineStatus_RMA
 	case StaysInMaintenance(run):
 		return v1.MachineStatus_MAINTENANCE
+	case run.GetType() == Inspect, onlyPower && before == v1.MachineStatus_RMA:
+		return before
 	case serves(status):
 		return v1.MachineStatus_IN_SERVICE
+	case onlyPower && before == v1.MachineStatus_FACTORY_READY:
+		return before
 	default:
 		return v1.MachineStatus_READY
 	}

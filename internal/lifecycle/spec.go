@@ -70,6 +70,7 @@ func Respecify(machine *v1.Machine, spec *v1.MachineSpec, labels map[string]stri
 	}
 	if old.GetBmcEndpoint() != spec.GetBmcEndpoint() {
 		DropConditions(machine.Status, providers.BMCReachable, providers.Degraded)
+		machine.Status.PowerState = v1.MachineStatus_POWER_STATE_UNSPECIFIED
 	}
 	// A node that no step has met is known to be one only by the cluster that it belonged in.
 	if old.GetTargetClusterRef() != spec.GetTargetClusterRef() && Holds(machine.GetStatus(), providers.InCustomerCluster) {

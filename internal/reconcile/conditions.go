@@ -15,16 +15,18 @@ import (
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/site"
 	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/providers"
 )
 
 const (
 	// One replica starts at most probeBatch probes each probeTick, and has at most maxProbes under way.
 	// Past 250 machines a second for each replica, the interval stretches and the load does not grow.
-	probeTick    = time.Second
-	probeBatch   = 250
-	probeBurst   = 25
-	maxProbes    = 1000
-	probeTimeout = 20 * time.Second
+	probeTick  = time.Second
+	probeBatch = 250
+	probeBurst = 25
+	maxProbes  = 1000
+	// probeTimeout allows for a BMC that takes many seconds over each request.
+	probeTimeout = 90 * time.Second
 )
 
 // Conditions probes each machine once per interval, and records what changed. Replicas share the fleet
@@ -55,19 +57,35 @@ func Conditions(ctx context.Context, s *site.Site, interval time.Duration, log *
 }
 
 func probe(ctx context.Context, s *site.Site, machine *v1.Machine) error {
-	var found []*v1.Condition
-	// A machine with no usable provider is told so when a run is started.
-	if can, err := s.Open(machine); err == nil && can.Probe != nil {
-		bounded, cancel := context.WithTimeout(ctx, probeTimeout)
-		defer cancel()
-		found = can.Probe.Probe(bounded)
+	found := look(ctx, s, machine)
+	before := machine.GetStatus()
+	record := func(status *v1.MachineStatus, now time.Time) bool {
+		changed := lifecycle.Observe(status, found.Conditions, now)
+		// A run records the power itself, and may have switched it since it was read.
+		if before.GetActiveRunId() == "" && status.GetLastRunId() == before.GetLastRunId() {
+			changed = lifecycle.ObservePower(status, found.Power) || changed
+		}
+		return changed
 	}
-	if !lifecycle.Observe(machine.GetStatus(), found, time.Now()) {
+	if !record(before, time.Now()) {
 		return nil
 	}
 	return s.Store.Observe(ctx, machine.GetMachineId(), func(current *v1.Machine, now time.Time) {
 		if proto.Equal(current.GetSpec(), machine.GetSpec()) {
-			lifecycle.Observe(current.GetStatus(), found, now)
+			record(current.GetStatus(), now)
 		}
 	})
+}
+
+func look(ctx context.Context, s *site.Site, machine *v1.Machine) providers.Observation {
+	can, err := s.Open(machine)
+	if err != nil || can.Probe == nil {
+		return providers.Observation{} // it is told so when a run is started
+	}
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	if observer, ok := can.Probe.(providers.Observer); ok {
+		return observer.Observe(ctx)
+	}
+	return providers.Observation{Conditions: can.Probe.Probe(ctx), Power: machine.GetStatus().GetPowerState()}
 }

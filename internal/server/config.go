@@ -46,12 +46,14 @@ type Config struct {
 	TenantWriteLimit int64        `yaml:"tenant_write_limit"`
 	TenantQuotas     store.Quotas `yaml:"tenant_quotas"`
 
-	OpsAddr       string        `yaml:"ops_addr"`
-	Lease         time.Duration `yaml:"lease"`
-	MaxRuns       int           `yaml:"max_runs"`
-	StepRetries   int           `yaml:"step_retries"`
-	ProbeInterval time.Duration `yaml:"probe_interval"`
-	RunRetention  time.Duration `yaml:"run_retention"`
+	OpsAddr         string        `yaml:"ops_addr"`
+	Lease           time.Duration `yaml:"lease"`
+	MaxRuns         int           `yaml:"max_runs"`
+	StepRetries     int           `yaml:"step_retries"`
+	ProbeInterval   time.Duration `yaml:"probe_interval"`
+	RunRetention    time.Duration `yaml:"run_retention"`
+	ShutdownTimeout time.Duration `yaml:"shutdown_timeout"`
+	BMCPatience     time.Duration `yaml:"bmc_patience"`
 	// StepTimeouts holds default timeouts by kind of step.
 	StepTimeouts map[string]time.Duration `yaml:"step_timeouts"`
 	Kea          kea.Config               `yaml:"kea"`
@@ -67,6 +69,7 @@ func DefaultConfig() Config {
 		OIDC:    auth.OIDC{RolesClaim: "realm_access.roles", TenantClaim: "org_id", Refresh: 5 * time.Minute},
 		NATS:    publish.NATS{Stream: "METALRUN_EVENTS"},
 		OpsAddr: "127.0.0.1:7401", Lease: 10 * time.Second, MaxRuns: 20_000, StepRetries: 2, ProbeInterval: time.Minute,
+		ShutdownTimeout: 3 * time.Minute, BMCPatience: 45 * time.Second,
 	}
 }
 
@@ -111,6 +114,8 @@ func (c *Config) ExecutorFlags() *pflag.FlagSet {
 	flags.IntVar(&c.MaxRuns, "max-runs", c.MaxRuns, "most runs in progress at once")
 	flags.IntVar(&c.StepRetries, "step-retries", c.StepRetries, "max_retries of a step that sets none")
 	flags.DurationVar(&c.ProbeInterval, "probe-interval", c.ProbeInterval, "time between probes of a machine; 0 for no probes")
+	flags.DurationVar(&c.ShutdownTimeout, "shutdown-timeout", c.ShutdownTimeout, "how long a living OS gets to shut down before its power is cut; 0 cuts at once")
+	flags.DurationVar(&c.BMCPatience, "bmc-patience", c.BMCPatience, "how long a run that has changed nothing waits for a BMC that does not answer")
 	flags.DurationVar(&c.RunRetention, "run-retention", c.RunRetention, "delete runs, logs and events at this age; 0 keeps them for good")
 	return flags
 }
@@ -130,6 +135,7 @@ func (c Config) check() error {
 	require(c.TenantWriteLimit >= 0 && min(c.TenantQuotas.Rollouts, c.TenantQuotas.Plans, c.TenantQuotas.PlanBytes) >= 0, "tenant_write_limit and tenant_quotas must not be negative")
 	require(c.Lease >= 500*time.Millisecond, "lease must be at least 500ms")
 	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0, "step_retries, probe_interval and run_retention must not be negative")
+	require(c.ShutdownTimeout >= 0 && c.BMCPatience >= 0, "shutdown_timeout and bmc_patience must not be negative")
 	for kind, timeout := range c.StepTimeouts {
 		require(steps.DefaultTimeouts[kind] != 0, "step_timeouts: %q is not one of %v", kind, slices.Sorted(maps.Keys(steps.DefaultTimeouts)))
 		require(timeout > 0, "step_timeouts: %s must be positive", kind)

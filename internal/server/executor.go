@@ -11,6 +11,7 @@ import (
 	"github.com/metalrun/metalrun/internal/publish"
 	"github.com/metalrun/metalrun/internal/reconcile"
 	"github.com/metalrun/metalrun/internal/reconcile/discovery"
+	"github.com/metalrun/metalrun/internal/steps"
 )
 
 // RunExecutor runs an executor and the background loops until ctx ends.
@@ -22,8 +23,11 @@ func RunExecutor(ctx context.Context, c Config, log *slog.Logger) error {
 	defer core.close()
 
 	e := &executor.Executor{
-		Config: executor.Config{Lease: c.Lease, MaxRuns: c.MaxRuns, StepRetries: c.StepRetries, StepTimeouts: c.StepTimeouts},
-		Site:   core.site, Feed: core.feed, Log: log, Metrics: executor.NewMetrics(core.metrics),
+		Config: executor.Config{
+			Lease: c.Lease, MaxRuns: c.MaxRuns, StepRetries: c.StepRetries, StepTimeouts: c.StepTimeouts,
+			Waits: steps.Waits{Shutdown: c.ShutdownTimeout, BMC: c.BMCPatience},
+		},
+		Site: core.site, Feed: core.feed, Log: log, Metrics: executor.NewMetrics(core.metrics),
 		Duties: map[string]func(context.Context){
 			"retention": func(ctx context.Context) {
 				reconcile.Retention(ctx, core.site.Store, c.RunRetention, c.NATS.URL != "", log)

@@ -24,6 +24,9 @@ func (s *Site) Admit(ctx context.Context, run *v1.Run, machine *v1.Machine, plan
 		if err := step.Check(); err != nil {
 			return err
 		}
+		if err := step.CheckNetbootMode(); err != nil {
+			addWarnings(run, []string{err.Error() + "; unless the executors' settings have it, the run fails before it changes anything"})
+		}
 	}
 	for _, step := range first.Rest() {
 		if err := checkIdentity(ctx, step, facts); err != nil {
@@ -42,10 +45,6 @@ func (s *Site) Admit(ctx context.Context, run *v1.Run, machine *v1.Machine, plan
 	return nil
 }
 
-func refuse(step steps.Step, why string) error {
-	return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: %s", step.Spec().GetName(), step.Machine.GetMachineId(), why)
-}
-
 // checkIdentity refuses a step that could act on another machine.
 func checkIdentity(ctx context.Context, step steps.Step, facts store.Facts) error {
 	conflicts, err := facts.Conflicts(ctx, step.Machine.GetMachineId())
@@ -58,7 +57,7 @@ func checkIdentity(ctx context.Context, step steps.Step, facts store.Facts) erro
 		return nil
 	}
 	// A rollout shows this to whoever started it.
-	return refuse(step, identity.Describe(conflicts, store.TenantOf(ctx))+"; correct or retire one of them")
+	return step.Refuse(identity.Describe(conflicts, store.TenantOf(ctx))+"; correct or retire one of them")
 }
 
 // checkNames refuses a step that needs something which is not stored. A simulated machine needs nothing.
@@ -82,7 +81,7 @@ func checkNames(ctx context.Context, step steps.Step, facts store.Facts) error {
 	for _, ref := range refs {
 		err := facts.Require(ctx, ref)
 		if fault.KindOf(err) != 0 {
-			return refuse(step, err.Error())
+			return step.Refuse(err.Error())
 		}
 		if err != nil {
 			return err
@@ -99,7 +98,7 @@ func checkClusterOwner(ctx context.Context, step steps.Step, facts store.Facts) 
 	}
 	owner, err := facts.ClusterCustomer(ctx, uses.Cluster)
 	if err == nil && owner != "" && owner != customer {
-		return refuse(step, "cluster "+uses.Cluster+" is another customer's; change spec.target_cluster_ref")
+		return step.Refuse("cluster "+uses.Cluster+" is another customer's; change spec.target_cluster_ref")
 	}
 	return err
 }

@@ -32,8 +32,11 @@ func (s Step) Precheck(ctx context.Context, job Job) error {
 			outcome = "nothing was changed, other than by the commands before this step"
 		}
 	}
-	for _, check := range []func(context.Context, Job) error{s.checkBMC, s.checkEdges, s.checkOS, s.checkClusters} {
-		if err := patiently(ctx, job, check); err != nil {
+	for _, c := range []struct {
+		check    func(context.Context, Job) error
+		patience time.Duration
+	}{{s.checkBMC, s.Waits.BMC}, {s.checkEdges, patience}, {s.checkOS, patience}, {s.checkClusters, patience}} {
+		if err := patiently(ctx, job, c.patience, c.check); err != nil {
 			return providers.Permanent(fmt.Errorf("%w; %s", err, outcome))
 		}
 	}
@@ -47,16 +50,16 @@ func (s Step) isPreliminary() bool {
 // ranInThisRun is false for a step that a resumed run has skipped.
 func (s Step) ranInThisRun() bool { return s.Run.GetSteps()[s.Index].GetStartedAt() != nil }
 
-func patiently(ctx context.Context, job Job, check func(context.Context, Job) error) error {
-	for began, pause := time.Now(), 250*time.Millisecond; ; pause *= 2 {
+func patiently(ctx context.Context, job Job, limit time.Duration, check func(context.Context, Job) error) error {
+	for began, pause := time.Now(), 250*time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
 		err := check(ctx, job)
-		if err == nil || providers.IsPermanent(err) || time.Since(began) > patience {
+		if err == nil || providers.IsPermanent(err) || time.Since(began) > limit {
 			return err
 		}
 		if pause == time.Second {
 			job.Logf("checking again before anything is changed: %v", err)
 		}
-		if loop.Pause(ctx, min(pause, 2*time.Second), nil) != nil {
+		if loop.Pause(ctx, pause, nil) != nil {
 			return err
 		}
 	}
@@ -76,10 +79,15 @@ func (s Step) checkBMC(ctx context.Context, job Job) error {
 		// It may be dead, but it may not be another machine's.
 		return s.checkPorts(ctx, job, patience)
 	}
-	if _, err := s.Can.Power.IsOn(ctx); err != nil {
+	if err := s.readPower(ctx, job); err != nil {
 		return err
 	}
 	return s.checkPorts(ctx, job, time.Minute)
+}
+
+func (s Step) readPower(ctx context.Context, _ Job) error {
+	_, err := s.Can.Power.IsOn(ctx)
+	return err
 }
 
 // checkPorts refuses a BMC whose server is known to be another machine. Many BMCs list only some ports, or none.
@@ -118,6 +126,9 @@ func (s Step) checkEdges(ctx context.Context, job Job) error {
 		if !uses.Netboot || uses.BMCIsOptional {
 			continue
 		}
+		if err := step.CheckNetbootMode(); err != nil {
+			return err
+		}
 		if err := job.CheckEdges(ctx, uses.Installer, step.NetbootMode()); err != nil {
 			return err
 		}
@@ -147,6 +158,10 @@ func (s Step) checkOS(ctx context.Context, _ Job) error {
 func (s Step) checkClusters(ctx context.Context, _ Job) error {
 	reader, ok := s.Can.ClusterJoin.(providers.NodeReader)
 	if !ok {
+		return nil
+	}
+	// The cluster may be down until this machine is up.
+	if lifecycle.PowerAction(s.Spec()) == lifecycle.SwitchOn && !s.will(func(u Uses) bool { return u.Drains || u.Wipes }) {
 		return nil
 	}
 	var used []string

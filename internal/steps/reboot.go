@@ -30,7 +30,7 @@ func (s reboot) byBMC() bool {
 
 func (s reboot) check() error {
 	if s.BootsProfile() && s.NetbootMode() == providers.MediaBoot {
-		return errors.New("would boot a profile by virtual media, which holds only the installer; use PXE or HTTP")
+		return errProfileByMedia
 	}
 	if s.byBMC() || (s.spec.GetMode() == "" && s.Can.RemoteExec == nil) {
 		return need(s.Can.Power != nil, "Power", hintBMC)
@@ -47,12 +47,13 @@ func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 		return lifecycle.StepResult{}, err
 	}
 	if s.Can.RemoteExec == nil {
-		return done("powered on; with no ssh_endpoint, the OS was not checked"), nil
+		return restarted("powered on; with no ssh_endpoint, the OS was not checked"), nil
 	}
 
 	job.Logf("waiting for SSH")
 	old, _ := job.Recall(oldBoot)
-	if err := s.awaitBoot(ctx, func(id string) (bool, error) { return id != old, nil }); err != nil {
+	isNew := func(id string) (bool, error) { return id != old, nil }
+	if err := s.awaitBoot(ctx, isNew, func() { s.keepOn(ctx, job) }); err != nil {
 		return lifecycle.StepResult{}, err
 	}
 	job.Logf("SSH answers; waiting for cloud-init")
@@ -61,16 +62,16 @@ func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 		return lifecycle.StepResult{}, err
 	}
 	if s.lastBootStep().GetRepave() != nil {
-		return done("the OS is up%s", s.reportCloudInit(ctx, job)), err
+		return restarted("the OS is up%s", s.reportCloudInit(ctx, job)), err
 	}
 	if err != nil {
 		// Only a first boot depends on it. An old fault must not make every reboot fail.
-		return done("the OS is up, but %v", err), nil
+		return restarted("the OS is up, but %v", err), nil
 	}
 	if s.BootsProfile() {
-		return done("the OS is up%s", s.reportCloudInit(ctx, job)), nil
+		return restarted("the OS is up%s", s.reportCloudInit(ctx, job)), nil
 	}
-	return done("the OS is up"), nil
+	return restarted("the OS is up"), nil
 }
 
 // reportCloudInit logs what cloud-init ignored in a first boot, and returns words for the step's message.
@@ -97,21 +98,67 @@ func (s reboot) reportCloudInit(ctx context.Context, job Job) string {
 
 func (s reboot) cyclePower(ctx context.Context, job Job) error {
 	if _, ok := job.Recall(oldBoot); !ok && s.Can.RemoteExec != nil && !bootsInstaller(s.lastBootStep()) {
-		// Spare a living OS the loss of its caches. A hung one is why the power is cut, so do not insist.
-		briefly, cancel := context.WithTimeout(ctx, 15*time.Second)
-		defer cancel()
-		id, err := s.Can.RemoteExec.BootID(briefly)
-		if err == nil {
-			err = s.Can.RemoteExec.Flush(briefly)
-		}
-		if err != nil {
-			job.Logf("cutting the power without flushing the OS's caches: %v", err)
-		}
-		if err := job.Record(ctx, oldBoot, id); err != nil {
+		if err := job.Record(ctx, oldBoot, s.leaveOldBoot(ctx)); err != nil {
 			return err
 		}
 	}
-	return providers.PowerCycle(ctx, job, s.Can.Power, func(ctx context.Context) error { return s.chooseBoot(ctx, job) })
+	if s.BootsProfile() && s.Can.UsesProfiles && !s.touchedPower(job) {
+		// Otherwise this wait would be spent with the machine off.
+		if err := job.AwaitEdges(ctx); err != nil {
+			return err
+		}
+	}
+	return providers.PowerCycle(ctx, job, s.Can.Power, s.chooseBootWhileOff(job))
+}
+
+// leaveOldBoot returns the boot id, or "" if the OS does not answer, which may be why it is rebooted. It has
+// the caches written, in case the power must be cut.
+func (s reboot) leaveOldBoot(ctx context.Context) string {
+	briefly, cancel := context.WithTimeout(ctx, 15*time.Second)
+	defer cancel()
+	id, err := s.Can.RemoteExec.BootID(briefly)
+	if err == nil {
+		_ = s.Can.RemoteExec.Flush(briefly)
+	}
+	return id
+}
+
+// diskOverrideTries allows for a BMC that loses its link in the middle of one.
+const diskOverrideTries = 3
+
+// chooseBootWhileOff lets the machine start without a disk override that is refused, since the edge sends it
+// to its disk anyway.
+func (s reboot) chooseBootWhileOff(job Job) func(context.Context) error {
+	refusals := 0
+	return func(ctx context.Context) error {
+		if refusals == diskOverrideTries {
+			return nil
+		}
+		err := s.chooseBoot(ctx, job)
+		if err == nil || s.BootsProfile() {
+			return err
+		}
+		refusals++
+		if refusals < diskOverrideTries && !providers.IsPermanent(err) {
+			return err
+		}
+		refusals = diskOverrideTries
+		job.Logf("rebooting without a boot override: %v", err)
+		return nil
+	}
+}
+
+// keepOn starts a machine that has gone off again, as it does if a slow BMC acts on an old command.
+func (s reboot) keepOn(ctx context.Context, job Job) {
+	if !s.byBMC() {
+		return
+	}
+	briefly, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	if on, err := s.Can.Power.IsOn(briefly); err == nil && !on {
+		job.Logf("the machine has gone off again")
+		_ = providers.PowerCycle(briefly, job, s.Can.Power, s.chooseBootWhileOff(job)) // the next look tries again
+	}
 }
 
 // askOS has the OS restart itself, unless it has done so since an earlier try.
@@ -127,11 +174,8 @@ func (s reboot) askOS(ctx context.Context, job Job) error {
 		if id != old {
 			return true, nil
 		}
-		// An in-band reboot must work with a dead BMC, and the disk is the default anyway.
-		if err := s.chooseBoot(ctx, job); err != nil && s.BootsProfile() {
+		if err := s.chooseBootWhileOn(ctx, job); err != nil {
 			return false, err
-		} else if err != nil {
-			job.Logf("rebooting without a boot override: %v", err)
 		}
 		if err := job.Record(ctx, oldBoot, old); err != nil {
 			return false, err
@@ -142,7 +186,20 @@ func (s reboot) askOS(ctx context.Context, job Job) error {
 			return false, err
 		}
 		return true, nil
-	})
+	}, nil)
+}
+
+// chooseBootWhileOn must work with a dead BMC, unless the machine is to netboot. The disk is the default anyway.
+func (s reboot) chooseBootWhileOn(ctx context.Context, job Job) error {
+	if s.BootsProfile() {
+		return s.insistOnNetboot(ctx, job)
+	}
+	briefly, cancel := context.WithTimeout(ctx, 30*time.Second)
+	defer cancel()
+	if err := s.chooseBoot(briefly, job); err != nil {
+		job.Logf("rebooting without a boot override: %v", err)
+	}
+	return nil
 }
 
 func (s reboot) chooseBoot(ctx context.Context, job Job) error {
@@ -159,10 +216,15 @@ func (s reboot) chooseBoot(ctx context.Context, job Job) error {
 }
 
 // awaitBoot reads the boot id until accept takes one. It outwaits every SSH error, because a booting
-// OS shows wrong host keys and refuses logins until cloud-init has done its work.
-func (s reboot) awaitBoot(ctx context.Context, accept func(id string) (bool, error)) error {
+// OS shows wrong host keys and refuses logins until cloud-init has done its work. Now and then it calls
+// meanwhile, unless that is nil.
+func (s Step) awaitBoot(ctx context.Context, accept func(id string) (bool, error), meanwhile func()) error {
 	var last error
-	for {
+	for calledAt := time.Now(); ; {
+		if meanwhile != nil && time.Since(calledAt) > 30*time.Second {
+			meanwhile()
+			calledAt = time.Now()
+		}
 		id, err := s.Can.RemoteExec.BootID(ctx)
 		if err == nil {
 			if ok, err := accept(id); ok || err != nil {

@@ -35,7 +35,8 @@ func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 	return outside(lifecycle.StepResult{
 		Message:  installed.Summary,
 		Hardware: installed.Hardware,
-		OS:       &v1.InstalledOs{InstanceId: installed.InstanceID, ImageId: s.image(), SshHostKey: installed.SSHHostKey},
+		Power:    v1.MachineStatus_ON,
+		OS:       &v1.InstalledOs{InstanceId: installed.InstanceID, ImageId: s.image(), SshHostKey: installed.SSHHostKey, SshUser: installed.SSHUser},
 		Conditions: []*v1.Condition{
 			{Type: providers.Provisioned, Status: true, Reason: "Installed", Message: "image " + s.image()},
 		},
@@ -44,13 +45,25 @@ func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 
 func (s repaveImage) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }
 
-// stopInstaller cuts the power of a machine that this attempt may have started the installer on. An
-// installer stops by itself when its attempt ends, but not if it is cut off from the edge. One that
-// reported its own failure is left running, for its console to be read.
+// stopInstaller cuts the power of a machine that runs this attempt's installer. An installer stops by itself
+// when its attempt ends, but not if it is cut off from the edge. One that reported its own failure is left
+// running, for its console to be read, and one that has not started no longer can.
 func (s Step) stopInstaller(ctx context.Context, job Job) error {
-	if !providers.PoweredOn(job) || job.InstallerFinished() || s.Can.Power == nil {
+	if !s.mayRunInstaller(ctx, job) {
 		return nil
 	}
 	job.Logf("powering off, so that the installer cannot go on")
-	return s.Can.Power.PowerOff(ctx)
+	return providers.Insist(ctx, job, func() error { return s.Can.Power.PowerOff(ctx) })
+}
+
+func (s Step) mayRunInstaller(ctx context.Context, job Job) bool {
+	if !s.Uses().Installer || !providers.PoweredOn(job) || job.InstallerFinished() || s.Can.Power == nil {
+		return false
+	}
+	// A cancel has taken the attempt away, and then the status is fresh.
+	if s.Run.GetPhase() == v1.Run_CANCELED {
+		return s.Machine.GetStatus().GetInInstaller()
+	}
+	started, err := job.InstallerStarted(ctx)
+	return started || err != nil
 }

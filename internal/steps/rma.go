@@ -55,12 +55,7 @@ func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error
 		report = append(report, summary)
 	}
 
-	err := errors.New("the machine has no BMC")
-	if s.Can.Power != nil {
-		briefly, cancel := context.WithTimeout(ctx, 5*time.Minute)
-		defer cancel()
-		err = s.Can.Power.PowerOff(briefly)
-	}
+	err := s.powerOff(ctx, job)
 	if record.PoweredOff = err == nil; err == nil {
 		report = append(report, "powered off")
 	} else {
@@ -68,7 +63,31 @@ func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error
 	}
 	record.Summary = lifecycle.Printable(strings.Join(report, "; "))
 	erasedAll := record.GetErased() && s.spec.GetErase().GetAllDisks()
-	return outside(lifecycle.StepResult{Message: record.GetSummary(), RMA: record, ErasedAll: erasedAll}), context.Cause(ctx)
+	result := lifecycle.StepResult{Message: record.GetSummary(), RMA: record, ErasedAll: erasedAll}
+	if record.GetPoweredOff() {
+		result.Power = v1.MachineStatus_OFF
+	}
+	return outside(result), context.Cause(ctx)
+}
+
+func (s rmaAction) powerOff(ctx context.Context, job Job) error {
+	if err := s.reachBMC(ctx, job, min(patience, s.Waits.BMC)); err != nil {
+		return err
+	}
+	bounded, cancel := context.WithTimeout(ctx, 3*s.Waits.Shutdown+5*time.Minute)
+	defer cancel()
+	return providers.SwitchOff(bounded, job, s.Can.Power)
+}
+
+// reachBMC tells a dead BMC from one that is only away for a moment. One that this job has used is not dead.
+func (s rmaAction) reachBMC(ctx context.Context, job Job, limit time.Duration) error {
+	if s.Can.Power == nil {
+		return errors.New("the machine has no BMC")
+	}
+	if s.touchedPower(job) {
+		return nil
+	}
+	return patiently(ctx, job, limit, s.readPower)
 }
 
 // erase tries once, and leaves a checkpoint that says how it went.
@@ -79,6 +98,9 @@ func (s rmaAction) erase(ctx context.Context, job Job) error {
 	}
 	if s.Can.Erase == nil {
 		return job.Record(ctx, notErased, "the machine's provider cannot erase it")
+	}
+	if err := s.reachBMC(ctx, job, s.Waits.BMC); err != nil {
+		return job.Record(ctx, notErased, err.Error())
 	}
 	summary, err := s.Can.Erase.Erase(ctx, job, s.spec.GetErase(), s.NetbootMode())
 	if ctx.Err() != nil {

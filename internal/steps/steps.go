@@ -22,6 +22,15 @@ type Step struct {
 	Run     *v1.Run
 	Plan    *v1.Plan
 	Index   int
+	Waits   Waits
+}
+
+// Waits are how long steps wait for what may never come.
+type Waits struct {
+	// Shutdown is for a living OS to power its machine off.
+	Shutdown time.Duration
+	// BMC is for a BMC to answer at all, before a run has changed anything.
+	BMC time.Duration
 }
 
 // Job is an attempt at a step.
@@ -55,7 +64,7 @@ type stopper interface {
 var DefaultTimeouts = map[string]time.Duration{
 	"ssh": 10 * time.Minute, "reboot": 20 * time.Minute, "netboot": 5 * time.Minute, "repave": time.Hour,
 	"drain": 30 * time.Minute, "join": 15 * time.Minute, "verify": 10 * time.Minute, "net": 10 * time.Minute,
-	"rma": 48 * time.Hour, "inspect": 30 * time.Minute, "erase": 48 * time.Hour,
+	"rma": 48 * time.Hour, "inspect": 30 * time.Minute, "erase": 48 * time.Hour, "power": 20 * time.Minute,
 }
 
 func (s Step) procedure() procedure {
@@ -82,6 +91,8 @@ func (s Step) procedure() procedure {
 		return inspect{s, kind.Inspect}
 	case *v1.Step_Erase:
 		return erase{s, kind.Erase}
+	case *v1.Step_Power:
+		return switchPower{s}
 	}
 	return nil
 }
@@ -104,15 +115,26 @@ func (s Step) Check() error {
 	if p := s.procedure(); p != nil {
 		err = p.check()
 	}
-	if uses := s.Uses(); err == nil && uses.Netboot && !uses.BMCIsOptional && s.Can.CheckNetbootMode != nil {
-		if err = s.Can.CheckNetbootMode(s.NetbootMode()); err != nil {
-			err = fmt.Errorf("cannot netboot: %w", err)
-		}
-	}
 	if err != nil {
-		return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: it %v", s.Spec().GetName(), s.Machine.GetMachineId(), err)
+		return s.Refuse("it " + err.Error())
+	}
+	if err := s.CheckNetbootMode(); err != nil && !errors.Is(err, providers.ErrNotConfigured) {
+		return s.Refuse("it cannot netboot: " + err.Error())
 	}
 	return nil
+}
+
+// Refuse is the error for a step that cannot be done.
+func (s Step) Refuse(why string) error {
+	return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: %s", s.Spec().GetName(), s.Machine.GetMachineId(), why)
+}
+
+// CheckNetbootMode says why a step that depends on a netboot could not have it.
+func (s Step) CheckNetbootMode() error {
+	if uses := s.Uses(); !uses.Netboot || uses.BMCIsOptional || s.Can.CheckNetbootMode == nil {
+		return nil
+	}
+	return s.Can.CheckNetbootMode(s.NetbootMode())
 }
 
 // Do makes one attempt at the step, or goes on with one.
@@ -125,7 +147,7 @@ func (s Step) Do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 			return lifecycle.StepResult{}, err
 		}
 	}
-	return s.procedure().do(ctx, job)
+	return s.procedure().do(ctx, orderlyJob{job, s})
 }
 
 // Stop ends whatever an attempt that failed or was cancelled has left running on the machine.
@@ -152,4 +174,11 @@ const (
 
 func done(format string, args ...any) lifecycle.StepResult {
 	return lifecycle.StepResult{Message: fmt.Sprintf(format, args...)}
+}
+
+// restarted is the result of a step that has started the machine.
+func restarted(format string, args ...any) lifecycle.StepResult {
+	result := done(format, args...)
+	result.Power, result.Restarted = v1.MachineStatus_ON, true
+	return result
 }

@@ -26,6 +26,8 @@ func (s Step) Uses() Uses {
 		return Uses{BMC: true, Netboot: true}
 	case reboot:
 		return Uses{BMC: p.byBMC() || s.BootsProfile(), Netboot: s.BootsProfile(), OS: s.Can.RemoteExec != nil, Restarts: true}
+	case switchPower:
+		return Uses{BMC: true, Netboot: s.BootsProfile(), Restarts: true}
 	case repaveImage:
 		return Uses{BMC: true, Netboot: true, Installer: true, Image: p.image(), Restarts: true, Wipes: true}
 	case erase:

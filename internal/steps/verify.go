@@ -17,9 +17,10 @@ func (s verifyInCluster) do(ctx context.Context, job Job) (lifecycle.StepResult,
 	if s.cluster == "" {
 		return noCluster, nil
 	}
-	// A machine that had not joined when it was to be drained is not expected to have by a reboot.
+	// A machine that had not joined when it was to be drained or switched on is not expected to have by a boot.
 	before := s.Plan.GetSteps()[:s.Index]
-	if !s.isMember() && slices.ContainsFunc(before, func(step *v1.Step) bool { return step.GetDrain() != nil }) && !slices.ContainsFunc(before, mayJoin) {
+	upkeep := slices.ContainsFunc(before, func(step *v1.Step) bool { return step.GetDrain() != nil || step.GetPower() != nil })
+	if !s.isMember() && upkeep && !slices.ContainsFunc(before, mayJoin) {
 		return done("skipped: the machine is not a node of cluster %s", s.cluster), nil
 	}
 	schedulable, err := s.Can.ClusterJoin.Verify(ctx, job, s.cluster, !lifecycle.StaysInMaintenance(s.Run))

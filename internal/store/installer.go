@@ -74,6 +74,8 @@ func (s *Store) Enroll(ctx context.Context, token string, publicKey []byte) (str
 			if attempt.PublicKey == nil {
 				r.hold(r.EnrollAttempt(ctx, publicKey, id))
 				r.setInstallerToken(ctx, "boot.installer_started", "")
+				r.machine.Status.InInstaller = true
+				r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
 			} else if !bytes.Equal(attempt.PublicKey, publicKey) {
 				return refused
 			}

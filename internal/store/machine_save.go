@@ -108,6 +108,7 @@ func (t *tx) updateMachine(machine *v1.Machine) {
 	add(&row.ActiveRunIds, status.GetActiveRunId())
 	add(&row.Conditions, jsonObject(conditions))
 	add(&row.ClusterIds, lifecycle.ClusterOf(machine))
+	add(&row.PowerStates, status.GetPowerState().String())
 	add(&row.Downs, lifecycle.Down(status))
 	add(&row.Times, machine.GetUpdatedAt().AsTime())
 }

@@ -27,6 +27,7 @@ func machineFields() filter.Schema {
 		"spec.mac_addresses":     {Type: filter.List, Column: "coalesce(spec->'mac_addresses', '[]')", Canonical: canonicalMAC},
 		"status.phase":           enumField("phase", v1.MachineStatus_READY),
 		"status.effective_state": enumField("effective_state", v1.MachineStatus_READY),
+		"status.power_state":     enumField("power_state", v1.MachineStatus_ON),
 		"status.active_run_id":   {Column: "active_run_id"},
 		"cluster":                {Column: "cluster_id"},
 		"status.conditions": {Type: filter.Flags, Column: "conditions", Canonical: filter.OneOf(

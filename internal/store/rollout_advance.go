@@ -103,7 +103,7 @@ func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout, batch int) (
 	if rollout.CurrentGroup, err = t.RolloutGroup(ctx, id); err != nil {
 		return nil, err
 	}
-	down, err := t.RolloutMachinesDown(ctx, id)
+	down, err := t.RolloutMachinesDown(ctx, id, rollout.GetType() == lifecycle.PowerOff)
 	if err != nil {
 		return nil, err
 	}

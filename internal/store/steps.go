@@ -11,7 +11,6 @@ import (
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/providers"
 )
 
 // Work is a claimed run, as it stands after a write.
@@ -60,7 +59,7 @@ func (s *Store) KeepNode(ctx context.Context, claim *Claim, notes Notes, kept *v
 	return s.fenced(ctx, claim, notes, func(r *lockedRun) { r.machine.Status.KeptNode = kept })
 }
 
-// RetryStep ends a failed attempt, and leaves the step running for another.
+// RetryStep ends a failed attempt, and leaves the step running for another, which gets the checkpoints in notes.
 func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.RetryStep(r.run, cause)
@@ -70,6 +69,7 @@ func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause 
 
 // FinishStep marks the running step as done, and with the last step the run.
 func (s *Store) FinishStep(ctx context.Context, claim *Claim, notes Notes, result lifecycle.StepResult) (*Work, error) {
+	notes.Checkpoints = map[string]string{}
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.FinishStep(r.run, r.machine, result, r.now)
 		if result.SSHEndpoint != "" {
@@ -88,21 +88,19 @@ func (s *Store) FinishStep(ctx context.Context, claim *Claim, notes Notes, resul
 
 // FailRun ends the run at its running step.
 func (s *Store) FailRun(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
+	notes.Checkpoints = map[string]string{}
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.Fail(r.run, r.machine, cause, r.now)
 		r.changed("run.failed", "step "+step+" failed: "+cause)
 	})
 }
 
-// ReleaseCanceled takes a cancelled run off the queue, once its step has been stopped or stopping it
-// has failed with stopErr.
-func (s *Store) ReleaseCanceled(ctx context.Context, claim *Claim, stopErr error) error {
+// ReleaseCanceled takes a cancelled run off the queue, once its step has been stopped. Unless it is nil, the
+// machine gets a condition that says what went wrong in that.
+func (s *Store) ReleaseCanceled(ctx context.Context, claim *Claim, trouble *v1.Condition) error {
 	_, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
-		if stopErr != nil {
-			lifecycle.SetCondition(r.machine.GetStatus(), &v1.Condition{
-				Type: providers.NeedsIntervention, Status: true, Reason: "StopFailed",
-				Message: fmt.Sprintf("step %s of the cancelled run %s may still be running: %v", r.run.GetCurrentStep(), claim.RunID, stopErr),
-			}, r.now)
+		if trouble != nil {
+			lifecycle.SetCondition(r.machine.GetStatus(), trouble, r.now)
 		}
 		r.save(ctx)
 		return nil
@@ -111,7 +109,6 @@ func (s *Store) ReleaseCanceled(ctx context.Context, claim *Claim, stopErr error
 }
 
 func (s *Store) endAttempt(ctx context.Context, claim *Claim, notes Notes, change func(r *lockedRun, step string)) (*Work, error) {
-	notes.Checkpoints = map[string]string{}
 	return s.fenced(ctx, claim, notes, func(r *lockedRun) {
 		r.endAttempt(ctx)
 		change(r, r.run.GetCurrentStep())

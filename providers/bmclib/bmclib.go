@@ -140,6 +140,12 @@ func (b *BMC) read(ctx context.Context, holdOff time.Duration) (bool, error) {
 // IsOn reads the power state.
 func (b *BMC) IsOn(ctx context.Context) (bool, error) { return b.read(ctx, gate.StepHoldOff) }
 
+// Vitals returns the power state.
+func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
+	on, err := b.read(ctx, gate.ProbeHoldOff)
+	return providers.Vitals{Power: providers.PowerState(on)}, err
+}
+
 // Health only checks that the BMC answers.
 func (b *BMC) Health(ctx context.Context) (string, error) {
 	_, err := b.read(ctx, gate.ProbeHoldOff)

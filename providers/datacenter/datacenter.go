@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -40,15 +41,23 @@ func New(config Config) *Provider {
 	return &Provider{config: config}
 }
 
+// driver is what each of the BMC drivers does.
+type driver interface {
+	providers.BMC
+	providers.VitalsReader
+}
+
 // machine is one machine with its drivers, either of which may be nil.
 type machine struct {
 	*v1.Machine
 	config Config
 	site   providers.Site
-	bmc    providers.BMC
+	bmc    driver
 	// protocol names the BMC's driver.
 	protocol string
 	os       *ssh.Host
+	// mountedFor is the job whose ISO this process has mounted, so that each try at the override need not.
+	mountedFor string
 }
 
 // Open offers what the machine's endpoints allow.
@@ -72,10 +81,12 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 	case "ipmitool":
 		m.protocol, m.bmc = "IPMI", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 		can.Console = &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
-	case "amt":
+	case "amt", "amt+https":
 		m.protocol, m.bmc = "AMT", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 	}
 	can.Power, can.Inspect = m.bmc, m
+	can.DefaultNetbootMode = endpoint.Netboot
+	can.InspectsOnlyInBand = m.protocol != "Redfish"
 	can.PowerCredentials = []string{m.GetSpec().GetBmcCredentialRef()}
 	if len(m.GetSpec().GetMacAddresses()) > 0 {
 		can.Netboot, can.Imaging, can.Erase = m, m, m
@@ -101,8 +112,7 @@ func (m *machine) BootFromNetwork(ctx context.Context, job providers.Job, mode p
 		if err := m.checkNetbootMode(mode); err != nil {
 			return providers.Permanent(err)
 		}
-		drive, _ := m.bmc.(providers.VirtualMedia)
-		if err := drive.InsertMedia(ctx, m.mediaURL()); err != nil {
+		if err := m.mount(ctx, job); err != nil {
 			return err
 		}
 		return m.bmc.BootOnce(ctx, providers.BootCD)
@@ -110,9 +120,27 @@ func (m *machine) BootFromNetwork(ctx context.Context, job providers.Job, mode p
 	return m.bmc.BootOnce(ctx, providers.BootPXE)
 }
 
+func (m *machine) mount(ctx context.Context, job providers.Job) error {
+	if m.mountedFor == job.ID() {
+		return nil
+	}
+	drive, _ := m.bmc.(providers.VirtualMedia)
+	if err := drive.InsertMedia(ctx, m.mediaURL()); err != nil {
+		return err
+	}
+	m.mountedFor = job.ID()
+	return nil
+}
+
 func (m *machine) checkNetbootMode(mode providers.NetbootMode) error {
-	if _, hasDrive := m.bmc.(providers.VirtualMedia); mode == providers.MediaBoot && (!hasDrive || m.config.MediaURL == "") {
-		return errors.New("virtual media needs a Redfish BMC, and a media_url in the provider's settings")
+	if mode != providers.MediaBoot {
+		return nil
+	}
+	if _, hasDrive := m.bmc.(providers.VirtualMedia); !hasDrive {
+		return errors.New("virtual media needs a Redfish BMC")
+	}
+	if m.config.MediaURL == "" {
+		return fmt.Errorf("virtual media needs a media_url, and %w", providers.ErrNotConfigured)
 	}
 	return nil
 }

@@ -3,6 +3,8 @@ package datacenter
 import (
 	"cmp"
 	"context"
+	"fmt"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
@@ -40,13 +42,7 @@ func (m *machine) Erase(ctx context.Context, job providers.Job, what *v1.Erase, 
 
 // runInstaller boots the machine into the installer, unless that has been done, and waits for its task.
 func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode providers.NetbootMode, task *v1.Task) (*v1.Outcome, error) {
-	started, err := job.InstallerStarted(ctx)
-	if err == nil && !started {
-		if err = job.OfferInstaller(ctx, task); err == nil {
-			err = providers.PowerCycle(ctx, job, m.bmc, func(ctx context.Context) error { return m.BootFromNetwork(ctx, job, mode) })
-		}
-	}
-	if err != nil {
+	if err := m.bootInstaller(ctx, job, mode, task); err != nil {
 		return nil, err
 	}
 	job.Logf("waiting for the installer")
@@ -57,4 +53,25 @@ func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode prov
 		}
 	}
 	return outcome, err
+}
+
+const startLimit = 30 * time.Minute
+
+func (m *machine) bootInstaller(ctx context.Context, job providers.Job, mode providers.NetbootMode, task *v1.Task) error {
+	started, err := job.InstallerStarted(ctx)
+	if err != nil || started {
+		return err
+	}
+	if err := job.OfferInstaller(ctx, task); err != nil {
+		return err
+	}
+	if task.GetErase() != nil {
+		// An erase has days, and a dead machine must not take them to say that it will not start.
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeoutCause(ctx, startLimit, fmt.Errorf("the machine could not be started in %s", startLimit))
+		defer cancel()
+	}
+	return providers.PowerCycle(ctx, job, m.bmc, func(ctx context.Context) error {
+		return m.BootFromNetwork(ctx, job, mode)
+	})
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-// machine is a simulated machine. Its state lasts for one Open: each finds it freshly booted.
+// machine is a simulated machine. Its state lasts for one Open: each finds it freshly booted, or off if its status says so.
 type machine struct {
 	spec *v1.MachineSpec
 
@@ -22,7 +22,7 @@ type machine struct {
 }
 
 func newMachine(m *v1.Machine) *machine {
-	return &machine{spec: m.GetSpec(), bootID: rand.Text()}
+	return &machine{spec: m.GetSpec(), off: m.GetStatus().GetPowerState() == v1.MachineStatus_OFF, bootID: rand.Text()}
 }
 
 func (m *machine) IsOn(context.Context) (bool, error) {
@@ -90,12 +90,16 @@ func (*machine) Run(_ context.Context, _ providers.Job, cmd providers.Command) (
 	return 0, err
 }
 
-func (*machine) Probe(context.Context) []*v1.Condition {
-	return []*v1.Condition{
-		{Type: providers.Reachable, Status: true, Reason: "Simulated"},
+func (m *machine) Probe(ctx context.Context) []*v1.Condition { return m.Observe(ctx).Conditions }
+
+func (m *machine) Observe(context.Context) providers.Observation {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return providers.Observation{Power: providers.PowerState(!m.off), Conditions: []*v1.Condition{
+		{Type: providers.Reachable, Status: !m.off, Reason: "Simulated"},
 		{Type: providers.BMCReachable, Status: true, Reason: "Simulated"},
 		{Type: providers.Degraded, Reason: "Simulated"},
-	}
+	}}
 }
 
 func (*machine) BootFromNetwork(context.Context, providers.Job, providers.NetbootMode) error {

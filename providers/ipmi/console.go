@@ -6,27 +6,66 @@ import (
 	"io"
 	"time"
 
-	goipmi "github.com/bougou/go-ipmi/pkg/client"
 	"github.com/bougou/go-ipmi/pkg/command/transport"
 	"github.com/bougou/go-ipmi/pkg/types"
 
 	"github.com/metalrun/metalrun/providers/gate"
 )
 
+// codeNoEncryptedPayload is how Activate Payload refuses encryption.
+const codeNoEncryptedPayload = 0x83
+
 // Attach connects to the serial port by Serial over LAN.
 func (b *BMC) Attach(ctx context.Context, in io.Reader, out io.Writer, opened func()) error {
-	return b.inSession(ctx, gate.StepHoldOff, func(client *goipmi.Client, leave func()) error {
-		_, err := client.ActivatePayload(ctx, &transport.ActivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1})
-		if err != nil {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error {
+		if err := s.activateSOL(ctx); err != nil {
 			return fmt.Errorf("start Serial over LAN: %w; check that it is enabled, and that no other tool holds it", err)
 		}
 		defer func() {
 			closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 			defer cancel()
-			_, _ = client.DeactivatePayload(closing, &transport.DeactivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1})
+			_, _ = s.DeactivatePayload(closing, &transport.DeactivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1})
 		}()
-		leave()
+		s.leave()
 		opened()
-		return client.SOLStream(ctx, in, out, nil)
+		stream := &solStream{
+			out:     out,
+			packets: s.link.console,
+			send:    func(packet types.SOLPayloadPacket) error { return s.sendSOL(ctx, packet) },
+			decode:  func(datagram []byte) (types.SOLPayloadPacket, error) { return s.decodeSOL(ctx, datagram) },
+		}
+		return stream.run(ctx, in)
 	})
+}
+
+// activateSOL asks for encryption, without which OpenBMC refuses a session that has a cipher.
+func (s session) activateSOL(ctx context.Context) error {
+	req := &transport.ActivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1, EnableEncryption: true, EnableAuthentication: true}
+	_, err := s.ActivatePayload(ctx, req)
+	if completionCode(err) == codeNoEncryptedPayload {
+		req.EnableEncryption, req.EnableAuthentication = false, false
+		_, err = s.ActivatePayload(ctx, req)
+	}
+	return err
+}
+
+func (s session) sendSOL(ctx context.Context, packet types.SOLPayloadPacket) error {
+	message, err := s.BuildRmcpRequest(ctx, &types.SOLPayloadRequest{SOLPayloadPacket: packet})
+	if err != nil {
+		return err
+	}
+	_, err = s.link.Write(message.Pack())
+	return err
+}
+
+func (s session) decodeSOL(ctx context.Context, datagram []byte) (_ types.SOLPayloadPacket, err error) {
+	// go-ipmi trusts the lengths in what it decrypts.
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("a malformed packet: %v", cause)
+		}
+	}()
+	var reply types.SOLPayloadResponse
+	err = s.ParseRmcpResponse(ctx, datagram, types.CommandSOLPayload, &reply)
+	return reply.SOLPayloadPacket, err
 }

@@ -2,23 +2,15 @@
 package ipmi
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"regexp"
-	"strconv"
-	"strings"
-	"sync"
 	"time"
 
-	goipmi "github.com/bougou/go-ipmi/pkg/client"
 	"github.com/bougou/go-ipmi/pkg/command/chassis"
 	"github.com/bougou/go-ipmi/pkg/types"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
@@ -29,94 +21,15 @@ type BMC struct {
 	Endpoint providers.BMCEndpoint
 	Site     providers.Site
 	Gates    *gate.Set
-}
 
-// do runs an operation in a session of its own, alone on this BMC.
-func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(*goipmi.Client) error) error {
-	return b.inSession(ctx, holdOff, func(client *goipmi.Client, _ func()) error { return operation(client) })
-}
-
-// inSession lets a long operation give up its turn, and keep its session.
-func (b *BMC) inSession(ctx context.Context, holdOff time.Duration, operation func(_ *goipmi.Client, leave func()) error) (err error) {
-	defer tracing.Call(ctx, "ipmi", b.Endpoint.HostPort)(&err)
-	defer func() {
-		if err != nil {
-			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))
-		}
-	}()
-	login, err := providers.BMCLogin(ctx, b.Site, b.Machine)
-	if err == nil {
-		err = CheckLogin(login)
-	}
-	if err != nil {
-		return err
-	}
-	turn, leave, err := b.Gates.Enter(ctx, b.Endpoint.HostPort)
-	if err != nil {
-		return err
-	}
-	leave = sync.OnceFunc(leave)
-	defer leave()
-	if time.Since(turn.RefusedAt(login)) < holdOff {
-		return providers.LoginRefused(login)
-	}
-
-	client, err := b.connect(ctx, turn, login)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		// A BMC has few sessions, so this one is closed even after a cancel.
-		closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-		defer cancel()
-		_ = client.Close(closing)
-	}()
-	return operation(client, leave)
-}
-
-// CheckLogin refuses a login that IPMI would cut short.
-func CheckLogin(login *v1.Credential) error {
-	if len(login.GetUsername()) > 16 || len(login.GetPassword()) > 20 {
-		return providers.Permanent(fmt.Errorf("IPMI takes a user name of at most 16 bytes and a password of 20; check credential %s", login.GetCredentialId()))
-	}
-	return nil
-}
-
-// refusal matches the errors that come once a cipher suite is agreed and the login is being checked.
-var refusal = regexp.MustCompile(`(?i)rakp`)
-
-// connect tries suite 17, which is all that some BMCs offer, and then 3, which is all that older ones do.
-// It does not ask which they have, because that hangs some, and it never falls to a suite with no cipher.
-func (b *BMC) connect(ctx context.Context, turn *gate.Gate, login *v1.Credential) (client *goipmi.Client, err error) {
-	suites, ok := map[string][]types.CipherSuiteID{"": {17, 3}, "17": {17}, "3": {3}}[b.Endpoint.Options.Get("cipher")]
-	if !ok {
-		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
-	}
-	host, portText, _ := net.SplitHostPort(b.Endpoint.HostPort)
-	port, _ := strconv.Atoi(portText)
-	for _, suite := range suites {
-		if client, err = goipmi.NewClient(host, port, login.GetUsername(), login.GetPassword()); err != nil {
-			return nil, err
-		}
-		client.WithInterface(goipmi.InterfaceLanplus).WithCipherSuiteID(suite).WithTimeout(2 * time.Second).WithRetry(1)
-		if err = cmp.Or(turn.Pace(ctx, 0), client.Connect(ctx)); err == nil {
-			turn.Note(login, true)
-			return client, nil
-		}
-		closing, cancel := context.WithTimeout(ctx, 100*time.Millisecond)
-		_ = client.Close(closing) // for its socket
-		cancel()
-		if refusal.MatchString(err.Error()) && !strings.Contains(err.Error(), "timeout") && ctx.Err() == nil {
-			turn.Note(login, false)
-			return nil, providers.LoginRefused(login)
-		}
-	}
-	return nil, fmt.Errorf("%w; check spec.bmc_endpoint, and that IPMI over LAN is enabled", err)
+	// These two belong to whoever has the turn. agreed is what the last login got, and silences counts those that met none.
+	agreed   terms
+	silences int
 }
 
 func (b *BMC) status(ctx context.Context, holdOff time.Duration) (status *chassis.GetChassisStatusResponse, err error) {
-	err = b.do(ctx, holdOff, func(client *goipmi.Client) error {
-		status, err = client.GetChassisStatus(ctx)
+	err = b.do(ctx, holdOff, func(s session) error {
+		status, err = s.WithRetry(1).GetChassisStatus(ctx)
 		return err
 	})
 	return status, err
@@ -125,16 +38,29 @@ func (b *BMC) status(ctx context.Context, holdOff time.Duration) (status *chassi
 // IsOn reads the power state.
 func (b *BMC) IsOn(ctx context.Context) (bool, error) {
 	status, err := b.status(ctx, gate.StepHoldOff)
-	return err == nil && status.PowerIsOn, err
+	if err != nil {
+		return false, err
+	}
+	return status.PowerIsOn, nil
 }
 
 // Health reports the chassis's power, drive and cooling faults.
 func (b *BMC) Health(ctx context.Context) (string, error) {
+	vitals, err := b.Vitals(ctx)
+	return vitals.Health, err
+}
+
+// Vitals returns the health and the power state.
+func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
 	status, err := b.status(ctx, gate.ProbeHoldOff)
-	if err == nil && (status.PowerFault || status.PowerOverload || status.PowerControlFault || status.DriveFault || status.CollingFanFault) {
-		return "Critical", nil
+	if err != nil {
+		return providers.Vitals{}, err
 	}
-	return "OK", err
+	vitals := providers.Vitals{Health: "OK", Power: providers.PowerState(status.PowerIsOn)}
+	if status.PowerFault || status.PowerOverload || status.PowerControlFault || status.DriveFault || status.CollingFanFault {
+		vitals.Health = "Critical"
+	}
+	return vitals, nil
 }
 
 // Inspect fails, because IPMI has no standard list of hardware.
@@ -152,36 +78,81 @@ func (b *BMC) PowerOff(ctx context.Context) error {
 	return b.power(ctx, false, chassis.ChassisControlPowerDown)
 }
 
-func (b *BMC) power(ctx context.Context, on bool, control chassis.ChassisControl) error {
-	return b.do(ctx, gate.StepHoldOff, func(client *goipmi.Client) error {
-		return providers.Reach(ctx, func() (bool, error) {
-			status, err := client.GetChassisStatus(ctx)
-			return err == nil && status.PowerIsOn == on, err
-		}, func() error {
-			_, err := client.ChassisControl(ctx, control)
-			return err
+// power logs in for each look, since a session need not survive a change of power.
+func (b *BMC) power(ctx context.Context, want bool, control chassis.ChassisControl) error {
+	reached := func() (bool, error) {
+		on, err := b.IsOn(ctx)
+		return on == want, err
+	}
+	command := func() error {
+		return b.do(ctx, gate.StepHoldOff, func(s session) error {
+			_, err := s.ChassisControl(ctx, control)
+			if completionCode(err) == codeInsufficientPrivilege {
+				return providers.Permanent(err)
+			}
+			return err // some BMCs call a command invalid while the power is changing
 		})
+	}
+	return providers.Reach(ctx, reached, command)
+}
+
+// PressPowerButton asks the OS to shut down. It looks first, since the press would start a machine that is off.
+func (b *BMC) PressPowerButton(ctx context.Context) error {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error {
+		status, err := s.GetChassisStatus(ctx)
+		if err != nil || !status.PowerIsOn {
+			return err
+		}
+		_, err = s.ChassisControl(ctx, chassis.ChassisControlSoftShutdown)
+		return classify(err)
 	})
 }
 
 // BootOnce sets the boot flags. They lapse after 60 seconds, so steps set them again just before the
 // power comes on. They must name the boot mode, and without its EFI bit a UEFI machine may boot as a BIOS.
 func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
-	selector, ok := map[providers.BootDevice]types.BootDeviceSelector{
-		providers.BootPXE: types.BootDeviceSelectorForcePXE, providers.BootDisk: types.BootDeviceSelectorForceHardDrive,
-	}[device]
-	if !ok {
+	if device != providers.BootPXE && device != providers.BootDisk {
 		return providers.Permanent(errors.New("IPMI cannot ask for HTTP boot; use PXE, or the BMC's Redfish service"))
 	}
-
-	return b.do(ctx, gate.StepHoldOff, func(client *goipmi.Client) error {
-		if err := client.SetBootDevice(ctx, selector, types.BIOSBootType(providers.UsesEFI(b.Machine)), false); err != nil {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error {
+		selector, err := b.selector(ctx, s, device)
+		if err != nil {
+			return err
+		}
+		if err := s.SetBootDevice(ctx, selector, types.BIOSBootType(providers.UsesEFI(b.Machine)), false); err != nil {
 			return err
 		}
 		var kept types.BootOptionParam_BootFlags
-		if err := client.GetSystemBootOptionsParamFor(ctx, &kept); err != nil || kept.BootDeviceSelector == selector {
+		if err := s.GetSystemBootOptionsParamFor(ctx, &kept); err != nil {
 			return err
 		}
-		return fmt.Errorf("%w: it reads %s", providers.ErrOverrideIgnored, kept.BootDeviceSelector)
+		if kept.BootDeviceSelector != selector {
+			return fmt.Errorf("%w: it reads %s", providers.ErrOverrideIgnored, kept.BootDeviceSelector)
+		}
+		return nil
 	})
+}
+
+const (
+	// Supermicro has two manufacturer ids.
+	supermicro, supermicroToo = 10876, 47488
+	// supermicroUEFIDisk is 24h in the flags' second byte. Its firmware takes the standard's 08h for a legacy disk.
+	supermicroUEFIDisk types.BootDeviceSelector = 0x24 >> 2
+)
+
+func (b *BMC) selector(ctx context.Context, s session, device providers.BootDevice) (types.BootDeviceSelector, error) {
+	if device == providers.BootPXE {
+		return types.BootDeviceSelectorForcePXE, nil
+	}
+	if !providers.UsesEFI(b.Machine) {
+		return types.BootDeviceSelectorForceHardDrive, nil
+	}
+	id, err := s.GetDeviceID(ctx)
+	if err != nil {
+		return 0, err
+	}
+	if id.ManufacturerID == supermicro || id.ManufacturerID == supermicroToo {
+		return supermicroUEFIDisk, nil
+	}
+	return types.BootDeviceSelectorForceHardDrive, nil
 }

@@ -12,6 +12,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/providers/bmcfault"
 )
 
 // Subject is a provider with one machine, backed by whatever stands in for the real thing.
@@ -23,6 +24,11 @@ type Subject struct {
 	Image string
 	// Installs counts the installations that the machine has begun. It is nil if there is no machine.
 	Installs func() int
+	// Inflict gives the machine's BMC some faults. It is nil if the stand-in has none.
+	Inflict func(bmcfault.Set)
+	// History returns what the power has done since the last call: "cut", or "start " and the boot device that
+	// the start took, if any. It is needed with Inflict.
+	History func() []string
 }
 
 func (s Subject) open(t *testing.T) providers.Capabilities {
@@ -49,6 +55,10 @@ func Conform(t *testing.T, newSubject func(*testing.T) Subject) {
 			check(t, newSubject(t))
 		})
 	}
+	t.Run("a netboot rides out a BMC's faults", func(t *testing.T) {
+		t.Parallel()
+		netbootsThroughFaults(t, newSubject)
+	})
 }
 
 func openIsPure(t *testing.T, s Subject) {

@@ -3,6 +3,7 @@ package redfish
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -46,19 +47,27 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 		// Vendors differ on which fields they need together, and on which they refuse when unchanged.
 		withMode := override{device, "Once", cmp.Or(want.Mode, sys.Boot.Mode)}
 		var refusal error
+		certain := true
 		for _, path := range paths {
 			for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
-				if err = patch(s, path, struct{ Boot override }{body}); err == nil {
-					if err = s.readBack(ctx, path, withMode); err == nil {
-						return nil
-					}
-				} else if httpStatus(err) == 0 {
+				err := patch(s, path, struct{ Boot override }{body})
+				if err == nil {
+					err = s.readBack(ctx, path, withMode)
+				}
+				if !isRefusal(err) && !errors.Is(err, providers.ErrOverrideIgnored) {
 					return err
 				}
 				refusal = cmp.Or(refusal, err)
+				certain = certain && isCertain(err)
 			}
 		}
-		return fmt.Errorf("boot from %s: %w", device, refusal)
+		refusal = fmt.Errorf("boot from %s: %w", device, refusal)
+		// In POST a BMC may say anything, so a refusal is taken at its word only if the list agrees or the power is off.
+		unlisted := len(sys.Boot.Targets) > 0 && !slices.Contains(sys.Boot.Targets, string(device))
+		if unlisted || (certain && sys.PowerState == "Off") {
+			return providers.Permanent(refusal)
+		}
+		return refusal
 	})
 }
 

@@ -11,9 +11,14 @@ import (
 	"github.com/metalrun/metalrun/internal/loop"
 )
 
-// sent is the result of a request to change something. Its reply does not matter, since the state is
-// read back, but one that was only accepted is followed to its end.
-func (s session) sent(resp *http.Response, err error) error {
+// send asks for a change. The reply does not matter, since the state is read back, but a request that was
+// only accepted is followed to its end. An action must carry no etag: iDRAC refuses that.
+func send[T any](s session, method, path string, body T, etag string) error {
+	text, err := json.Marshal(body)
+	if err != nil {
+		return err
+	}
+	resp, err := s.request(method, path, text, etag)
 	if err != nil {
 		return err
 	}
@@ -30,7 +35,7 @@ func (s session) sent(resp *http.Response, err error) error {
 func (s session) awaitTask(path string) error {
 	missing := 0
 	_, err := loop.Poll(s.ctx, 3*time.Minute, func() (bool, error) {
-		resp, err := s.Get(path)
+		resp, err := s.request(http.MethodGet, path, nil, "")
 		if httpStatus(err) == http.StatusNotFound {
 			missing++
 			return missing > 3, nil
@@ -67,11 +72,12 @@ func patch[T any](s session, path string, body T) (err error) {
 		if getErr != nil {
 			return getErr
 		}
-		headers := map[string]string{}
-		if etag = form(cmp.Or(etag, current.ETag)); etag != "" && etag != `""` {
-			headers["If-Match"] = etag
+		etag = form(cmp.Or(etag, current.ETag))
+		if etag == `""` {
+			etag = ""
 		}
-		if err = s.sent(s.PatchWithHeaders(path, body, headers)); httpStatus(err) != http.StatusPreconditionFailed {
+		err = send(s, http.MethodPatch, path, body, etag)
+		if httpStatus(err) != http.StatusPreconditionFailed {
 			break
 		}
 	}

@@ -1,7 +1,6 @@
 package redfish
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -50,16 +49,15 @@ var placeholder = regexp.MustCompile(`^(?i)(0*|0123456789|1234567890?|n/?a|none|
 // read as a NIC that was taken out.
 func (b *BMC) Systems(ctx context.Context) (found []Identity, err error) {
 	err = b.do(ctx, gate.StepHoldOff, func(s session) error {
-		paths, err := s.hostSystems()
-		for _, path := range paths {
-			sys, _, sysErr := get[system](s, path)
-			nics, nicErr := s.nics(sys)
-			if err := cmp.Or(sysErr, nicErr); err != nil {
+		hosts, err := s.hostSystems()
+		for _, host := range hosts {
+			nics, err := s.nics(host.system)
+			if err != nil {
 				return err
 			}
-			id := Identity{Serial: placeholder.ReplaceAllString(strings.TrimSpace(sys.SerialNumber), "")}
-			if len(paths) > 1 {
-				id.Path = path
+			id := Identity{Serial: placeholder.ReplaceAllString(strings.TrimSpace(host.SerialNumber), "")}
+			if len(hosts) > 1 {
+				id.Path = host.path
 			}
 			for _, nic := range nics {
 				if !slices.Contains(id.MACs, nic.GetMacAddress()) {

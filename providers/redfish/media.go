@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"path"
 	"slices"
@@ -67,7 +68,12 @@ func (b *BMC) InsertMedia(ctx context.Context, url string) error {
 			if driveErr == nil {
 				return nil
 			}
-			err = cmp.Or(err, fmt.Errorf("mount %s: %w; check that the BMC can reach it, and is licensed for virtual media", url, driveErr))
+			if _, lost := errors.AsType[net.Error](driveErr); lost || isBusy(driveErr) || providers.IsPermanent(driveErr) {
+				return driveErr
+			}
+			if err == nil {
+				err = fmt.Errorf("%w at %s: %w; check that the BMC can reach it, and is licensed for virtual media", providers.ErrMediaRefused, url, driveErr)
+			}
 		}
 		return cmp.Or(err, providers.Permanent(errors.New("it has no virtual CD drive; netboot by PXE or HTTP")))
 	})
@@ -82,7 +88,7 @@ func (s session) insert(path string, d drive, url string) (err error) {
 	protocol, _, _ := strings.Cut(strings.ToUpper(url), ":")
 	for _, body := range []medium{{Image: &url}, {Image: &url, TransferProtocolType: protocol}, {Image: &url, Inserted: new(true)}} {
 		if d.Actions.Insert.Target != "" {
-			err = s.sent(s.Post(d.Actions.Insert.Target, body))
+			err = send(s, http.MethodPost, d.Actions.Insert.Target, body, "")
 		} else {
 			body.Inserted = new(true)
 			err = patch(s, path, body)
@@ -102,7 +108,7 @@ func (s session) eject(path string, d drive) (err error) {
 	case !d.Inserted && d.Image == "":
 		return nil
 	case d.Actions.Eject.Target != "":
-		err = s.sent(s.Post(d.Actions.Eject.Target, struct{}{}))
+		err = send(s, http.MethodPost, d.Actions.Eject.Target, struct{}{}, "")
 	default:
 		err = patch(s, path, medium{Inserted: new(false)})
 	}

@@ -3,6 +3,7 @@
 package redfish
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -11,21 +12,15 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"regexp"
+	"strings"
 	"time"
 
-	"github.com/stmcginnis/gofish"
 	"github.com/stmcginnis/gofish/common"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
-
-// ErrSessionLimit means that a BMC takes no more clients for now.
-var ErrSessionLimit = errors.New("its sessions are all taken by other clients; close them, or wait until they time out")
-
-var sessionsFull = regexp.MustCompile(`SessionLimitExceeded|RAC0218`)
 
 // BMC is one system behind a Redfish service. It is for one goroutine.
 type BMC struct {
@@ -36,20 +31,24 @@ type BMC struct {
 
 	// systemPath is found at the first call.
 	systemPath string
+	// timeouts counts the requests that got no reply in time. Each makes later ones wait longer.
+	timeouts int
+	// oneLoginTry is for a credential that may well be wrong, which is then not sent a second time.
+	oneLoginTry bool
 }
 
 // session is the right to talk to the BMC, held for one operation.
 type session struct {
-	*gofish.APIClient
 	*BMC
-	ctx context.Context
+	client *http.Client
+	ctx    context.Context
 }
 
 // do runs an operation, alone on this BMC. It uses Basic authentication, which cannot leak a session.
 func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(session) error) (err error) {
 	defer func() {
 		if err != nil {
-			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), explain(ctx, err))
+			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), b.explain(ctx, err))
 		}
 	}()
 	login, err := providers.BMCLogin(ctx, b.Site, b.Machine)
@@ -66,17 +65,8 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(sess
 	if err != nil {
 		return err
 	}
-	client, err := gofish.ConnectContext(ctx, gofish.ClientConfig{
-		Endpoint: origin(b.Endpoint),
-		HTTPClient: &http.Client{
-			Transport: &transport{base: base, origin: origin(b.Endpoint), turn: turn, login: login, holdOff: holdOff},
-			Timeout:   3 * time.Minute,
-		},
-	})
-	if err != nil {
-		return err
-	}
-	return operation(session{client, b, ctx})
+	client := &http.Client{Transport: &transport{bmc: b, base: base, turn: turn, login: login, holdOff: holdOff}}
+	return operation(session{b, client, ctx})
 }
 
 func origin(endpoint providers.BMCEndpoint) string {
@@ -86,7 +76,7 @@ func origin(endpoint providers.BMCEndpoint) string {
 	return "https://" + endpoint.HostPort
 }
 
-func explain(ctx context.Context, err error) error {
+func (b *BMC) explain(ctx context.Context, err error) error {
 	if wrapped, ok := errors.AsType[*url.Error](err); ok {
 		err = wrapped.Err
 	}
@@ -96,20 +86,60 @@ func explain(ctx context.Context, err error) error {
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
 	case httpStatus(err) != 0 && sessionsFull.MatchString(err.Error()):
 		return ErrSessionLimit
+	case network && strings.HasSuffix(b.Endpoint.HostPort, ":623"):
+		return fmt.Errorf("%w; port 623 is IPMI's, so begin spec.bmc_endpoint with ipmi://", err)
+	case network && isOldTLS(err) && !b.Endpoint.Options.Has("tls"):
+		return fmt.Errorf("%w; if it has only old ciphers, add ?tls=legacy to spec.bmc_endpoint", err)
 	case network:
 		return fmt.Errorf("%w; check spec.bmc_endpoint, and that the executor can reach it", err)
 	}
 	return err
 }
 
+// isOldTLS reports whether a handshake failed for want of a version or a cipher that both sides have.
+func isOldTLS(err error) bool {
+	return strings.Contains(err.Error(), "tls: handshake failure") || strings.Contains(err.Error(), "protocol version")
+}
+
+// request returns a reply whose body is in memory, or an error with the status of a refusal.
+func (s session) request(method, path string, body []byte, etag string) (*http.Response, error) {
+	if !strings.HasPrefix(path, "/") {
+		return nil, fmt.Errorf("it links to %q, which is not a path", path)
+	}
+	req, err := http.NewRequestWithContext(s.ctx, method, origin(s.Endpoint)+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("Accept", "application/json")
+	if body != nil {
+		req.Header.Set("Content-Type", "application/json")
+	}
+	if etag != "" {
+		req.Header.Set("If-Match", etag)
+	}
+	resp, err := s.client.Do(req)
+	if err != nil {
+		return nil, err
+	}
+	if resp.StatusCode < 300 {
+		return resp, nil
+	}
+	defer resp.Body.Close()
+	text, err := io.ReadAll(io.LimitReader(resp.Body, 16<<10))
+	if err != nil {
+		return nil, err
+	}
+	return nil, common.ConstructError(resp.StatusCode, text)
+}
+
 // get reads a resource, and returns its ETag.
 func get[T any](s session, path string) (resource T, etag string, err error) {
-	resp, err := s.Get(path)
+	resp, err := s.request(http.MethodGet, path, nil, "")
 	if err != nil {
 		return resource, "", err
 	}
 	defer resp.Body.Close()
-	if err := json.NewDecoder(io.LimitReader(resp.Body, 8<<20)).Decode(&resource); err != nil {
+	if err := json.NewDecoder(resp.Body).Decode(&resource); err != nil {
 		return resource, "", fmt.Errorf("%s is not the Redfish resource that was expected: %w", path, err)
 	}
 	return resource, resp.Header.Get("ETag"), nil
@@ -131,12 +161,4 @@ func (s session) members(path string) (paths []string, err error) {
 		path = page.Next
 	}
 	return paths, nil
-}
-
-// httpStatus is the status with which the BMC refused a request, or 0.
-func httpStatus(err error) int {
-	if refusal, ok := errors.AsType[*common.Error](err); ok {
-		return refusal.HTTPReturnedStatusCode
-	}
-	return 0
 }

@@ -3,11 +3,13 @@ package redfish
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/stmcginnis/gofish"
 	gofishtypes "github.com/stmcginnis/gofish/redfish"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -22,7 +24,13 @@ type link struct {
 
 // system is the part of a ComputerSystem that steps depend on. gofish's type hides its links.
 type system struct {
-	PowerState        string
+	Type         string `json:"@odata.type"`
+	PowerState   string
+	BootProgress struct{ LastState string }
+	Oem          struct {
+		Hpe    struct{ PostState string }
+		Lenovo struct{ SystemStatus string }
+	}
 	SerialNumber, SKU string
 	Status            struct{ Health, HealthRollup string }
 	Boot              struct {
@@ -44,54 +52,75 @@ type system struct {
 
 // system reads the machine's system. It refuses one with another serial number, so that a wrong
 // bmc_endpoint cannot cut the power of some other server.
-func (s session) system() (sys system, err error) {
-	if s.systemPath == "" {
-		if s.systemPath, err = s.findSystem(); err != nil {
-			return sys, err
-		}
+func (s session) system() (system, error) {
+	sys, err := s.ownSystem()
+	if err != nil {
+		return system{}, err
 	}
-	if sys, _, err = get[system](s, s.systemPath); err != nil {
-		return sys, err
+	if sys.Type != "" && !strings.HasPrefix(sys.Type, "#ComputerSystem.") {
+		return system{}, providers.Permanent(fmt.Errorf("%s is a %s, and not a system; correct or leave out the path in spec.bmc_endpoint", s.systemPath, sys.Type))
 	}
 	// Dell's service tag is in SKU, and some systems report no serial number at all.
 	want, serial := s.Machine.GetSpec().GetSerial(), strings.TrimSpace(sys.SerialNumber)
 	if want != "" && serial != "" && !strings.EqualFold(want, serial) && !strings.EqualFold(want, strings.TrimSpace(sys.SKU)) {
-		err = providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; check spec.bmc_endpoint and spec.serial", serial, want))
+		return system{}, providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; check spec.bmc_endpoint and spec.serial", serial, want))
 	}
-	return sys, err
+	return sys, nil
 }
 
-// findSystem takes the one system that can be reset. A GPU server also lists its baseboard, which cannot.
-func (s session) findSystem() (string, error) {
-	if path := s.Endpoint.Path; path != "" && path != "/redfish/v1" {
-		return path, nil
+// ownSystem is the one that the endpoint names, or else the only one that can be reset.
+func (s session) ownSystem() (system, error) {
+	if s.systemPath == "" {
+		s.systemPath = s.Endpoint.Path
+	}
+	if s.systemPath != "" {
+		sys, _, err := get[system](s, s.systemPath)
+		return sys, err
 	}
 	hosts, err := s.hostSystems()
 	if err != nil {
-		return "", err
+		return system{}, err
 	}
-	if len(hosts) != 1 {
-		return "", providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; put the path of one in spec.bmc_endpoint", len(hosts), hosts))
+	var paths []string
+	for _, host := range hosts {
+		paths = append(paths, host.path)
 	}
-	return hosts[0], nil
+	switch len(hosts) {
+	case 0:
+		return system{}, errors.New("it lists no system that can be powered") // as one that is starting may
+	case 1:
+		s.systemPath = hosts[0].path
+		return hosts[0].system, nil
+	}
+	return system{}, providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; put the path of one in spec.bmc_endpoint", len(hosts), paths))
 }
 
-func (s session) hostSystems() (hosts []string, err error) {
+// hostSystem is a system that can be reset. A GPU server also lists its baseboard, which cannot.
+type hostSystem struct {
+	system
+	path string
+}
+
+func (s session) hostSystems() ([]hostSystem, error) {
 	root, _, err := get[struct{ Systems link }](s, "/redfish/v1/")
 	if err != nil {
 		return nil, err
 	}
-	all, err := s.members(root.Systems.Path)
-	for _, path := range all {
+	paths, err := s.members(root.Systems.Path)
+	if err != nil {
+		return nil, err
+	}
+	var hosts []hostSystem
+	for _, path := range paths {
 		sys, _, err := get[system](s, path)
 		if err != nil {
 			return nil, err // a choice from part of the list could be wrong
 		}
 		if sys.Actions.Reset.Target != "" {
-			hosts = append(hosts, path)
+			hosts = append(hosts, hostSystem{sys, path})
 		}
 	}
-	return hosts, err
+	return hosts, nil
 }
 
 func (b *BMC) read(ctx context.Context, holdOff time.Duration) (sys system, err error) {
@@ -104,8 +133,14 @@ func (b *BMC) read(ctx context.Context, holdOff time.Duration) (sys system, err 
 
 // Health returns "OK", "Warning" or "Critical", or "" if the BMC does not say.
 func (b *BMC) Health(ctx context.Context) (string, error) {
+	vitals, err := b.Vitals(ctx)
+	return vitals.Health, err
+}
+
+// Vitals returns the health and the power state.
+func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
 	sys, err := b.read(ctx, gate.ProbeHoldOff)
-	return cmp.Or(sys.Status.HealthRollup, sys.Status.Health), err
+	return providers.Vitals{Health: cmp.Or(sys.Status.HealthRollup, sys.Status.Health), Power: sys.powerState()}, err
 }
 
 // Inspect lists what the BMC knows of the hardware. Parts that it cannot report are left out.
@@ -115,7 +150,11 @@ func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
 		if err != nil {
 			return err
 		}
-		sys, err := gofishtypes.GetComputerSystem(s.APIClient, s.systemPath)
+		service, err := gofish.ConnectContext(ctx, gofish.ClientConfig{Endpoint: origin(b.Endpoint), HTTPClient: s.client})
+		if err != nil {
+			return err
+		}
+		sys, err := gofishtypes.GetComputerSystem(service, s.systemPath)
 		if err != nil {
 			return err
 		}

@@ -12,7 +12,7 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"regexp"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -32,7 +32,7 @@ var curves = []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP5
 func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
 	host, _, _ := net.SplitHostPort(b.Endpoint.HostPort)
 	t := &http.Transport{
-		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext, TLSHandshakeTimeout: 20 * time.Second,
+		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
 		// Some BMCs drop a reused connection, and compression changes their ETags.
 		DisableKeepAlives: true, DisableCompression: true,
 		TLSClientConfig: &tls.Config{
@@ -70,10 +70,19 @@ func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
 	return t, nil
 }
 
-// transport adds the login, paces requests, and outwaits refusals that pass.
+const (
+	// A read first gets shortestWait, so that one lost with the link is soon made again, and a change twice that.
+	// Each timeout doubles the wait, since some BMCs do take over a minute.
+	shortestWait = 15 * time.Second
+	longestWait  = 3 * time.Minute
+	// requestTries is for one request to a BMC that is busy or slow. Steps outlast what takes longer.
+	requestTries = 3
+)
+
+// transport adds the login, paces requests, and outwaits short refusals.
 type transport struct {
+	bmc     *BMC
 	base    http.RoundTripper
-	origin  string
 	turn    *gate.Gate
 	login   *v1.Credential
 	holdOff time.Duration
@@ -81,11 +90,9 @@ type transport struct {
 	mu sync.Mutex
 }
 
-// passing are the message ids with which BMCs refuse a request only for the moment.
-var passing = regexp.MustCompile(`UnableToModifyDuringSystemPOST|ServiceInUnknownState|ActionParameterValueConflict|ResourceInUse|SYS518|ServiceTemporarilyUnavailable`)
-
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	if to, _ := providers.ParseBMCEndpoint(req.URL.Scheme + "://" + req.URL.Host); !strings.HasPrefix(t.origin, req.URL.Scheme+"://") || !strings.HasSuffix(t.origin, "://"+to.HostPort) {
+	to, _ := providers.ParseBMCEndpoint(req.URL.Scheme + "://" + req.URL.Host) // one that cannot be read matches nothing
+	if origin(to) != origin(t.bmc.Endpoint) {
 		return nil, providers.Permanent(fmt.Errorf("it redirects to %s, which is not given its password; check spec.bmc_endpoint", req.URL.Redacted()))
 	}
 	t.mu.Lock()
@@ -94,7 +101,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if time.Since(refusedAt) < t.holdOff {
 		return nil, providers.LoginRefused(t.login)
 	}
-	refusedBefore := !refusedAt.IsZero()
+	lastLoginTry := !refusedAt.IsZero() || t.bmc.oneLoginTry
 
 	for try, pause := 1, time.Duration(0); ; try++ {
 		if err := t.turn.Pace(req.Context(), pause); err != nil {
@@ -102,20 +109,22 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 		resp, body, err := t.send(req)
 		switch {
+		case errors.Is(err, errNoReply) && req.Method == http.MethodGet && try < requestTries:
+			pause = 0
 		case err != nil:
 			return nil, err
-		case resp.StatusCode == http.StatusUnauthorized && refusedBefore:
+		case resp.StatusCode == http.StatusUnauthorized && lastLoginTry:
 			t.turn.Note(t.login, false)
 			return nil, providers.LoginRefused(t.login)
 		case resp.StatusCode == http.StatusUnauthorized:
 			// Some BMCs now and then refuse a good login, so it gets one more try.
-			refusedBefore, pause = true, time.Second
-		case try < 6 && !sessionsFull.Match(body) && (resp.StatusCode == http.StatusServiceUnavailable || (resp.StatusCode >= 400 && passing.Match(body))):
-			seconds, _ := strconv.Atoi(resp.Header.Get("Retry-After"))
+			lastLoginTry, pause = true, time.Second
+		case try < requestTries && mayRepeat(req, resp, body):
+			seconds, _ := strconv.Atoi(resp.Header.Get("Retry-After")) // 0 if there is none
 			pause = time.Duration(min(cmp.Or(seconds, try), 30)) * time.Second
 		default:
-			// The service root is open to all, so it says nothing of the login.
-			if strings.TrimSuffix(req.URL.Path, "/") != "/redfish/v1" {
+			// The service root is open to all, and a BMC in trouble may not have looked at the login.
+			if strings.TrimSuffix(req.URL.Path, "/") != "/redfish/v1" && resp.StatusCode < 500 {
 				t.turn.Note(t.login, true)
 			}
 			return resp, nil
@@ -123,16 +132,53 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 }
 
+// mayRepeat is false for an action that a gateway has lost sight of, since it may have been carried out.
+func mayRepeat(req *http.Request, resp *http.Response, body []byte) bool {
+	lostSight := resp.StatusCode == http.StatusBadGateway || resp.StatusCode == http.StatusGatewayTimeout
+	if req.Method == http.MethodPost && lostSight {
+		return false
+	}
+	return isBusyReply(resp.StatusCode, body) && !sessionsFull.Match(body)
+}
+
+var errNoReply = errors.New("no reply")
+
+// wait is how long a request may take. Some BMCs fetch a whole ISO before they answer.
+func (t *transport) wait(req *http.Request) time.Duration {
+	wait := shortestWait << min(t.bmc.timeouts, 4)
+	switch {
+	case req.Method == http.MethodGet:
+	case strings.Contains(req.URL.Path, "VirtualMedia"):
+		wait = longestWait
+	default:
+		wait *= 2
+	}
+	return min(wait, longestWait)
+}
+
 func (t *transport) send(req *http.Request) (resp *http.Response, body []byte, err error) {
 	defer tracing.Call(req.Context(), "redfish "+req.Method, req.URL.Host+req.URL.Path)(&err)
-	req = req.Clone(req.Context())
+	wait := t.wait(req)
+	ctx, cancel := context.WithTimeoutCause(req.Context(), wait, errNoReply)
+	defer cancel()
+	resp, body, err = t.exchange(req.Clone(ctx))
+	if err != nil && errors.Is(context.Cause(ctx), errNoReply) {
+		t.bmc.timeouts++
+		return nil, nil, fmt.Errorf("%w in %s: %w", errNoReply, wait, os.ErrDeadlineExceeded)
+	}
+	return resp, body, err
+}
+
+func (t *transport) exchange(req *http.Request) (resp *http.Response, body []byte, err error) {
 	if req.GetBody != nil {
-		if req.Body, err = req.GetBody(); err != nil {
+		req.Body, err = req.GetBody()
+		if err != nil {
 			return nil, nil, err
 		}
 	}
 	req.SetBasicAuth(t.login.GetUsername(), t.login.GetPassword())
-	if resp, err = t.base.RoundTrip(req); err != nil {
+	resp, err = t.base.RoundTrip(req)
+	if err != nil {
 		return nil, nil, err
 	}
 	defer resp.Body.Close()

@@ -20,10 +20,11 @@ UPDATE machines SET labels = @labels, spec = @spec, customer_id = @customer_id, 
 -- name: UpdateMachines :exec
 UPDATE machines
 SET record = new.record, phase = new.phase, effective_state = new.effective_state, active_run_id = new.active_run_id,
-    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, updated_at = new.updated_at
+    conditions = new.conditions, cluster_id = new.cluster_id, down = new.down, power_state = new.power_state, updated_at = new.updated_at
 FROM (SELECT unnest(@machine_ids::text[]) AS id, unnest(@records::bytea[]) AS record, unnest(@phases::text[]) AS phase,
              unnest(@effective_states::text[]) AS effective_state, unnest(@active_run_ids::text[]) AS active_run_id, unnest(@conditions::jsonb[]) AS conditions,
-             unnest(@cluster_ids::text[]) AS cluster_id, unnest(@downs::boolean[]) AS down, unnest(@times::timestamptz[]) AS updated_at) AS new
+             unnest(@cluster_ids::text[]) AS cluster_id, unnest(@downs::boolean[]) AS down,
+             unnest(@power_states::text[]) AS power_state, unnest(@times::timestamptz[]) AS updated_at) AS new
 WHERE machine_id = new.id;
 
 -- name: FindUser :one

@@ -50,12 +50,13 @@ SELECT least(
     (SELECT min(a.group_name) FROM rollout_machines a WHERE a.rollout_id = @rollout_id AND a.state = 'WAITING'),
     (SELECT min(b.group_name) FROM rollout_machines b WHERE b.rollout_id = @rollout_id AND b.state = 'RUNNING'))::text;
 
--- The machines that are down, or that the rollout still takes for down. One that it has sent to RMA is meant to be,
+-- The machines that are down, or that the rollout still takes for down. One that it has sent to RMA or switched off is meant to be,
 -- and one that was handed over is no longer its concern.
 -- name: RolloutMachinesDown :many
 SELECT member.machine_id, member.hand_overs, member.state, member.group_name, (machines.active_run_id <> '')::boolean AS busy
 FROM rollout_machines member JOIN machines USING (machine_id)
-WHERE member.rollout_id = @rollout_id AND (machines.down OR member.state = 'RUNNING') AND NOT (member.state = 'SUCCEEDED' AND machines.phase = 'RMA')
+WHERE member.rollout_id = @rollout_id AND (machines.down OR member.state = 'RUNNING')
+  AND NOT (member.state = 'SUCCEEDED' AND (machines.phase = 'RMA' OR @switches_off::boolean))
   AND member.hand_overs = machines.hand_overs
 ORDER BY member.machine_id;
 

@@ -94,6 +94,7 @@ func New(t testing.TB) *Site {
 	})
 	c := &s.Config
 	c.DatabaseURL, c.DatabasePoolSize, c.DefaultProvider = pgtest.Database(t), 4, "fake"
+	c.BMCPatience = 10 * time.Second
 	c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile = s.File("key", "the-secret-key-of-the-tests"), s.File("token", Token), s.File("edge-token", edgeToken)
 	c.Providers = map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{Journal: filepath.Join(s.Dir, "journal")}}}
 	return s

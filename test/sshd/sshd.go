@@ -12,6 +12,7 @@ import (
 
 	"github.com/metalrun/metalrun/internal/child"
 	"github.com/metalrun/metalrun/internal/child/childtest"
+	"github.com/metalrun/metalrun/internal/shell"
 )
 
 // Server is a running sshd.
@@ -35,6 +36,11 @@ func Start(t testing.TB, authorizedKey string) *Server {
 	check(err)
 	s := &Server{Addr: fmt.Sprint("127.0.0.1:", port), User: account.Username, dir: t.TempDir()}
 	check(os.WriteFile(s.dir+"/authorized", []byte(authorizedKey+"\n"), 0o600))
+	// A test must never bring down the host that it runs on.
+	check(os.Mkdir(s.dir+"/bin", 0o700))
+	for _, program := range []string{"systemctl", "poweroff", "reboot"} {
+		check(os.WriteFile(s.dir+"/bin/"+program, []byte("#!/bin/sh\necho \"${0##*/} $*\" >>"+shell.Quote(s.dir+"/orders")+"\n"), 0o700))
+	}
 	args := []string{"-D", "-e", "-f", "/dev/null"}
 	for _, kind := range []string{"ed25519", "ecdsa"} {
 		check(exec.Command("ssh-keygen", "-q", "-t", kind, "-N", "", "-C", "", "-f", s.dir+"/"+kind).Run())
@@ -43,7 +49,8 @@ func Start(t testing.TB, authorizedKey string) *Server {
 	for _, option := range []string{
 		"ListenAddress=" + s.Addr, "AuthorizedKeysFile=" + s.dir + "/authorized", "StrictModes=no", "PidFile=none",
 		"PasswordAuthentication=no", "KbdInteractiveAuthentication=no", "MaxStartups=100",
-		"SetEnv=HOME=" + s.dir, // the user's own home and login files stay out of it
+		// The user's own home and login files stay out of it.
+		"SetEnv=HOME=" + s.dir + " PATH=" + s.dir + "/bin:/usr/local/bin:/usr/bin:/bin",
 	} {
 		args = append(args, "-o", option)
 	}
@@ -68,4 +75,10 @@ func (s *Server) Home() string { return s.dir }
 func (s *Server) HostKey(kind string) string {
 	text, _ := os.ReadFile(s.dir + "/" + kind + ".pub")
 	return strings.TrimSpace(string(text))
+}
+
+// Orders returns the calls of systemctl, poweroff and reboot, which do nothing else here.
+func (s *Server) Orders() string {
+	text, _ := os.ReadFile(s.dir + "/orders")
+	return string(text)
 }

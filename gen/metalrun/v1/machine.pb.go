@@ -25,6 +25,55 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type MachineStatus_PowerState int32
+
+const (
+	MachineStatus_POWER_STATE_UNSPECIFIED MachineStatus_PowerState = 0
+	MachineStatus_ON                      MachineStatus_PowerState = 1
+	MachineStatus_OFF                     MachineStatus_PowerState = 2
+)
+
+// Enum value maps for MachineStatus_PowerState.
+var (
+	MachineStatus_PowerState_name = map[int32]string{
+		0: "POWER_STATE_UNSPECIFIED",
+		1: "ON",
+		2: "OFF",
+	}
+	MachineStatus_PowerState_value = map[string]int32{
+		"POWER_STATE_UNSPECIFIED": 0,
+		"ON":                      1,
+		"OFF":                     2,
+	}
+)
+
+func (x MachineStatus_PowerState) Enum() *MachineStatus_PowerState {
+	p := new(MachineStatus_PowerState)
+	*p = x
+	return p
+}
+
+func (x MachineStatus_PowerState) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (MachineStatus_PowerState) Descriptor() protoreflect.EnumDescriptor {
+	return file_metalrun_v1_machine_proto_enumTypes[0].Descriptor()
+}
+
+func (MachineStatus_PowerState) Type() protoreflect.EnumType {
+	return &file_metalrun_v1_machine_proto_enumTypes[0]
+}
+
+func (x MachineStatus_PowerState) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use MachineStatus_PowerState.Descriptor instead.
+func (MachineStatus_PowerState) EnumDescriptor() ([]byte, []int) {
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{3, 0}
+}
+
 type MachineStatus_Phase int32
 
 const (
@@ -80,11 +129,11 @@ func (x MachineStatus_Phase) String() string {
 }
 
 func (MachineStatus_Phase) Descriptor() protoreflect.EnumDescriptor {
-	return file_metalrun_v1_machine_proto_enumTypes[0].Descriptor()
+	return file_metalrun_v1_machine_proto_enumTypes[1].Descriptor()
 }
 
 func (MachineStatus_Phase) Type() protoreflect.EnumType {
-	return &file_metalrun_v1_machine_proto_enumTypes[0]
+	return &file_metalrun_v1_machine_proto_enumTypes[1]
 }
 
 func (x MachineStatus_Phase) Number() protoreflect.EnumNumber {
@@ -93,7 +142,7 @@ func (x MachineStatus_Phase) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use MachineStatus_Phase.Descriptor instead.
 func (MachineStatus_Phase) EnumDescriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{3, 0}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{3, 1}
 }
 
 // Machine is one server.
@@ -496,7 +545,15 @@ type MachineStatus struct {
 	// What its old Node had, from when a join removes that until the new one has it.
 	KeptNode *KeptNode `protobuf:"bytes,14,opt,name=kept_node,json=keptNode,proto3" json:"kept_node,omitempty"`
 	// The image and root_disk that the site has set, once its tenant has changed either. A hand-over restores them.
-	SiteSpec      *MachineSpec `protobuf:"bytes,15,opt,name=site_spec,json=siteSpec,proto3" json:"site_spec,omitempty"`
+	SiteSpec *MachineSpec `protobuf:"bytes,15,opt,name=site_spec,json=siteSpec,proto3" json:"site_spec,omitempty"`
+	// As the latest probe or step found it. Unspecified while the BMC does not answer.
+	PowerState MachineStatus_PowerState `protobuf:"varint,16,opt,name=power_state,json=powerState,proto3,enum=metalrun.v1.MachineStatus_PowerState" json:"power_state,omitempty"`
+	// Whether a run switched it off on purpose, and it has not been seen on since. Its silence is then no alarm.
+	SwitchedOff bool `protobuf:"varint,17,opt,name=switched_off,json=switchedOff,proto3" json:"switched_off,omitempty"`
+	// Whether it was last started into the installer, which needs no orderly shutdown.
+	InInstaller bool `protobuf:"varint,18,opt,name=in_installer,json=inInstaller,proto3" json:"in_installer,omitempty"`
+	// What its BMC told the latest scan. Later scans know the hardware by it.
+	Scanned       *ScannedSystem `protobuf:"bytes,19,opt,name=scanned,proto3" json:"scanned,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -636,6 +693,105 @@ func (x *MachineStatus) GetSiteSpec() *MachineSpec {
 	return nil
 }
 
+func (x *MachineStatus) GetPowerState() MachineStatus_PowerState {
+	if x != nil {
+		return x.PowerState
+	}
+	return MachineStatus_POWER_STATE_UNSPECIFIED
+}
+
+func (x *MachineStatus) GetSwitchedOff() bool {
+	if x != nil {
+		return x.SwitchedOff
+	}
+	return false
+}
+
+func (x *MachineStatus) GetInInstaller() bool {
+	if x != nil {
+		return x.InInstaller
+	}
+	return false
+}
+
+func (x *MachineStatus) GetScanned() *ScannedSystem {
+	if x != nil {
+		return x.Scanned
+	}
+	return nil
+}
+
+// ScannedSystem is how a BMC identifies one system. A field is empty where the BMC gives nothing, or a placeholder.
+type ScannedSystem struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Uuid   string                 `protobuf:"bytes,1,opt,name=uuid,proto3" json:"uuid,omitempty"`
+	Serial string                 `protobuf:"bytes,2,opt,name=serial,proto3" json:"serial,omitempty"`
+	// On a Dell, the service tag.
+	Sku string `protobuf:"bytes,3,opt,name=sku,proto3" json:"sku,omitempty"`
+	// The ports that the BMC sees, which may not be all.
+	MacAddresses  []string `protobuf:"bytes,4,rep,name=mac_addresses,json=macAddresses,proto3" json:"mac_addresses,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ScannedSystem) Reset() {
+	*x = ScannedSystem{}
+	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ScannedSystem) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ScannedSystem) ProtoMessage() {}
+
+func (x *ScannedSystem) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ScannedSystem.ProtoReflect.Descriptor instead.
+func (*ScannedSystem) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *ScannedSystem) GetUuid() string {
+	if x != nil {
+		return x.Uuid
+	}
+	return ""
+}
+
+func (x *ScannedSystem) GetSerial() string {
+	if x != nil {
+		return x.Serial
+	}
+	return ""
+}
+
+func (x *ScannedSystem) GetSku() string {
+	if x != nil {
+		return x.Sku
+	}
+	return ""
+}
+
+func (x *ScannedSystem) GetMacAddresses() []string {
+	if x != nil {
+		return x.MacAddresses
+	}
+	return nil
+}
+
 // TenantLabel is a label that a tenant has written.
 type TenantLabel struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -648,7 +804,7 @@ type TenantLabel struct {
 
 func (x *TenantLabel) Reset() {
 	*x = TenantLabel{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +816,7 @@ func (x *TenantLabel) String() string {
 func (*TenantLabel) ProtoMessage() {}
 
 func (x *TenantLabel) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[4]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +829,7 @@ func (x *TenantLabel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TenantLabel.ProtoReflect.Descriptor instead.
 func (*TenantLabel) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{4}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *TenantLabel) GetKey() string {
@@ -702,7 +858,7 @@ type KeptNode struct {
 
 func (x *KeptNode) Reset() {
 	*x = KeptNode{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +870,7 @@ func (x *KeptNode) String() string {
 func (*KeptNode) ProtoMessage() {}
 
 func (x *KeptNode) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[5]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +883,7 @@ func (x *KeptNode) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeptNode.ProtoReflect.Descriptor instead.
 func (*KeptNode) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *KeptNode) GetClusterId() string {
@@ -763,7 +919,7 @@ type Taint struct {
 
 func (x *Taint) Reset() {
 	*x = Taint{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -775,7 +931,7 @@ func (x *Taint) String() string {
 func (*Taint) ProtoMessage() {}
 
 func (x *Taint) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[6]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -788,7 +944,7 @@ func (x *Taint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Taint.ProtoReflect.Descriptor instead.
 func (*Taint) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{6}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Taint) GetKey() string {
@@ -829,7 +985,7 @@ type RmaRecord struct {
 
 func (x *RmaRecord) Reset() {
 	*x = RmaRecord{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -841,7 +997,7 @@ func (x *RmaRecord) String() string {
 func (*RmaRecord) ProtoMessage() {}
 
 func (x *RmaRecord) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[7]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -854,7 +1010,7 @@ func (x *RmaRecord) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RmaRecord.ProtoReflect.Descriptor instead.
 func (*RmaRecord) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{7}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *RmaRecord) GetTicket() string {
@@ -906,15 +1062,17 @@ type InstalledOs struct {
 	InstanceId string `protobuf:"bytes,1,opt,name=instance_id,json=instanceId,proto3" json:"instance_id,omitempty"`
 	ImageId    string `protobuf:"bytes,2,opt,name=image_id,json=imageId,proto3" json:"image_id,omitempty"`
 	// The pinned SSH host key, in authorized_keys form.
-	SshHostKey    string                 `protobuf:"bytes,3,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
-	InstalledAt   *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=installed_at,json=installedAt,proto3" json:"installed_at,omitempty"`
+	SshHostKey  string                 `protobuf:"bytes,3,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
+	InstalledAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=installed_at,json=installedAt,proto3" json:"installed_at,omitempty"`
+	// The user that metalrun's own key opens, where the provider does not let metalrun choose it.
+	SshUser       string `protobuf:"bytes,5,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *InstalledOs) Reset() {
 	*x = InstalledOs{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -926,7 +1084,7 @@ func (x *InstalledOs) String() string {
 func (*InstalledOs) ProtoMessage() {}
 
 func (x *InstalledOs) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[8]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -939,7 +1097,7 @@ func (x *InstalledOs) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InstalledOs.ProtoReflect.Descriptor instead.
 func (*InstalledOs) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{8}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *InstalledOs) GetInstanceId() string {
@@ -970,6 +1128,13 @@ func (x *InstalledOs) GetInstalledAt() *timestamppb.Timestamp {
 	return nil
 }
 
+func (x *InstalledOs) GetSshUser() string {
+	if x != nil {
+		return x.SshUser
+	}
+	return ""
+}
+
 // Condition is one observed fact.
 type Condition struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -989,7 +1154,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1001,7 +1166,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[9]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1014,7 +1179,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Condition) GetType() string {
@@ -1061,7 +1226,7 @@ type RegisterMachineRequest struct {
 
 func (x *RegisterMachineRequest) Reset() {
 	*x = RegisterMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1073,7 +1238,7 @@ func (x *RegisterMachineRequest) String() string {
 func (*RegisterMachineRequest) ProtoMessage() {}
 
 func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1086,7 +1251,7 @@ func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RegisterMachineRequest.ProtoReflect.Descriptor instead.
 func (*RegisterMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RegisterMachineRequest) GetMachine() *Machine {
@@ -1105,7 +1270,7 @@ type BatchRegisterMachinesRequest struct {
 
 func (x *BatchRegisterMachinesRequest) Reset() {
 	*x = BatchRegisterMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1117,7 +1282,7 @@ func (x *BatchRegisterMachinesRequest) String() string {
 func (*BatchRegisterMachinesRequest) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1130,7 +1295,7 @@ func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesRequest.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *BatchRegisterMachinesRequest) GetMachines() []*Machine {
@@ -1150,7 +1315,7 @@ type BatchRegisterMachinesResponse struct {
 
 func (x *BatchRegisterMachinesResponse) Reset() {
 	*x = BatchRegisterMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1162,7 +1327,7 @@ func (x *BatchRegisterMachinesResponse) String() string {
 func (*BatchRegisterMachinesResponse) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1175,7 +1340,7 @@ func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesResponse.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *BatchRegisterMachinesResponse) GetMachines() []*Machine {
@@ -1194,7 +1359,7 @@ type GetMachineRequest struct {
 
 func (x *GetMachineRequest) Reset() {
 	*x = GetMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1206,7 +1371,7 @@ func (x *GetMachineRequest) String() string {
 func (*GetMachineRequest) ProtoMessage() {}
 
 func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1219,7 +1384,7 @@ func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetMachineRequest.ProtoReflect.Descriptor instead.
 func (*GetMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *GetMachineRequest) GetMachineId() string {
@@ -1243,7 +1408,7 @@ type ListMachinesRequest struct {
 
 func (x *ListMachinesRequest) Reset() {
 	*x = ListMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1255,7 +1420,7 @@ func (x *ListMachinesRequest) String() string {
 func (*ListMachinesRequest) ProtoMessage() {}
 
 func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1268,7 +1433,7 @@ func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesRequest.ProtoReflect.Descriptor instead.
 func (*ListMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{14}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *ListMachinesRequest) GetFilter() string {
@@ -1303,7 +1468,7 @@ type ListMachinesResponse struct {
 
 func (x *ListMachinesResponse) Reset() {
 	*x = ListMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1315,7 +1480,7 @@ func (x *ListMachinesResponse) String() string {
 func (*ListMachinesResponse) ProtoMessage() {}
 
 func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1328,7 +1493,7 @@ func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesResponse.ProtoReflect.Descriptor instead.
 func (*ListMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{15}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ListMachinesResponse) GetMachines() []*Machine {
@@ -1357,7 +1522,7 @@ type UpdateMachineRequest struct {
 
 func (x *UpdateMachineRequest) Reset() {
 	*x = UpdateMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1369,7 +1534,7 @@ func (x *UpdateMachineRequest) String() string {
 func (*UpdateMachineRequest) ProtoMessage() {}
 
 func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1382,7 +1547,7 @@ func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateMachineRequest.ProtoReflect.Descriptor instead.
 func (*UpdateMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{16}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *UpdateMachineRequest) GetMachine() *Machine {
@@ -1412,7 +1577,7 @@ type SetMachinePhaseRequest struct {
 
 func (x *SetMachinePhaseRequest) Reset() {
 	*x = SetMachinePhaseRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1424,7 +1589,7 @@ func (x *SetMachinePhaseRequest) String() string {
 func (*SetMachinePhaseRequest) ProtoMessage() {}
 
 func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1437,7 +1602,7 @@ func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetMachinePhaseRequest.ProtoReflect.Descriptor instead.
 func (*SetMachinePhaseRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{17}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SetMachinePhaseRequest) GetMachineId() string {
@@ -1507,7 +1672,7 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"providerId\"\x88\x01\n" +
 	"\bJumpHost\x12'\n" +
 	"\bendpoint\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x04R\bendpoint\x12S\n" +
-	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xc8\x06\n" +
+	"\x0ecredential_ref\x18\x02 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\"\xc8\b\n" +
 	"\rMachineStatus\x126\n" +
 	"\x05phase\x18\x01 \x01(\x0e2 .metalrun.v1.MachineStatus.PhaseR\x05phase\x126\n" +
 	"\n" +
@@ -1528,7 +1693,17 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\x06erased\x18\f \x01(\bR\x06erased\x12)\n" +
 	"\x10left_maintenance\x18\r \x01(\bR\x0fleftMaintenance\x122\n" +
 	"\tkept_node\x18\x0e \x01(\v2\x15.metalrun.v1.KeptNodeR\bkeptNode\x125\n" +
-	"\tsite_spec\x18\x0f \x01(\v2\x18.metalrun.v1.MachineSpecR\bsiteSpec\"\x85\x01\n" +
+	"\tsite_spec\x18\x0f \x01(\v2\x18.metalrun.v1.MachineSpecR\bsiteSpec\x12F\n" +
+	"\vpower_state\x18\x10 \x01(\x0e2%.metalrun.v1.MachineStatus.PowerStateR\n" +
+	"powerState\x12!\n" +
+	"\fswitched_off\x18\x11 \x01(\bR\vswitchedOff\x12!\n" +
+	"\fin_installer\x18\x12 \x01(\bR\vinInstaller\x124\n" +
+	"\ascanned\x18\x13 \x01(\v2\x1a.metalrun.v1.ScannedSystemR\ascanned\":\n" +
+	"\n" +
+	"PowerState\x12\x1b\n" +
+	"\x17POWER_STATE_UNSPECIFIED\x10\x00\x12\x06\n" +
+	"\x02ON\x10\x01\x12\a\n" +
+	"\x03OFF\x10\x02\"\x85\x01\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\x11\n" +
 	"\rFACTORY_READY\x10\x01\x12\t\n" +
@@ -1538,7 +1713,12 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"IN_SERVICE\x10\x04\x12\x0f\n" +
 	"\vMAINTENANCE\x10\x05\x12\a\n" +
 	"\x03RMA\x10\x06\x12\v\n" +
-	"\aRETIRED\x10\a\"R\n" +
+	"\aRETIRED\x10\a\"r\n" +
+	"\rScannedSystem\x12\x12\n" +
+	"\x04uuid\x18\x01 \x01(\tR\x04uuid\x12\x16\n" +
+	"\x06serial\x18\x02 \x01(\tR\x06serial\x12\x10\n" +
+	"\x03sku\x18\x03 \x01(\tR\x03sku\x12#\n" +
+	"\rmac_addresses\x18\x04 \x03(\tR\fmacAddresses\"R\n" +
 	"\vTenantLabel\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\"\n" +
 	"\n" +
@@ -1563,14 +1743,15 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\x06erased\x18\x04 \x01(\bR\x06erased\x12\x1f\n" +
 	"\vpowered_off\x18\x05 \x01(\bR\n" +
 	"poweredOff\x12\x18\n" +
-	"\asummary\x18\x06 \x01(\tR\asummary\"\xaa\x01\n" +
+	"\asummary\x18\x06 \x01(\tR\asummary\"\xc5\x01\n" +
 	"\vInstalledOs\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x19\n" +
 	"\bimage_id\x18\x02 \x01(\tR\aimageId\x12 \n" +
 	"\fssh_host_key\x18\x03 \x01(\tR\n" +
 	"sshHostKey\x12=\n" +
-	"\finstalled_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\vinstalledAt\"\xae\x01\n" +
+	"\finstalled_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\vinstalledAt\x12\x19\n" +
+	"\bssh_user\x18\x05 \x01(\tR\asshUser\"\xae\x01\n" +
 	"\tCondition\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\bR\x06status\x12\x16\n" +
@@ -1624,82 +1805,86 @@ func file_metalrun_v1_machine_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_machine_proto_rawDescData
 }
 
-var file_metalrun_v1_machine_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_metalrun_v1_machine_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
+var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_metalrun_v1_machine_proto_goTypes = []any{
-	(MachineStatus_Phase)(0),              // 0: metalrun.v1.MachineStatus.Phase
-	(*Machine)(nil),                       // 1: metalrun.v1.Machine
-	(*MachineSpec)(nil),                   // 2: metalrun.v1.MachineSpec
-	(*JumpHost)(nil),                      // 3: metalrun.v1.JumpHost
-	(*MachineStatus)(nil),                 // 4: metalrun.v1.MachineStatus
-	(*TenantLabel)(nil),                   // 5: metalrun.v1.TenantLabel
-	(*KeptNode)(nil),                      // 6: metalrun.v1.KeptNode
-	(*Taint)(nil),                         // 7: metalrun.v1.Taint
-	(*RmaRecord)(nil),                     // 8: metalrun.v1.RmaRecord
-	(*InstalledOs)(nil),                   // 9: metalrun.v1.InstalledOs
-	(*Condition)(nil),                     // 10: metalrun.v1.Condition
-	(*RegisterMachineRequest)(nil),        // 11: metalrun.v1.RegisterMachineRequest
-	(*BatchRegisterMachinesRequest)(nil),  // 12: metalrun.v1.BatchRegisterMachinesRequest
-	(*BatchRegisterMachinesResponse)(nil), // 13: metalrun.v1.BatchRegisterMachinesResponse
-	(*GetMachineRequest)(nil),             // 14: metalrun.v1.GetMachineRequest
-	(*ListMachinesRequest)(nil),           // 15: metalrun.v1.ListMachinesRequest
-	(*ListMachinesResponse)(nil),          // 16: metalrun.v1.ListMachinesResponse
-	(*UpdateMachineRequest)(nil),          // 17: metalrun.v1.UpdateMachineRequest
-	(*SetMachinePhaseRequest)(nil),        // 18: metalrun.v1.SetMachinePhaseRequest
-	nil,                                   // 19: metalrun.v1.Machine.LabelsEntry
-	nil,                                   // 20: metalrun.v1.KeptNode.LabelsEntry
-	(*timestamppb.Timestamp)(nil),         // 21: google.protobuf.Timestamp
-	(*DiskHints)(nil),                     // 22: metalrun.v1.DiskHints
-	(*Network)(nil),                       // 23: metalrun.v1.Network
-	(*Hardware)(nil),                      // 24: metalrun.v1.Hardware
-	(*fieldmaskpb.FieldMask)(nil),         // 25: google.protobuf.FieldMask
+	(MachineStatus_PowerState)(0),         // 0: metalrun.v1.MachineStatus.PowerState
+	(MachineStatus_Phase)(0),              // 1: metalrun.v1.MachineStatus.Phase
+	(*Machine)(nil),                       // 2: metalrun.v1.Machine
+	(*MachineSpec)(nil),                   // 3: metalrun.v1.MachineSpec
+	(*JumpHost)(nil),                      // 4: metalrun.v1.JumpHost
+	(*MachineStatus)(nil),                 // 5: metalrun.v1.MachineStatus
+	(*ScannedSystem)(nil),                 // 6: metalrun.v1.ScannedSystem
+	(*TenantLabel)(nil),                   // 7: metalrun.v1.TenantLabel
+	(*KeptNode)(nil),                      // 8: metalrun.v1.KeptNode
+	(*Taint)(nil),                         // 9: metalrun.v1.Taint
+	(*RmaRecord)(nil),                     // 10: metalrun.v1.RmaRecord
+	(*InstalledOs)(nil),                   // 11: metalrun.v1.InstalledOs
+	(*Condition)(nil),                     // 12: metalrun.v1.Condition
+	(*RegisterMachineRequest)(nil),        // 13: metalrun.v1.RegisterMachineRequest
+	(*BatchRegisterMachinesRequest)(nil),  // 14: metalrun.v1.BatchRegisterMachinesRequest
+	(*BatchRegisterMachinesResponse)(nil), // 15: metalrun.v1.BatchRegisterMachinesResponse
+	(*GetMachineRequest)(nil),             // 16: metalrun.v1.GetMachineRequest
+	(*ListMachinesRequest)(nil),           // 17: metalrun.v1.ListMachinesRequest
+	(*ListMachinesResponse)(nil),          // 18: metalrun.v1.ListMachinesResponse
+	(*UpdateMachineRequest)(nil),          // 19: metalrun.v1.UpdateMachineRequest
+	(*SetMachinePhaseRequest)(nil),        // 20: metalrun.v1.SetMachinePhaseRequest
+	nil,                                   // 21: metalrun.v1.Machine.LabelsEntry
+	nil,                                   // 22: metalrun.v1.KeptNode.LabelsEntry
+	(*timestamppb.Timestamp)(nil),         // 23: google.protobuf.Timestamp
+	(*DiskHints)(nil),                     // 24: metalrun.v1.DiskHints
+	(*Network)(nil),                       // 25: metalrun.v1.Network
+	(*Hardware)(nil),                      // 26: metalrun.v1.Hardware
+	(*fieldmaskpb.FieldMask)(nil),         // 27: google.protobuf.FieldMask
 }
 var file_metalrun_v1_machine_proto_depIdxs = []int32{
-	19, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
-	2,  // 1: metalrun.v1.Machine.spec:type_name -> metalrun.v1.MachineSpec
-	4,  // 2: metalrun.v1.Machine.status:type_name -> metalrun.v1.MachineStatus
-	21, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
-	21, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
-	22, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
-	23, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
-	3,  // 7: metalrun.v1.MachineSpec.ssh_jump_hosts:type_name -> metalrun.v1.JumpHost
-	0,  // 8: metalrun.v1.MachineStatus.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	10, // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
-	0,  // 10: metalrun.v1.MachineStatus.effective_state:type_name -> metalrun.v1.MachineStatus.Phase
-	24, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
-	9,  // 12: metalrun.v1.MachineStatus.os:type_name -> metalrun.v1.InstalledOs
-	8,  // 13: metalrun.v1.MachineStatus.rma:type_name -> metalrun.v1.RmaRecord
-	5,  // 14: metalrun.v1.MachineStatus.tenant_labels:type_name -> metalrun.v1.TenantLabel
-	6,  // 15: metalrun.v1.MachineStatus.kept_node:type_name -> metalrun.v1.KeptNode
-	2,  // 16: metalrun.v1.MachineStatus.site_spec:type_name -> metalrun.v1.MachineSpec
-	20, // 17: metalrun.v1.KeptNode.labels:type_name -> metalrun.v1.KeptNode.LabelsEntry
-	7,  // 18: metalrun.v1.KeptNode.taints:type_name -> metalrun.v1.Taint
-	21, // 19: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
-	21, // 20: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
-	1,  // 21: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
-	1,  // 22: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
-	1,  // 23: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	1,  // 24: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	1,  // 25: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
-	25, // 26: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
-	0,  // 27: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	11, // 28: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
-	12, // 29: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
-	14, // 30: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
-	15, // 31: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
-	17, // 32: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
-	18, // 33: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
-	1,  // 34: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
-	13, // 35: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
-	1,  // 36: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
-	16, // 37: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
-	1,  // 38: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
-	1,  // 39: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
-	34, // [34:40] is the sub-list for method output_type
-	28, // [28:34] is the sub-list for method input_type
-	28, // [28:28] is the sub-list for extension type_name
-	28, // [28:28] is the sub-list for extension extendee
-	0,  // [0:28] is the sub-list for field type_name
+	21, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
+	3,  // 1: metalrun.v1.Machine.spec:type_name -> metalrun.v1.MachineSpec
+	5,  // 2: metalrun.v1.Machine.status:type_name -> metalrun.v1.MachineStatus
+	23, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
+	23, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
+	24, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
+	25, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
+	4,  // 7: metalrun.v1.MachineSpec.ssh_jump_hosts:type_name -> metalrun.v1.JumpHost
+	1,  // 8: metalrun.v1.MachineStatus.phase:type_name -> metalrun.v1.MachineStatus.Phase
+	12, // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
+	1,  // 10: metalrun.v1.MachineStatus.effective_state:type_name -> metalrun.v1.MachineStatus.Phase
+	26, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
+	11, // 12: metalrun.v1.MachineStatus.os:type_name -> metalrun.v1.InstalledOs
+	10, // 13: metalrun.v1.MachineStatus.rma:type_name -> metalrun.v1.RmaRecord
+	7,  // 14: metalrun.v1.MachineStatus.tenant_labels:type_name -> metalrun.v1.TenantLabel
+	8,  // 15: metalrun.v1.MachineStatus.kept_node:type_name -> metalrun.v1.KeptNode
+	3,  // 16: metalrun.v1.MachineStatus.site_spec:type_name -> metalrun.v1.MachineSpec
+	0,  // 17: metalrun.v1.MachineStatus.power_state:type_name -> metalrun.v1.MachineStatus.PowerState
+	6,  // 18: metalrun.v1.MachineStatus.scanned:type_name -> metalrun.v1.ScannedSystem
+	22, // 19: metalrun.v1.KeptNode.labels:type_name -> metalrun.v1.KeptNode.LabelsEntry
+	9,  // 20: metalrun.v1.KeptNode.taints:type_name -> metalrun.v1.Taint
+	23, // 21: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
+	23, // 22: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
+	2,  // 23: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
+	2,  // 24: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
+	2,  // 25: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	2,  // 26: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	2,  // 27: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
+	27, // 28: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
+	1,  // 29: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
+	13, // 30: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
+	14, // 31: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
+	16, // 32: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
+	17, // 33: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
+	19, // 34: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
+	20, // 35: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
+	2,  // 36: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
+	15, // 37: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
+	2,  // 38: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
+	18, // 39: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
+	2,  // 40: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
+	2,  // 41: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
+	36, // [36:42] is the sub-list for method output_type
+	30, // [30:36] is the sub-list for method input_type
+	30, // [30:30] is the sub-list for extension type_name
+	30, // [30:30] is the sub-list for extension extendee
+	0,  // [0:30] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_machine_proto_init() }
@@ -1709,14 +1894,14 @@ func file_metalrun_v1_machine_proto_init() {
 	}
 	file_metalrun_v1_hardware_proto_init()
 	file_metalrun_v1_network_proto_init()
-	file_metalrun_v1_machine_proto_msgTypes[4].OneofWrappers = []any{}
+	file_metalrun_v1_machine_proto_msgTypes[5].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_machine_proto_rawDesc), len(file_metalrun_v1_machine_proto_rawDesc)),
-			NumEnums:      1,
-			NumMessages:   20,
+			NumEnums:      2,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -116,6 +116,7 @@ type Step struct {
 	//	*Step_Drain
 	//	*Step_Inspect
 	//	*Step_Erase
+	//	*Step_Power
 	Kind          isStep_Kind `protobuf_oneof:"kind"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -278,6 +279,15 @@ func (x *Step) GetErase() *Erase {
 	return nil
 }
 
+func (x *Step) GetPower() *SwitchPower {
+	if x != nil {
+		if x, ok := x.Kind.(*Step_Power); ok {
+			return x.Power
+		}
+	}
+	return nil
+}
+
 type isStep_Kind interface {
 	isStep_Kind()
 }
@@ -326,6 +336,10 @@ type Step_Erase struct {
 	Erase *Erase `protobuf:"bytes,20,opt,name=erase,proto3,oneof"`
 }
 
+type Step_Power struct {
+	Power *SwitchPower `protobuf:"bytes,21,opt,name=power,proto3,oneof"`
+}
+
 func (*Step_Ssh) isStep_Kind() {}
 
 func (*Step_Reboot) isStep_Kind() {}
@@ -347,6 +361,8 @@ func (*Step_Drain) isStep_Kind() {}
 func (*Step_Inspect) isStep_Kind() {}
 
 func (*Step_Erase) isStep_Kind() {}
+
+func (*Step_Power) isStep_Kind() {}
 
 // SshCommand runs a command on the machine. It fails if the command exits other than 0.
 type SshCommand struct {
@@ -406,8 +422,10 @@ func (x *SshCommand) GetSudo() bool {
 // Reboot restarts the machine from its disk, or from the network after a SetNetboot.
 type Reboot struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "bmc" cuts the power, and "in-band" asks the OS over SSH. If empty, "bmc" where there is a BMC.
-	Mode          string `protobuf:"bytes,1,opt,name=mode,proto3" json:"mode,omitempty"`
+	// "bmc" shuts the machine down and powers it on, and "in-band" asks the OS over SSH. If empty, "bmc" where there is a BMC.
+	Mode string `protobuf:"bytes,1,opt,name=mode,proto3" json:"mode,omitempty"`
+	// Cut the power without asking the OS to shut down. An in-band reboot cuts none.
+	Force         bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -449,6 +467,68 @@ func (x *Reboot) GetMode() string {
 	return ""
 }
 
+func (x *Reboot) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+// SwitchPower brings the machine to a power state. It ends when the BMC reports that, and does not wait for an OS to boot.
+type SwitchPower struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "on", "off", or "cycle" for off and then on.
+	Action string `protobuf:"bytes,1,opt,name=action,proto3" json:"action,omitempty"`
+	// Cut the power without asking the OS to shut down.
+	Force         bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SwitchPower) Reset() {
+	*x = SwitchPower{}
+	mi := &file_metalrun_v1_plan_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SwitchPower) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SwitchPower) ProtoMessage() {}
+
+func (x *SwitchPower) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_plan_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SwitchPower.ProtoReflect.Descriptor instead.
+func (*SwitchPower) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *SwitchPower) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+func (x *SwitchPower) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
 // SetNetboot makes the machine's next boot a network boot.
 type SetNetboot struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -460,7 +540,7 @@ type SetNetboot struct {
 
 func (x *SetNetboot) Reset() {
 	*x = SetNetboot{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[4]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -472,7 +552,7 @@ func (x *SetNetboot) String() string {
 func (*SetNetboot) ProtoMessage() {}
 
 func (x *SetNetboot) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[4]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -485,7 +565,7 @@ func (x *SetNetboot) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetNetboot.ProtoReflect.Descriptor instead.
 func (*SetNetboot) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{4}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *SetNetboot) GetMode() string {
@@ -499,14 +579,16 @@ func (x *SetNetboot) GetMode() string {
 type RepaveImage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// If empty, the run's image, else the machine's.
-	Image         string `protobuf:"bytes,1,opt,name=image,proto3" json:"image,omitempty"`
+	Image string `protobuf:"bytes,1,opt,name=image,proto3" json:"image,omitempty"`
+	// Cut the power without asking the old OS to shut down.
+	Force         bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RepaveImage) Reset() {
 	*x = RepaveImage{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[5]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -518,7 +600,7 @@ func (x *RepaveImage) String() string {
 func (*RepaveImage) ProtoMessage() {}
 
 func (x *RepaveImage) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[5]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -531,7 +613,7 @@ func (x *RepaveImage) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RepaveImage.ProtoReflect.Descriptor instead.
 func (*RepaveImage) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RepaveImage) GetImage() string {
@@ -539,6 +621,13 @@ func (x *RepaveImage) GetImage() string {
 		return x.Image
 	}
 	return ""
+}
+
+func (x *RepaveImage) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
 }
 
 // KubeadmJoin joins the machine to a cluster.
@@ -556,7 +645,7 @@ type KubeadmJoin struct {
 
 func (x *KubeadmJoin) Reset() {
 	*x = KubeadmJoin{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[6]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -568,7 +657,7 @@ func (x *KubeadmJoin) String() string {
 func (*KubeadmJoin) ProtoMessage() {}
 
 func (x *KubeadmJoin) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[6]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -581,7 +670,7 @@ func (x *KubeadmJoin) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KubeadmJoin.ProtoReflect.Descriptor instead.
 func (*KubeadmJoin) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{6}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *KubeadmJoin) GetClusterRef() string {
@@ -616,7 +705,7 @@ type VerifyInCluster struct {
 
 func (x *VerifyInCluster) Reset() {
 	*x = VerifyInCluster{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[7]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -628,7 +717,7 @@ func (x *VerifyInCluster) String() string {
 func (*VerifyInCluster) ProtoMessage() {}
 
 func (x *VerifyInCluster) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[7]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -641,7 +730,7 @@ func (x *VerifyInCluster) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use VerifyInCluster.ProtoReflect.Descriptor instead.
 func (*VerifyInCluster) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{7}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *VerifyInCluster) GetClusterRef() string {
@@ -664,7 +753,7 @@ type Drain struct {
 
 func (x *Drain) Reset() {
 	*x = Drain{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[8]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -676,7 +765,7 @@ func (x *Drain) String() string {
 func (*Drain) ProtoMessage() {}
 
 func (x *Drain) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[8]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -689,7 +778,7 @@ func (x *Drain) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Drain.ProtoReflect.Descriptor instead.
 func (*Drain) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{8}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Drain) GetClusterRef() string {
@@ -719,7 +808,7 @@ type DrainConsent struct {
 
 func (x *DrainConsent) Reset() {
 	*x = DrainConsent{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -731,7 +820,7 @@ func (x *DrainConsent) String() string {
 func (*DrainConsent) ProtoMessage() {}
 
 func (x *DrainConsent) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[9]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -744,7 +833,7 @@ func (x *DrainConsent) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DrainConsent.ProtoReflect.Descriptor instead.
 func (*DrainConsent) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *DrainConsent) GetDeleteEmptydirData() bool {
@@ -772,7 +861,7 @@ type NetReconfig struct {
 
 func (x *NetReconfig) Reset() {
 	*x = NetReconfig{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -784,7 +873,7 @@ func (x *NetReconfig) String() string {
 func (*NetReconfig) ProtoMessage() {}
 
 func (x *NetReconfig) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[10]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -797,7 +886,7 @@ func (x *NetReconfig) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NetReconfig.ProtoReflect.Descriptor instead.
 func (*NetReconfig) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *NetReconfig) GetConfirmSeconds() int32 {
@@ -820,7 +909,7 @@ type RmaAction struct {
 
 func (x *RmaAction) Reset() {
 	*x = RmaAction{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -832,7 +921,7 @@ func (x *RmaAction) String() string {
 func (*RmaAction) ProtoMessage() {}
 
 func (x *RmaAction) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[11]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -845,7 +934,7 @@ func (x *RmaAction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RmaAction.ProtoReflect.Descriptor instead.
 func (*RmaAction) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *RmaAction) GetTicket() string {
@@ -873,7 +962,7 @@ type Inspect struct {
 
 func (x *Inspect) Reset() {
 	*x = Inspect{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -885,7 +974,7 @@ func (x *Inspect) String() string {
 func (*Inspect) ProtoMessage() {}
 
 func (x *Inspect) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[12]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -898,7 +987,7 @@ func (x *Inspect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Inspect.ProtoReflect.Descriptor instead.
 func (*Inspect) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Inspect) GetMode() string {
@@ -923,7 +1012,7 @@ type Erase struct {
 
 func (x *Erase) Reset() {
 	*x = Erase{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -935,7 +1024,7 @@ func (x *Erase) String() string {
 func (*Erase) ProtoMessage() {}
 
 func (x *Erase) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[13]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -948,7 +1037,7 @@ func (x *Erase) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Erase.ProtoReflect.Descriptor instead.
 func (*Erase) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Erase) GetDisks() []*DiskHints {
@@ -981,7 +1070,7 @@ type CreatePlanRequest struct {
 
 func (x *CreatePlanRequest) Reset() {
 	*x = CreatePlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -993,7 +1082,7 @@ func (x *CreatePlanRequest) String() string {
 func (*CreatePlanRequest) ProtoMessage() {}
 
 func (x *CreatePlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[14]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1006,7 +1095,7 @@ func (x *CreatePlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CreatePlanRequest.ProtoReflect.Descriptor instead.
 func (*CreatePlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{14}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *CreatePlanRequest) GetPlan() *Plan {
@@ -1025,7 +1114,7 @@ type GetPlanRequest struct {
 
 func (x *GetPlanRequest) Reset() {
 	*x = GetPlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1037,7 +1126,7 @@ func (x *GetPlanRequest) String() string {
 func (*GetPlanRequest) ProtoMessage() {}
 
 func (x *GetPlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[15]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1050,7 +1139,7 @@ func (x *GetPlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetPlanRequest.ProtoReflect.Descriptor instead.
 func (*GetPlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{15}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *GetPlanRequest) GetPlanId() string {
@@ -1074,7 +1163,7 @@ type ListPlansRequest struct {
 
 func (x *ListPlansRequest) Reset() {
 	*x = ListPlansRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1086,7 +1175,7 @@ func (x *ListPlansRequest) String() string {
 func (*ListPlansRequest) ProtoMessage() {}
 
 func (x *ListPlansRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[16]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1099,7 +1188,7 @@ func (x *ListPlansRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlansRequest.ProtoReflect.Descriptor instead.
 func (*ListPlansRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{16}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListPlansRequest) GetFilter() string {
@@ -1134,7 +1223,7 @@ type ListPlansResponse struct {
 
 func (x *ListPlansResponse) Reset() {
 	*x = ListPlansResponse{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1146,7 +1235,7 @@ func (x *ListPlansResponse) String() string {
 func (*ListPlansResponse) ProtoMessage() {}
 
 func (x *ListPlansResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[17]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1159,7 +1248,7 @@ func (x *ListPlansResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListPlansResponse.ProtoReflect.Descriptor instead.
 func (*ListPlansResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{17}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ListPlansResponse) GetPlans() []*Plan {
@@ -1185,7 +1274,7 @@ type DeletePlanRequest struct {
 
 func (x *DeletePlanRequest) Reset() {
 	*x = DeletePlanRequest{}
-	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1197,7 +1286,7 @@ func (x *DeletePlanRequest) String() string {
 func (*DeletePlanRequest) ProtoMessage() {}
 
 func (x *DeletePlanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_plan_proto_msgTypes[18]
+	mi := &file_metalrun_v1_plan_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1210,7 +1299,7 @@ func (x *DeletePlanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeletePlanRequest.ProtoReflect.Descriptor instead.
 func (*DeletePlanRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{18}
+	return file_metalrun_v1_plan_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *DeletePlanRequest) GetPlanId() string {
@@ -1230,7 +1319,7 @@ const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"\fdisplay_name\x18\x02 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\vdisplayName\x124\n" +
 	"\x05steps\x18\x03 \x03(\v2\x11.metalrun.v1.StepB\v\xbaH\b\x92\x01\x05\b\x01\x10\xc8\x01R\x05steps\x12)\n" +
 	"\vcustomer_id\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\n" +
-	"customerId\"\xd7\x05\n" +
+	"customerId\"\x89\x06\n" +
 	"\x04Step\x12\x1f\n" +
 	"\x04name\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x01R\x04name\x129\n" +
 	"\x0ftimeout_seconds\x18\x02 \x01(\x05B\v\xbaH\b\x1a\x06\x18\x80\xf5$(\x00H\x01R\x0etimeoutSeconds\x88\x01\x01\x12/\n" +
@@ -1247,21 +1336,27 @@ const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"\x03rma\x18\x11 \x01(\v2\x16.metalrun.v1.RmaActionH\x00R\x03rma\x12*\n" +
 	"\x05drain\x18\x12 \x01(\v2\x12.metalrun.v1.DrainH\x00R\x05drain\x120\n" +
 	"\ainspect\x18\x13 \x01(\v2\x14.metalrun.v1.InspectH\x00R\ainspect\x12*\n" +
-	"\x05erase\x18\x14 \x01(\v2\x12.metalrun.v1.EraseH\x00R\x05eraseB\r\n" +
+	"\x05erase\x18\x14 \x01(\v2\x12.metalrun.v1.EraseH\x00R\x05erase\x120\n" +
+	"\x05power\x18\x15 \x01(\v2\x18.metalrun.v1.SwitchPowerH\x00R\x05powerB\r\n" +
 	"\x04kind\x12\x05\xbaH\x02\b\x01B\x12\n" +
 	"\x10_timeout_secondsB\x0e\n" +
 	"\f_max_retries\"H\n" +
 	"\n" +
 	"SshCommand\x12&\n" +
 	"\acommand\x18\x01 \x01(\tB\f\xbaH\t\xc8\x01\x01r\x04(\x80\x80\x04R\acommand\x12\x12\n" +
-	"\x04sudo\x18\x02 \x01(\bR\x04sudo\"=\n" +
+	"\x04sudo\x18\x02 \x01(\bR\x04sudo\"S\n" +
 	"\x06Reboot\x123\n" +
-	"\x04mode\x18\x01 \x01(\tB\x1f\xbaH\x1cr\x1a2\x18^(?i)(bmc|in[-_]?band)?$R\x04mode\"K\n" +
+	"\x04mode\x18\x01 \x01(\tB\x1f\xbaH\x1cr\x1a2\x18^(?i)(bmc|in[-_]?band)?$R\x04mode\x12\x14\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\"X\n" +
+	"\vSwitchPower\x123\n" +
+	"\x06action\x18\x01 \x01(\tB\x1b\xbaH\x18r\x162\x14^(?i)(on|off|cycle)$R\x06action\x12\x14\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\"K\n" +
 	"\n" +
 	"SetNetboot\x12=\n" +
-	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"Q\n" +
+	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"g\n" +
 	"\vRepaveImage\x12B\n" +
-	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\"\xb2\x02\n" +
+	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12\x14\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\"\xb2\x02\n" +
 	"\vKubeadmJoin\x12M\n" +
 	"\vcluster_ref\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\n" +
 	"clusterRef\x12S\n" +
@@ -1329,63 +1424,65 @@ func file_metalrun_v1_plan_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_plan_proto_rawDescData
 }
 
-var file_metalrun_v1_plan_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_metalrun_v1_plan_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_metalrun_v1_plan_proto_goTypes = []any{
 	(*Plan)(nil),              // 0: metalrun.v1.Plan
 	(*Step)(nil),              // 1: metalrun.v1.Step
 	(*SshCommand)(nil),        // 2: metalrun.v1.SshCommand
 	(*Reboot)(nil),            // 3: metalrun.v1.Reboot
-	(*SetNetboot)(nil),        // 4: metalrun.v1.SetNetboot
-	(*RepaveImage)(nil),       // 5: metalrun.v1.RepaveImage
-	(*KubeadmJoin)(nil),       // 6: metalrun.v1.KubeadmJoin
-	(*VerifyInCluster)(nil),   // 7: metalrun.v1.VerifyInCluster
-	(*Drain)(nil),             // 8: metalrun.v1.Drain
-	(*DrainConsent)(nil),      // 9: metalrun.v1.DrainConsent
-	(*NetReconfig)(nil),       // 10: metalrun.v1.NetReconfig
-	(*RmaAction)(nil),         // 11: metalrun.v1.RmaAction
-	(*Inspect)(nil),           // 12: metalrun.v1.Inspect
-	(*Erase)(nil),             // 13: metalrun.v1.Erase
-	(*CreatePlanRequest)(nil), // 14: metalrun.v1.CreatePlanRequest
-	(*GetPlanRequest)(nil),    // 15: metalrun.v1.GetPlanRequest
-	(*ListPlansRequest)(nil),  // 16: metalrun.v1.ListPlansRequest
-	(*ListPlansResponse)(nil), // 17: metalrun.v1.ListPlansResponse
-	(*DeletePlanRequest)(nil), // 18: metalrun.v1.DeletePlanRequest
-	nil,                       // 19: metalrun.v1.KubeadmJoin.NodeLabelsEntry
-	(*DiskHints)(nil),         // 20: metalrun.v1.DiskHints
-	(*emptypb.Empty)(nil),     // 21: google.protobuf.Empty
+	(*SwitchPower)(nil),       // 4: metalrun.v1.SwitchPower
+	(*SetNetboot)(nil),        // 5: metalrun.v1.SetNetboot
+	(*RepaveImage)(nil),       // 6: metalrun.v1.RepaveImage
+	(*KubeadmJoin)(nil),       // 7: metalrun.v1.KubeadmJoin
+	(*VerifyInCluster)(nil),   // 8: metalrun.v1.VerifyInCluster
+	(*Drain)(nil),             // 9: metalrun.v1.Drain
+	(*DrainConsent)(nil),      // 10: metalrun.v1.DrainConsent
+	(*NetReconfig)(nil),       // 11: metalrun.v1.NetReconfig
+	(*RmaAction)(nil),         // 12: metalrun.v1.RmaAction
+	(*Inspect)(nil),           // 13: metalrun.v1.Inspect
+	(*Erase)(nil),             // 14: metalrun.v1.Erase
+	(*CreatePlanRequest)(nil), // 15: metalrun.v1.CreatePlanRequest
+	(*GetPlanRequest)(nil),    // 16: metalrun.v1.GetPlanRequest
+	(*ListPlansRequest)(nil),  // 17: metalrun.v1.ListPlansRequest
+	(*ListPlansResponse)(nil), // 18: metalrun.v1.ListPlansResponse
+	(*DeletePlanRequest)(nil), // 19: metalrun.v1.DeletePlanRequest
+	nil,                       // 20: metalrun.v1.KubeadmJoin.NodeLabelsEntry
+	(*DiskHints)(nil),         // 21: metalrun.v1.DiskHints
+	(*emptypb.Empty)(nil),     // 22: google.protobuf.Empty
 }
 var file_metalrun_v1_plan_proto_depIdxs = []int32{
 	1,  // 0: metalrun.v1.Plan.steps:type_name -> metalrun.v1.Step
 	2,  // 1: metalrun.v1.Step.ssh:type_name -> metalrun.v1.SshCommand
 	3,  // 2: metalrun.v1.Step.reboot:type_name -> metalrun.v1.Reboot
-	4,  // 3: metalrun.v1.Step.netboot:type_name -> metalrun.v1.SetNetboot
-	5,  // 4: metalrun.v1.Step.repave:type_name -> metalrun.v1.RepaveImage
-	6,  // 5: metalrun.v1.Step.join:type_name -> metalrun.v1.KubeadmJoin
-	7,  // 6: metalrun.v1.Step.verify:type_name -> metalrun.v1.VerifyInCluster
-	10, // 7: metalrun.v1.Step.net:type_name -> metalrun.v1.NetReconfig
-	11, // 8: metalrun.v1.Step.rma:type_name -> metalrun.v1.RmaAction
-	8,  // 9: metalrun.v1.Step.drain:type_name -> metalrun.v1.Drain
-	12, // 10: metalrun.v1.Step.inspect:type_name -> metalrun.v1.Inspect
-	13, // 11: metalrun.v1.Step.erase:type_name -> metalrun.v1.Erase
-	19, // 12: metalrun.v1.KubeadmJoin.node_labels:type_name -> metalrun.v1.KubeadmJoin.NodeLabelsEntry
-	9,  // 13: metalrun.v1.Drain.consent:type_name -> metalrun.v1.DrainConsent
-	13, // 14: metalrun.v1.RmaAction.erase:type_name -> metalrun.v1.Erase
-	20, // 15: metalrun.v1.Erase.disks:type_name -> metalrun.v1.DiskHints
-	0,  // 16: metalrun.v1.CreatePlanRequest.plan:type_name -> metalrun.v1.Plan
-	0,  // 17: metalrun.v1.ListPlansResponse.plans:type_name -> metalrun.v1.Plan
-	14, // 18: metalrun.v1.PlanService.CreatePlan:input_type -> metalrun.v1.CreatePlanRequest
-	15, // 19: metalrun.v1.PlanService.GetPlan:input_type -> metalrun.v1.GetPlanRequest
-	16, // 20: metalrun.v1.PlanService.ListPlans:input_type -> metalrun.v1.ListPlansRequest
-	18, // 21: metalrun.v1.PlanService.DeletePlan:input_type -> metalrun.v1.DeletePlanRequest
-	0,  // 22: metalrun.v1.PlanService.CreatePlan:output_type -> metalrun.v1.Plan
-	0,  // 23: metalrun.v1.PlanService.GetPlan:output_type -> metalrun.v1.Plan
-	17, // 24: metalrun.v1.PlanService.ListPlans:output_type -> metalrun.v1.ListPlansResponse
-	21, // 25: metalrun.v1.PlanService.DeletePlan:output_type -> google.protobuf.Empty
-	22, // [22:26] is the sub-list for method output_type
-	18, // [18:22] is the sub-list for method input_type
-	18, // [18:18] is the sub-list for extension type_name
-	18, // [18:18] is the sub-list for extension extendee
-	0,  // [0:18] is the sub-list for field type_name
+	5,  // 3: metalrun.v1.Step.netboot:type_name -> metalrun.v1.SetNetboot
+	6,  // 4: metalrun.v1.Step.repave:type_name -> metalrun.v1.RepaveImage
+	7,  // 5: metalrun.v1.Step.join:type_name -> metalrun.v1.KubeadmJoin
+	8,  // 6: metalrun.v1.Step.verify:type_name -> metalrun.v1.VerifyInCluster
+	11, // 7: metalrun.v1.Step.net:type_name -> metalrun.v1.NetReconfig
+	12, // 8: metalrun.v1.Step.rma:type_name -> metalrun.v1.RmaAction
+	9,  // 9: metalrun.v1.Step.drain:type_name -> metalrun.v1.Drain
+	13, // 10: metalrun.v1.Step.inspect:type_name -> metalrun.v1.Inspect
+	14, // 11: metalrun.v1.Step.erase:type_name -> metalrun.v1.Erase
+	4,  // 12: metalrun.v1.Step.power:type_name -> metalrun.v1.SwitchPower
+	20, // 13: metalrun.v1.KubeadmJoin.node_labels:type_name -> metalrun.v1.KubeadmJoin.NodeLabelsEntry
+	10, // 14: metalrun.v1.Drain.consent:type_name -> metalrun.v1.DrainConsent
+	14, // 15: metalrun.v1.RmaAction.erase:type_name -> metalrun.v1.Erase
+	21, // 16: metalrun.v1.Erase.disks:type_name -> metalrun.v1.DiskHints
+	0,  // 17: metalrun.v1.CreatePlanRequest.plan:type_name -> metalrun.v1.Plan
+	0,  // 18: metalrun.v1.ListPlansResponse.plans:type_name -> metalrun.v1.Plan
+	15, // 19: metalrun.v1.PlanService.CreatePlan:input_type -> metalrun.v1.CreatePlanRequest
+	16, // 20: metalrun.v1.PlanService.GetPlan:input_type -> metalrun.v1.GetPlanRequest
+	17, // 21: metalrun.v1.PlanService.ListPlans:input_type -> metalrun.v1.ListPlansRequest
+	19, // 22: metalrun.v1.PlanService.DeletePlan:input_type -> metalrun.v1.DeletePlanRequest
+	0,  // 23: metalrun.v1.PlanService.CreatePlan:output_type -> metalrun.v1.Plan
+	0,  // 24: metalrun.v1.PlanService.GetPlan:output_type -> metalrun.v1.Plan
+	18, // 25: metalrun.v1.PlanService.ListPlans:output_type -> metalrun.v1.ListPlansResponse
+	22, // 26: metalrun.v1.PlanService.DeletePlan:output_type -> google.protobuf.Empty
+	23, // [23:27] is the sub-list for method output_type
+	19, // [19:23] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_plan_proto_init() }
@@ -1406,6 +1503,7 @@ func file_metalrun_v1_plan_proto_init() {
 		(*Step_Drain)(nil),
 		(*Step_Inspect)(nil),
 		(*Step_Erase)(nil),
+		(*Step_Power)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1413,7 +1511,7 @@ func file_metalrun_v1_plan_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_plan_proto_rawDesc), len(file_metalrun_v1_plan_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   20,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

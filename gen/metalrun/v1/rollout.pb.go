@@ -175,8 +175,10 @@ type Rollout struct {
 	CustomerId string `protobuf:"bytes,21,opt,name=customer_id,json=customerId,proto3" json:"customer_id,omitempty"`
 	// As in the request.
 	AllowControlPlane bool `protobuf:"varint,22,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// As in the request.
+	Force         bool `protobuf:"varint,23,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Rollout) Reset() {
@@ -359,6 +361,13 @@ func (x *Rollout) GetCustomerId() string {
 func (x *Rollout) GetAllowControlPlane() bool {
 	if x != nil {
 		return x.AllowControlPlane
+	}
+	return false
+}
+
+func (x *Rollout) GetForce() bool {
+	if x != nil {
+		return x.Force
 	}
 	return false
 }
@@ -583,7 +592,7 @@ type StartRolloutRequest struct {
 	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	// Which machines, as in ListMachines. It is required; `machine_id=*` is all. Retired ones are left out.
 	Filter string `protobuf:"bytes,2,opt,name=filter,proto3" json:"filter,omitempty"`
-	// REPAVE, RMA, REBOOT, UPGRADE or NET_RECONFIG, in any letter case.
+	// A type of run, as in StartRun.
 	Type string `protobuf:"bytes,3,opt,name=type,proto3" json:"type,omitempty"`
 	// The default plan of the type if empty.
 	PlanId string `protobuf:"bytes,4,opt,name=plan_id,json=planId,proto3" json:"plan_id,omitempty"`
@@ -599,8 +608,10 @@ type StartRolloutRequest struct {
 	Image string `protobuf:"bytes,9,opt,name=image,proto3" json:"image,omitempty"`
 	// As in StartRun.
 	AllowControlPlane bool `protobuf:"varint,10,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// As in StartRun.
+	Force         bool `protobuf:"varint,11,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StartRolloutRequest) Reset() {
@@ -699,6 +710,13 @@ func (x *StartRolloutRequest) GetImage() string {
 func (x *StartRolloutRequest) GetAllowControlPlane() bool {
 	if x != nil {
 		return x.AllowControlPlane
+	}
+	return false
+}
+
+func (x *StartRolloutRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
 	}
 	return false
 }
@@ -1230,7 +1248,7 @@ var File_metalrun_v1_rollout_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\n" +
-	"\x19metalrun/v1/rollout.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xca\x06\n" +
+	"\x19metalrun/v1/rollout.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe0\x06\n" +
 	"\aRollout\x12\x1d\n" +
 	"\n" +
 	"rollout_id\x18\x01 \x01(\tR\trolloutId\x12\x1d\n" +
@@ -1259,7 +1277,8 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"finishedAt\x12\x1f\n" +
 	"\vcustomer_id\x18\x15 \x01(\tR\n" +
 	"customerId\x12.\n" +
-	"\x13allow_control_plane\x18\x16 \x01(\bR\x11allowControlPlane\"`\n" +
+	"\x13allow_control_plane\x18\x16 \x01(\bR\x11allowControlPlane\x12\x14\n" +
+	"\x05force\x18\x17 \x01(\bR\x05force\"`\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aRUNNING\x10\x01\x12\n" +
@@ -1292,7 +1311,7 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\fRolloutEvent\x12*\n" +
 	"\x02ts\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x120\n" +
 	"\bsnapshot\x18\x02 \x01(\v2\x14.metalrun.v1.RolloutR\bsnapshot\x12\x16\n" +
-	"\x06cursor\x18\x03 \x01(\tR\x06cursor\"\xf9\x03\n" +
+	"\x06cursor\x18\x03 \x01(\tR\x06cursor\"\x8f\x04\n" +
 	"\x13StartRolloutRequest\x12'\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\trequestId\x12\x16\n" +
@@ -1305,7 +1324,8 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\x0egroup_by_label\x18\b \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\fgroupByLabel\x12B\n" +
 	"\x05image\x18\t \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12.\n" +
 	"\x13allow_control_plane\x18\n" +
-	" \x01(\bR\x11allowControlPlane:/\xbaH,\"*\n" +
+	" \x01(\bR\x11allowControlPlane\x12\x14\n" +
+	"\x05force\x18\v \x01(\bR\x05force:/\xbaH,\"*\n" +
 	"\x0fmax_unavailable\n" +
 	"\x17max_unavailable_percent\"[\n" +
 	"\x15PreviewRolloutRequest\x12B\n" +

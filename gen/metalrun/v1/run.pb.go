@@ -143,7 +143,7 @@ type Run struct {
 	RunId     string                 `protobuf:"bytes,1,opt,name=run_id,json=runId,proto3" json:"run_id,omitempty"`
 	MachineId string                 `protobuf:"bytes,2,opt,name=machine_id,json=machineId,proto3" json:"machine_id,omitempty"`
 	RequestId string                 `protobuf:"bytes,3,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
-	// REPAVE, RMA, REBOOT, UPGRADE or NET_RECONFIG.
+	// REPAVE, RMA, REBOOT, UPGRADE, NET_RECONFIG, POWER_ON, POWER_OFF, POWER_CYCLE or INSPECT.
 	Type   string        `protobuf:"bytes,4,opt,name=type,proto3" json:"type,omitempty"`
 	PlanId string        `protobuf:"bytes,5,opt,name=plan_id,json=planId,proto3" json:"plan_id,omitempty"`
 	Phase  Run_Phase     `protobuf:"varint,6,opt,name=phase,proto3,enum=metalrun.v1.Run_Phase" json:"phase,omitempty"`
@@ -172,8 +172,10 @@ type Run struct {
 	Warnings []string `protobuf:"bytes,20,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	// As in the request, or in the run that this one continues.
 	AllowControlPlane bool `protobuf:"varint,21,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// As in the request, or in the run that this one continues.
+	Force         bool `protobuf:"varint,22,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Run) Reset() {
@@ -349,6 +351,13 @@ func (x *Run) GetWarnings() []string {
 func (x *Run) GetAllowControlPlane() bool {
 	if x != nil {
 		return x.AllowControlPlane
+	}
+	return false
+}
+
+func (x *Run) GetForce() bool {
+	if x != nil {
+		return x.Force
 	}
 	return false
 }
@@ -676,7 +685,7 @@ type StartRunRequest struct {
 	// The idempotency key, scoped to the machine.
 	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
 	MachineId string `protobuf:"bytes,2,opt,name=machine_id,json=machineId,proto3" json:"machine_id,omitempty"`
-	// REPAVE, RMA, REBOOT, UPGRADE or NET_RECONFIG, in any letter case.
+	// REPAVE, RMA, REBOOT, UPGRADE, NET_RECONFIG, POWER_ON, POWER_OFF, POWER_CYCLE or INSPECT, in any letter case.
 	Type string `protobuf:"bytes,3,opt,name=type,proto3" json:"type,omitempty"`
 	// The default plan of the type if empty.
 	PlanId string `protobuf:"bytes,4,opt,name=plan_id,json=planId,proto3" json:"plan_id,omitempty"`
@@ -691,8 +700,10 @@ type StartRunRequest struct {
 	ValidateOnly bool `protobuf:"varint,8,opt,name=validate_only,json=validateOnly,proto3" json:"validate_only,omitempty"`
 	// Consent to drain or wipe a control-plane node. Without it such a run fails before it changes anything.
 	AllowControlPlane bool `protobuf:"varint,9,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
-	unknownFields     protoimpl.UnknownFields
-	sizeCache         protoimpl.SizeCache
+	// Wherever a step cuts the power, do so without asking the OS to shut down.
+	Force         bool `protobuf:"varint,10,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *StartRunRequest) Reset() {
@@ -788,6 +799,118 @@ func (x *StartRunRequest) GetAllowControlPlane() bool {
 	return false
 }
 
+func (x *StartRunRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+type InspectMachineRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The idempotency key, scoped to the machine.
+	RequestId string `protobuf:"bytes,1,opt,name=request_id,json=requestId,proto3" json:"request_id,omitempty"`
+	MachineId string `protobuf:"bytes,2,opt,name=machine_id,json=machineId,proto3" json:"machine_id,omitempty"`
+	// "bmc" (the default) asks the BMC, and does not disturb the OS. "installer" drains the machine, boots the
+	// installer, which sees more, and boots the disk again.
+	Mode string `protobuf:"bytes,3,opt,name=mode,proto3" json:"mode,omitempty"`
+	// Do not drain the machine's node.
+	SkipDrain bool `protobuf:"varint,4,opt,name=skip_drain,json=skipDrain,proto3" json:"skip_drain,omitempty"`
+	// These four are as in StartRun.
+	Force             bool   `protobuf:"varint,5,opt,name=force,proto3" json:"force,omitempty"`
+	AllowControlPlane bool   `protobuf:"varint,6,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
+	ValidateOnly      bool   `protobuf:"varint,7,opt,name=validate_only,json=validateOnly,proto3" json:"validate_only,omitempty"`
+	Ticket            string `protobuf:"bytes,8,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
+}
+
+func (x *InspectMachineRequest) Reset() {
+	*x = InspectMachineRequest{}
+	mi := &file_metalrun_v1_run_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InspectMachineRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InspectMachineRequest) ProtoMessage() {}
+
+func (x *InspectMachineRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_run_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InspectMachineRequest.ProtoReflect.Descriptor instead.
+func (*InspectMachineRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *InspectMachineRequest) GetRequestId() string {
+	if x != nil {
+		return x.RequestId
+	}
+	return ""
+}
+
+func (x *InspectMachineRequest) GetMachineId() string {
+	if x != nil {
+		return x.MachineId
+	}
+	return ""
+}
+
+func (x *InspectMachineRequest) GetMode() string {
+	if x != nil {
+		return x.Mode
+	}
+	return ""
+}
+
+func (x *InspectMachineRequest) GetSkipDrain() bool {
+	if x != nil {
+		return x.SkipDrain
+	}
+	return false
+}
+
+func (x *InspectMachineRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+func (x *InspectMachineRequest) GetAllowControlPlane() bool {
+	if x != nil {
+		return x.AllowControlPlane
+	}
+	return false
+}
+
+func (x *InspectMachineRequest) GetValidateOnly() bool {
+	if x != nil {
+		return x.ValidateOnly
+	}
+	return false
+}
+
+func (x *InspectMachineRequest) GetTicket() string {
+	if x != nil {
+		return x.Ticket
+	}
+	return ""
+}
+
 type GetRunRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	RunId         string                 `protobuf:"bytes,1,opt,name=run_id,json=runId,proto3" json:"run_id,omitempty"`
@@ -797,7 +920,7 @@ type GetRunRequest struct {
 
 func (x *GetRunRequest) Reset() {
 	*x = GetRunRequest{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[6]
+	mi := &file_metalrun_v1_run_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -809,7 +932,7 @@ func (x *GetRunRequest) String() string {
 func (*GetRunRequest) ProtoMessage() {}
 
 func (x *GetRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[6]
+	mi := &file_metalrun_v1_run_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -822,7 +945,7 @@ func (x *GetRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetRunRequest.ProtoReflect.Descriptor instead.
 func (*GetRunRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{6}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *GetRunRequest) GetRunId() string {
@@ -846,7 +969,7 @@ type ListRunsRequest struct {
 
 func (x *ListRunsRequest) Reset() {
 	*x = ListRunsRequest{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[7]
+	mi := &file_metalrun_v1_run_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -858,7 +981,7 @@ func (x *ListRunsRequest) String() string {
 func (*ListRunsRequest) ProtoMessage() {}
 
 func (x *ListRunsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[7]
+	mi := &file_metalrun_v1_run_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -871,7 +994,7 @@ func (x *ListRunsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRunsRequest.ProtoReflect.Descriptor instead.
 func (*ListRunsRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{7}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ListRunsRequest) GetFilter() string {
@@ -906,7 +1029,7 @@ type ListRunsResponse struct {
 
 func (x *ListRunsResponse) Reset() {
 	*x = ListRunsResponse{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[8]
+	mi := &file_metalrun_v1_run_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -918,7 +1041,7 @@ func (x *ListRunsResponse) String() string {
 func (*ListRunsResponse) ProtoMessage() {}
 
 func (x *ListRunsResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[8]
+	mi := &file_metalrun_v1_run_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -931,7 +1054,7 @@ func (x *ListRunsResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRunsResponse.ProtoReflect.Descriptor instead.
 func (*ListRunsResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{8}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ListRunsResponse) GetRuns() []*Run {
@@ -957,7 +1080,7 @@ type CancelRunRequest struct {
 
 func (x *CancelRunRequest) Reset() {
 	*x = CancelRunRequest{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[9]
+	mi := &file_metalrun_v1_run_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -969,7 +1092,7 @@ func (x *CancelRunRequest) String() string {
 func (*CancelRunRequest) ProtoMessage() {}
 
 func (x *CancelRunRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[9]
+	mi := &file_metalrun_v1_run_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -982,7 +1105,7 @@ func (x *CancelRunRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CancelRunRequest.ProtoReflect.Descriptor instead.
 func (*CancelRunRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{9}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *CancelRunRequest) GetRunId() string {
@@ -1004,7 +1127,7 @@ type WatchRunsRequest struct {
 
 func (x *WatchRunsRequest) Reset() {
 	*x = WatchRunsRequest{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[10]
+	mi := &file_metalrun_v1_run_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1016,7 +1139,7 @@ func (x *WatchRunsRequest) String() string {
 func (*WatchRunsRequest) ProtoMessage() {}
 
 func (x *WatchRunsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[10]
+	mi := &file_metalrun_v1_run_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1029,7 +1152,7 @@ func (x *WatchRunsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WatchRunsRequest.ProtoReflect.Descriptor instead.
 func (*WatchRunsRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *WatchRunsRequest) GetFilter() string {
@@ -1057,7 +1180,7 @@ type StreamRunLogsRequest struct {
 
 func (x *StreamRunLogsRequest) Reset() {
 	*x = StreamRunLogsRequest{}
-	mi := &file_metalrun_v1_run_proto_msgTypes[11]
+	mi := &file_metalrun_v1_run_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1069,7 +1192,7 @@ func (x *StreamRunLogsRequest) String() string {
 func (*StreamRunLogsRequest) ProtoMessage() {}
 
 func (x *StreamRunLogsRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_run_proto_msgTypes[11]
+	mi := &file_metalrun_v1_run_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1082,7 +1205,7 @@ func (x *StreamRunLogsRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StreamRunLogsRequest.ProtoReflect.Descriptor instead.
 func (*StreamRunLogsRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_run_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *StreamRunLogsRequest) GetRunId() string {
@@ -1103,7 +1226,7 @@ var File_metalrun_v1_run_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
-	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\x8b\a\n" +
+	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xa1\a\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12\x1d\n" +
 	"\n" +
@@ -1133,7 +1256,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"customerId\x12 \n" +
 	"\vtraceparent\x18\x13 \x01(\tR\vtraceparent\x12\x1a\n" +
 	"\bwarnings\x18\x14 \x03(\tR\bwarnings\x12.\n" +
-	"\x13allow_control_plane\x18\x15 \x01(\bR\x11allowControlPlane\"a\n" +
+	"\x13allow_control_plane\x18\x15 \x01(\bR\x11allowControlPlane\x12\x14\n" +
+	"\x05force\x18\x16 \x01(\bR\x05force\"a\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aPENDING\x10\x01\x12\v\n" +
@@ -1178,7 +1302,7 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
 	"done_bytes\x18\x01 \x01(\x04R\tdoneBytes\x12\x1f\n" +
 	"\vtotal_bytes\x18\x02 \x01(\x04R\n" +
-	"totalBytes\"\xf0\x02\n" +
+	"totalBytes\"\x86\x03\n" +
 	"\x0fStartRunRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +
@@ -1190,7 +1314,21 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\rresume_run_id\x18\x06 \x01(\tR\vresumeRunId\x12 \n" +
 	"\x06ticket\x18\a \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\x12#\n" +
 	"\rvalidate_only\x18\b \x01(\bR\fvalidateOnly\x12.\n" +
-	"\x13allow_control_plane\x18\t \x01(\bR\x11allowControlPlane\".\n" +
+	"\x13allow_control_plane\x18\t \x01(\bR\x11allowControlPlane\x12\x14\n" +
+	"\x05force\x18\n" +
+	" \x01(\bR\x05force\"\xc9\x02\n" +
+	"\x15InspectMachineRequest\x12*\n" +
+	"\n" +
+	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +
+	"\n" +
+	"machine_id\x18\x02 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\tmachineId\x121\n" +
+	"\x04mode\x18\x03 \x01(\tB\x1d\xbaH\x1ar\x182\x16^(?i)(bmc|installer)?$R\x04mode\x12\x1d\n" +
+	"\n" +
+	"skip_drain\x18\x04 \x01(\bR\tskipDrain\x12\x14\n" +
+	"\x05force\x18\x05 \x01(\bR\x05force\x12.\n" +
+	"\x13allow_control_plane\x18\x06 \x01(\bR\x11allowControlPlane\x12#\n" +
+	"\rvalidate_only\x18\a \x01(\bR\fvalidateOnly\x12 \n" +
+	"\x06ticket\x18\b \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06ticket\".\n" +
 	"\rGetRunRequest\x12\x1d\n" +
 	"\x06run_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x05runId\"e\n" +
 	"\x0fListRunsRequest\x12\x16\n" +
@@ -1208,10 +1346,11 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\x06cursor\x18\x02 \x01(\tR\x06cursor\"M\n" +
 	"\x14StreamRunLogsRequest\x12\x1d\n" +
 	"\x06run_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\x05runId\x12\x16\n" +
-	"\x06cursor\x18\x02 \x01(\tR\x06cursor2\xb8\x04\n" +
+	"\x06cursor\x18\x02 \x01(\tR\x06cursor2\xae\x05\n" +
 	"\n" +
 	"RunService\x12O\n" +
-	"\bStartRun\x12\x1c.metalrun.v1.StartRunRequest\x1a\x10.metalrun.v1.Run\"\x13\x82\xd3\xe4\x93\x02\r:\x01*\"\b/v1/runs\x12Q\n" +
+	"\bStartRun\x12\x1c.metalrun.v1.StartRunRequest\x1a\x10.metalrun.v1.Run\"\x13\x82\xd3\xe4\x93\x02\r:\x01*\"\b/v1/runs\x12t\n" +
+	"\x0eInspectMachine\x12\".metalrun.v1.InspectMachineRequest\x1a\x10.metalrun.v1.Run\",\x82\xd3\xe4\x93\x02&:\x01*\"!/v1/machines/{machine_id}:inspect\x12Q\n" +
 	"\x06GetRun\x12\x1a.metalrun.v1.GetRunRequest\x1a\x10.metalrun.v1.Run\"\x19\x82\xd3\xe4\x93\x02\x13\x12\x11/v1/runs/{run_id}\x12Y\n" +
 	"\bListRuns\x12\x1c.metalrun.v1.ListRunsRequest\x1a\x1d.metalrun.v1.ListRunsResponse\"\x10\x82\xd3\xe4\x93\x02\n" +
 	"\x12\b/v1/runs\x12a\n" +
@@ -1232,7 +1371,7 @@ func file_metalrun_v1_run_proto_rawDescGZIP() []byte {
 }
 
 var file_metalrun_v1_run_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_metalrun_v1_run_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_metalrun_v1_run_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_metalrun_v1_run_proto_goTypes = []any{
 	(Run_Phase)(0),                // 0: metalrun.v1.Run.Phase
 	(StepStatus_State)(0),         // 1: metalrun.v1.StepStatus.State
@@ -1242,44 +1381,47 @@ var file_metalrun_v1_run_proto_goTypes = []any{
 	(*LogChunk)(nil),              // 5: metalrun.v1.LogChunk
 	(*Progress)(nil),              // 6: metalrun.v1.Progress
 	(*StartRunRequest)(nil),       // 7: metalrun.v1.StartRunRequest
-	(*GetRunRequest)(nil),         // 8: metalrun.v1.GetRunRequest
-	(*ListRunsRequest)(nil),       // 9: metalrun.v1.ListRunsRequest
-	(*ListRunsResponse)(nil),      // 10: metalrun.v1.ListRunsResponse
-	(*CancelRunRequest)(nil),      // 11: metalrun.v1.CancelRunRequest
-	(*WatchRunsRequest)(nil),      // 12: metalrun.v1.WatchRunsRequest
-	(*StreamRunLogsRequest)(nil),  // 13: metalrun.v1.StreamRunLogsRequest
-	(*timestamppb.Timestamp)(nil), // 14: google.protobuf.Timestamp
-	(MachineStatus_Phase)(0),      // 15: metalrun.v1.MachineStatus.Phase
+	(*InspectMachineRequest)(nil), // 8: metalrun.v1.InspectMachineRequest
+	(*GetRunRequest)(nil),         // 9: metalrun.v1.GetRunRequest
+	(*ListRunsRequest)(nil),       // 10: metalrun.v1.ListRunsRequest
+	(*ListRunsResponse)(nil),      // 11: metalrun.v1.ListRunsResponse
+	(*CancelRunRequest)(nil),      // 12: metalrun.v1.CancelRunRequest
+	(*WatchRunsRequest)(nil),      // 13: metalrun.v1.WatchRunsRequest
+	(*StreamRunLogsRequest)(nil),  // 14: metalrun.v1.StreamRunLogsRequest
+	(*timestamppb.Timestamp)(nil), // 15: google.protobuf.Timestamp
+	(MachineStatus_Phase)(0),      // 16: metalrun.v1.MachineStatus.Phase
 }
 var file_metalrun_v1_run_proto_depIdxs = []int32{
 	0,  // 0: metalrun.v1.Run.phase:type_name -> metalrun.v1.Run.Phase
 	3,  // 1: metalrun.v1.Run.steps:type_name -> metalrun.v1.StepStatus
-	14, // 2: metalrun.v1.Run.created_at:type_name -> google.protobuf.Timestamp
-	14, // 3: metalrun.v1.Run.started_at:type_name -> google.protobuf.Timestamp
-	14, // 4: metalrun.v1.Run.finished_at:type_name -> google.protobuf.Timestamp
-	15, // 5: metalrun.v1.Run.machine_phase_before:type_name -> metalrun.v1.MachineStatus.Phase
+	15, // 2: metalrun.v1.Run.created_at:type_name -> google.protobuf.Timestamp
+	15, // 3: metalrun.v1.Run.started_at:type_name -> google.protobuf.Timestamp
+	15, // 4: metalrun.v1.Run.finished_at:type_name -> google.protobuf.Timestamp
+	16, // 5: metalrun.v1.Run.machine_phase_before:type_name -> metalrun.v1.MachineStatus.Phase
 	1,  // 6: metalrun.v1.StepStatus.state:type_name -> metalrun.v1.StepStatus.State
-	14, // 7: metalrun.v1.StepStatus.started_at:type_name -> google.protobuf.Timestamp
-	14, // 8: metalrun.v1.StepStatus.finished_at:type_name -> google.protobuf.Timestamp
-	14, // 9: metalrun.v1.RunEvent.ts:type_name -> google.protobuf.Timestamp
+	15, // 7: metalrun.v1.StepStatus.started_at:type_name -> google.protobuf.Timestamp
+	15, // 8: metalrun.v1.StepStatus.finished_at:type_name -> google.protobuf.Timestamp
+	15, // 9: metalrun.v1.RunEvent.ts:type_name -> google.protobuf.Timestamp
 	2,  // 10: metalrun.v1.RunEvent.snapshot:type_name -> metalrun.v1.Run
-	14, // 11: metalrun.v1.LogChunk.ts:type_name -> google.protobuf.Timestamp
+	15, // 11: metalrun.v1.LogChunk.ts:type_name -> google.protobuf.Timestamp
 	6,  // 12: metalrun.v1.LogChunk.progress:type_name -> metalrun.v1.Progress
 	2,  // 13: metalrun.v1.ListRunsResponse.runs:type_name -> metalrun.v1.Run
 	7,  // 14: metalrun.v1.RunService.StartRun:input_type -> metalrun.v1.StartRunRequest
-	8,  // 15: metalrun.v1.RunService.GetRun:input_type -> metalrun.v1.GetRunRequest
-	9,  // 16: metalrun.v1.RunService.ListRuns:input_type -> metalrun.v1.ListRunsRequest
-	11, // 17: metalrun.v1.RunService.CancelRun:input_type -> metalrun.v1.CancelRunRequest
-	12, // 18: metalrun.v1.RunService.WatchRuns:input_type -> metalrun.v1.WatchRunsRequest
-	13, // 19: metalrun.v1.RunService.StreamRunLogs:input_type -> metalrun.v1.StreamRunLogsRequest
-	2,  // 20: metalrun.v1.RunService.StartRun:output_type -> metalrun.v1.Run
-	2,  // 21: metalrun.v1.RunService.GetRun:output_type -> metalrun.v1.Run
-	10, // 22: metalrun.v1.RunService.ListRuns:output_type -> metalrun.v1.ListRunsResponse
-	2,  // 23: metalrun.v1.RunService.CancelRun:output_type -> metalrun.v1.Run
-	4,  // 24: metalrun.v1.RunService.WatchRuns:output_type -> metalrun.v1.RunEvent
-	5,  // 25: metalrun.v1.RunService.StreamRunLogs:output_type -> metalrun.v1.LogChunk
-	20, // [20:26] is the sub-list for method output_type
-	14, // [14:20] is the sub-list for method input_type
+	8,  // 15: metalrun.v1.RunService.InspectMachine:input_type -> metalrun.v1.InspectMachineRequest
+	9,  // 16: metalrun.v1.RunService.GetRun:input_type -> metalrun.v1.GetRunRequest
+	10, // 17: metalrun.v1.RunService.ListRuns:input_type -> metalrun.v1.ListRunsRequest
+	12, // 18: metalrun.v1.RunService.CancelRun:input_type -> metalrun.v1.CancelRunRequest
+	13, // 19: metalrun.v1.RunService.WatchRuns:input_type -> metalrun.v1.WatchRunsRequest
+	14, // 20: metalrun.v1.RunService.StreamRunLogs:input_type -> metalrun.v1.StreamRunLogsRequest
+	2,  // 21: metalrun.v1.RunService.StartRun:output_type -> metalrun.v1.Run
+	2,  // 22: metalrun.v1.RunService.InspectMachine:output_type -> metalrun.v1.Run
+	2,  // 23: metalrun.v1.RunService.GetRun:output_type -> metalrun.v1.Run
+	11, // 24: metalrun.v1.RunService.ListRuns:output_type -> metalrun.v1.ListRunsResponse
+	2,  // 25: metalrun.v1.RunService.CancelRun:output_type -> metalrun.v1.Run
+	4,  // 26: metalrun.v1.RunService.WatchRuns:output_type -> metalrun.v1.RunEvent
+	5,  // 27: metalrun.v1.RunService.StreamRunLogs:output_type -> metalrun.v1.LogChunk
+	21, // [21:28] is the sub-list for method output_type
+	14, // [14:21] is the sub-list for method input_type
 	14, // [14:14] is the sub-list for extension type_name
 	14, // [14:14] is the sub-list for extension extendee
 	0,  // [0:14] is the sub-list for field type_name
@@ -1297,7 +1439,7 @@ func file_metalrun_v1_run_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_run_proto_rawDesc), len(file_metalrun_v1_run_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

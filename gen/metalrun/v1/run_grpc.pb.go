@@ -19,12 +19,13 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	RunService_StartRun_FullMethodName      = "/metalrun.v1.RunService/StartRun"
-	RunService_GetRun_FullMethodName        = "/metalrun.v1.RunService/GetRun"
-	RunService_ListRuns_FullMethodName      = "/metalrun.v1.RunService/ListRuns"
-	RunService_CancelRun_FullMethodName     = "/metalrun.v1.RunService/CancelRun"
-	RunService_WatchRuns_FullMethodName     = "/metalrun.v1.RunService/WatchRuns"
-	RunService_StreamRunLogs_FullMethodName = "/metalrun.v1.RunService/StreamRunLogs"
+	RunService_StartRun_FullMethodName       = "/metalrun.v1.RunService/StartRun"
+	RunService_InspectMachine_FullMethodName = "/metalrun.v1.RunService/InspectMachine"
+	RunService_GetRun_FullMethodName         = "/metalrun.v1.RunService/GetRun"
+	RunService_ListRuns_FullMethodName       = "/metalrun.v1.RunService/ListRuns"
+	RunService_CancelRun_FullMethodName      = "/metalrun.v1.RunService/CancelRun"
+	RunService_WatchRuns_FullMethodName      = "/metalrun.v1.RunService/WatchRuns"
+	RunService_StreamRunLogs_FullMethodName  = "/metalrun.v1.RunService/StreamRunLogs"
 )
 
 // RunServiceClient is the client API for RunService service.
@@ -35,6 +36,8 @@ const (
 type RunServiceClient interface {
 	// StartRun queues a run. The same request again returns the same run, in any phase.
 	StartRun(ctx context.Context, in *StartRunRequest, opts ...grpc.CallOption) (*Run, error)
+	// InspectMachine starts an INSPECT run, which stores the machine's hardware in its status.
+	InspectMachine(ctx context.Context, in *InspectMachineRequest, opts ...grpc.CallOption) (*Run, error)
 	// GetRun returns one run.
 	GetRun(ctx context.Context, in *GetRunRequest, opts ...grpc.CallOption) (*Run, error)
 	// ListRuns returns runs, newest first.
@@ -60,6 +63,16 @@ func (c *runServiceClient) StartRun(ctx context.Context, in *StartRunRequest, op
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Run)
 	err := c.cc.Invoke(ctx, RunService_StartRun_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *runServiceClient) InspectMachine(ctx context.Context, in *InspectMachineRequest, opts ...grpc.CallOption) (*Run, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Run)
+	err := c.cc.Invoke(ctx, RunService_InspectMachine_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -142,6 +155,8 @@ type RunService_StreamRunLogsClient = grpc.ServerStreamingClient[LogChunk]
 type RunServiceServer interface {
 	// StartRun queues a run. The same request again returns the same run, in any phase.
 	StartRun(context.Context, *StartRunRequest) (*Run, error)
+	// InspectMachine starts an INSPECT run, which stores the machine's hardware in its status.
+	InspectMachine(context.Context, *InspectMachineRequest) (*Run, error)
 	// GetRun returns one run.
 	GetRun(context.Context, *GetRunRequest) (*Run, error)
 	// ListRuns returns runs, newest first.
@@ -165,6 +180,9 @@ type UnimplementedRunServiceServer struct{}
 
 func (UnimplementedRunServiceServer) StartRun(context.Context, *StartRunRequest) (*Run, error) {
 	return nil, status.Error(codes.Unimplemented, "method StartRun not implemented")
+}
+func (UnimplementedRunServiceServer) InspectMachine(context.Context, *InspectMachineRequest) (*Run, error) {
+	return nil, status.Error(codes.Unimplemented, "method InspectMachine not implemented")
 }
 func (UnimplementedRunServiceServer) GetRun(context.Context, *GetRunRequest) (*Run, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetRun not implemented")
@@ -216,6 +234,24 @@ func _RunService_StartRun_Handler(srv interface{}, ctx context.Context, dec func
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(RunServiceServer).StartRun(ctx, req.(*StartRunRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _RunService_InspectMachine_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(InspectMachineRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RunServiceServer).InspectMachine(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RunService_InspectMachine_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RunServiceServer).InspectMachine(ctx, req.(*InspectMachineRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -306,6 +342,10 @@ var RunService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "StartRun",
 			Handler:    _RunService_StartRun_Handler,
+		},
+		{
+			MethodName: "InspectMachine",
+			Handler:    _RunService_InspectMachine_Handler,
 		},
 		{
 			MethodName: "GetRun",

@@ -447,8 +447,10 @@ type StartScanRequest struct {
 	Provider string `protobuf:"bytes,10,opt,name=provider,proto3" json:"provider,omitempty"`
 	// Trust a BMC whose certificate differs from the pinned one, as a replaced blade's does.
 	AcceptNewCertificates bool `protobuf:"varint,11,opt,name=accept_new_certificates,json=acceptNewCertificates,proto3" json:"accept_new_certificates,omitempty"`
-	unknownFields         protoimpl.UnknownFields
-	sizeCache             protoimpl.SizeCache
+	// Log in to a new BMC that has only old TLS versions or ciphers, and register it with ?tls=legacy. Without it, such a BMC is FAILED.
+	AllowLegacyTls bool `protobuf:"varint,12,opt,name=allow_legacy_tls,json=allowLegacyTls,proto3" json:"allow_legacy_tls,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *StartScanRequest) Reset() {
@@ -554,6 +556,13 @@ func (x *StartScanRequest) GetProvider() string {
 func (x *StartScanRequest) GetAcceptNewCertificates() bool {
 	if x != nil {
 		return x.AcceptNewCertificates
+	}
+	return false
+}
+
+func (x *StartScanRequest) GetAllowLegacyTls() bool {
+	if x != nil {
+		return x.AllowLegacyTls
 	}
 	return false
 }
@@ -861,7 +870,7 @@ const file_metalrun_v1_scan_proto_rawDesc = "" +
 	"\x06cursor\x18\x02 \x01(\tR\x06cursor\x12/\n" +
 	"\bsnapshot\x18\x03 \x01(\v2\x11.metalrun.v1.ScanH\x00R\bsnapshot\x120\n" +
 	"\afinding\x18\x04 \x01(\v2\x14.metalrun.v1.FindingH\x00R\afindingB\x06\n" +
-	"\x04kind\"\xf2\x04\n" +
+	"\x04kind\"\x9c\x05\n" +
 	"\x10StartScanRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12#\n" +
@@ -879,7 +888,8 @@ const file_metalrun_v1_scan_proto_rawDesc = "" +
 	"machineIps\x12H\n" +
 	"\bprovider\x18\n" +
 	" \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\bprovider\x126\n" +
-	"\x17accept_new_certificates\x18\v \x01(\bR\x15acceptNewCertificates\x1a9\n" +
+	"\x17accept_new_certificates\x18\v \x01(\bR\x15acceptNewCertificates\x12(\n" +
+	"\x10allow_legacy_tls\x18\f \x01(\bR\x0eallowLegacyTls\x1a9\n" +
 	"\vLabelsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"1\n" +

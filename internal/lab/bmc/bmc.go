@@ -1,7 +1,8 @@
-// Package bmc is the Redfish service of a lab machine.
+// Package bmc is the BMC of a lab machine. It speaks Redfish and IPMI, and has the faults of real ones as settings.
 package bmc
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -10,6 +11,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log"
@@ -19,6 +21,9 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/providers/bmcfault"
 )
 
 // Power is the machine behind a BMC.
@@ -39,10 +44,21 @@ type BMC struct {
 	// Console, if set, is the JSON of the system's SerialConsole.
 	Console string
 
-	mu       sync.Mutex
-	override override
-	version  int
-	mediaURL string
+	// UUID, SKU and Stage, which is the last state of BootProgress, are reported if they are set.
+	UUID, SKU, Stage string
+
+	// noticing keeps readings of the power in order. It is taken before mu.
+	noticing sync.Mutex
+
+	mu         sync.Mutex
+	override   override
+	overrideAt time.Time
+	version    int
+	mediaURL   string
+
+	faults                                   bmcfault.Set
+	wasOn                                    bool
+	silentUntil, errorsUntil, refusesOnUntil time.Time
 }
 
 type override struct {
@@ -57,11 +73,14 @@ const systemPath = "/redfish/v1/Systems/1"
 func (b *BMC) TakeOverride() (target string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	if limit := b.faults.ForgetsOverrideAfter; limit > 0 && time.Since(b.overrideAt) > limit {
+		b.setOverride(override{})
+	}
 	if b.override.Enabled == "Once" || b.override.Enabled == "Continuous" {
 		target = b.override.Target
 	}
 	if b.override.Enabled == "Once" {
-		b.override, b.version = override{}, b.version+1
+		b.setOverride(override{})
 	}
 	return target
 }
@@ -109,7 +128,7 @@ func (b *BMC) Handler() http.Handler {
 	mux.HandleFunc("PATCH "+systemPath, b.patchSystem)
 	mux.HandleFunc("POST "+systemPath+"/Actions/ComputerSystem.Reset", b.reset)
 
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	return b.withFaults(func(w http.ResponseWriter, r *http.Request) {
 		r.URL.Path = strings.TrimSuffix(r.URL.Path, "/")
 		if user, password, _ := r.BasicAuth(); r.URL.Path != "/redfish/v1" && (user != b.Username || password != b.Password) {
 			refuse(w, http.StatusUnauthorized, "InsufficientPrivilege")
@@ -118,6 +137,41 @@ func (b *BMC) Handler() http.Handler {
 		mux.ServeHTTP(w, r)
 	})
 }
+
+// withFaults holds a reply back until the request has had its effect, since that may be what takes the link.
+func (b *BMC) withFaults(serve http.HandlerFunc) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		b.dropIfSilent(r)
+		now := b.mood()
+		reply := &heldReply{ResponseWriter: w, status: http.StatusOK}
+		if now.failing {
+			refuse(reply, http.StatusInternalServerError, "InternalError")
+		} else {
+			serve(reply, r)
+		}
+		_ = loop.Pause(r.Context(), now.RepliesAfter, nil) // a caller that has left needs no reply
+		b.dropIfSilent(r)
+		w.WriteHeader(reply.status)
+		_, _ = reply.body.WriteTo(w)
+	})
+}
+
+// dropIfSilent says nothing until the link is back, and then has forgotten the connection.
+func (b *BMC) dropIfSilent(r *http.Request) {
+	if silence := b.mood().silentFor; silence > 0 {
+		_ = loop.Pause(r.Context(), silence, nil)
+		panic(http.ErrAbortHandler)
+	}
+}
+
+type heldReply struct {
+	http.ResponseWriter
+	status int
+	body   bytes.Buffer
+}
+
+func (h *heldReply) WriteHeader(status int)         { h.status = status }
+func (h *heldReply) Write(data []byte) (int, error) { return h.body.Write(data) }
 
 func resource(w http.ResponseWriter, at, kind, fields string) {
 	w.Header().Set("Content-Type", "application/json")
@@ -144,11 +198,24 @@ func (b *BMC) getSystem(w http.ResponseWriter, _ *http.Request) {
 	if b.Power.IsOn() {
 		power = "On"
 	}
+	resetTypes := `"On", "ForceOff", "ForceRestart"`
+	if b.hasButton() {
+		resetTypes += `, "GracefulShutdown"`
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	boot, etag := b.boot()
 	w.Header().Set("ETag", etag)
 	more := `"SerialConsole": ` + cmp.Or(b.Console, "{}") + ","
+	if b.UUID != "" {
+		more += fmt.Sprintf(`"UUID": %q,`, b.UUID)
+	}
+	if b.SKU != "" {
+		more += fmt.Sprintf(`"SKU": %q,`, b.SKU)
+	}
+	if b.Stage != "" {
+		more += fmt.Sprintf(`"BootProgress": {"LastState": %q},`, b.Stage)
+	}
 	if b.MediaFile != "" {
 		more += `"VirtualMedia": {"@odata.id": "` + path.Dir(drivePath) + `"},`
 	}
@@ -158,33 +225,42 @@ func (b *BMC) getSystem(w http.ResponseWriter, _ *http.Request) {
 			"BootSourceOverrideTarget@Redfish.AllowableValues": ["None", "Pxe", "Hdd", "Cd", "UefiHttp"]},
 		"EthernetInterfaces": {"@odata.id": "%[6]s/EthernetInterfaces"},
 		"Actions": {"#ComputerSystem.Reset": {"target": "%[6]s/Actions/ComputerSystem.Reset",
-			"ResetType@Redfish.AllowableValues": ["On", "ForceOff", "ForceRestart"]}}`,
-		b.Serial, power, boot.Target, boot.Enabled, boot.Mode, systemPath))
+			"ResetType@Redfish.AllowableValues": [%[7]s]}}`,
+		b.Serial, power, boot.Target, boot.Enabled, boot.Mode, systemPath, resetTypes))
 }
 
 func (b *BMC) patchSystem(w http.ResponseWriter, r *http.Request) {
 	b.mu.Lock()
-	defer b.mu.Unlock()
 	current, etag := b.boot()
+	b.mu.Unlock()
 	patch := struct{ Boot override }{current}
+	if err := json.NewDecoder(r.Body).Decode(&patch); err != nil {
+		refuse(w, http.StatusBadRequest, "MalformedJSON")
+		return
+	}
+	refusal := b.checkOverride(patch.Boot.Target)
+	known := slices.Contains([]string{"None", "Pxe", "Hdd", "Cd", "UefiHttp"}, patch.Boot.Target) &&
+		slices.Contains([]string{"Disabled", "Once", "Continuous"}, patch.Boot.Enabled) && patch.Boot.Mode == current.Mode
+
 	switch match := r.Header.Get("If-Match"); {
 	case match != "" && match != etag:
 		refuse(w, http.StatusPreconditionFailed, "PreconditionFailed")
-	case json.NewDecoder(r.Body).Decode(&patch) != nil:
-		refuse(w, http.StatusBadRequest, "MalformedJSON")
-	case !slices.Contains([]string{"None", "Pxe", "Hdd", "Cd", "UefiHttp"}, patch.Boot.Target) || patch.Boot.Mode != current.Mode ||
-		!slices.Contains([]string{"Disabled", "Once", "Continuous"}, patch.Boot.Enabled):
+	case errors.Is(refusal, errInPOST):
+		refuse(w, http.StatusBadRequest, "UnableToModifyDuringSystemPOST")
+	case refusal != nil || !known:
 		refuse(w, http.StatusBadRequest, "PropertyValueNotInList")
 	default:
-		b.override, b.version = patch.Boot, b.version+1
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.setOverride(patch.Boot)
 		w.WriteHeader(http.StatusNoContent)
 	}
 }
 
 func (b *BMC) reset(w http.ResponseWriter, r *http.Request) {
 	var action struct{ ResetType string }
-	if json.NewDecoder(r.Body).Decode(&action) != nil || !slices.Contains([]string{"On", "ForceOff", "ForceRestart"}, action.ResetType) {
-		refuse(w, http.StatusBadRequest, "ActionParameterNotSupported")
+	if err := json.NewDecoder(r.Body).Decode(&action); err != nil {
+		refuse(w, http.StatusBadRequest, "MalformedJSON")
 		return
 	}
 	// As real BMCs do, it refuses the state that the machine is already in.
@@ -192,12 +268,25 @@ func (b *BMC) reset(w http.ResponseWriter, r *http.Request) {
 		refuse(w, http.StatusConflict, "InvalidOperationForSystemState")
 		return
 	}
-	b.Power.PowerOff()
-	if action.ResetType != "ForceOff" {
-		if err := b.Power.PowerOn(); err != nil {
-			refuse(w, http.StatusInternalServerError, err.Error())
-			return
-		}
+	err := errUnsupported
+	switch action.ResetType {
+	case "On", "ForceOff":
+		err = b.switchPower(action.ResetType == "On")
+	case "ForceRestart":
+		b.Power.PowerOff()
+		err = b.Power.PowerOn()
+	case "GracefulShutdown":
+		err = b.pressButton()
 	}
-	w.WriteHeader(http.StatusNoContent)
+
+	switch {
+	case errors.Is(err, errUnsupported):
+		refuse(w, http.StatusBadRequest, "ActionParameterNotSupported")
+	case errors.Is(err, errNotNow):
+		refuse(w, http.StatusConflict, "ActionParameterValueConflict")
+	case err != nil:
+		refuse(w, http.StatusInternalServerError, err.Error())
+	default:
+		w.WriteHeader(http.StatusNoContent)
+	}
 }

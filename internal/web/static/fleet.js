@@ -16,16 +16,17 @@ const MAY_BE_SILENT = ["PROVISIONING", "RMA", "RETIRED"];
 const MOST_NAMED = 150;
 const naturally = new Intl.Collator("en", { numeric: true }).compare;
 
-function isTrouble(condition, phase) {
+function isTrouble(condition, { phase, switched_off }) {
+  if (condition.type === "Reachable" && switched_off) return false;
   if (condition.type.endsWith("Reachable")) return !condition.status && !MAY_BE_SILENT.includes(phase);
   return condition.status && condition.type in TROUBLES;
 }
 
 function summarize({ machine_id: id, labels, spec, status, updated_at }) {
   return {
-    id, state: status.effective_state, updated: Date.parse(updated_at),
+    id, state: status.effective_state, off: status.power_state === "OFF", updated: Date.parse(updated_at),
     rack: labels.rack || spec.location.replace(/[/ -]u\d+$/i, ""),
-    troubles: status.conditions.filter((c) => isTrouble(c, status.phase)).map((c) => c.type),
+    troubles: status.conditions.filter((c) => isTrouble(c, status)).map((c) => c.type),
     text: [id, spec.hostname, spec.serial, spec.location, spec.ip, ...spec.mac_addresses, ...Object.values(labels)].join("\n").toLowerCase(),
   };
 }
@@ -45,7 +46,9 @@ export async function fleet(root, page, _, query) {
     next.cell = old?.cell ?? h("a", { href: `#/machines/${next.id}`, tabindex: -1 }, next.id);
     next.cell.className = ["cell", next.state, ...next.troubles].join(" ");
     next.cell.classList.toggle("troubled", next.troubles.length > 0);
-    next.cell.title = next.cell.ariaLabel = [`${next.id}: ${title(next.state)}`, ...next.troubles.map((t) => TROUBLES[t][1])].join(", ");
+    next.cell.classList.toggle("off", next.off);
+    const notes = [...(next.off ? ["powered off"] : []), ...next.troubles.map((t) => TROUBLES[t][1])];
+    next.cell.title = next.cell.ariaLabel = [`${next.id}: ${title(next.state)}`, ...notes].join(", ");
     moved ||= old?.rack !== next.rack;
     machines.set(next.id, next);
   }

@@ -25,12 +25,12 @@ export async function machine(root, page, id) {
         card("Facts", facts({
           Hostname: spec.hostname || id, Serial: spec.serial, Location: spec.location, Customer: spec.customer_id, Provider: spec.provider,
           Cluster: status.cluster_id || spec.target_cluster_ref, "Installed OS": status.os?.image_id, "Image to write": spec.image,
-          BMC: spec.bmc_endpoint, SSH: spec.ssh_endpoint, IP: spec.ip, MACs: lines(spec.mac_addresses),
+          Power: powerText(status), BMC: spec.bmc_endpoint, SSH: spec.ssh_endpoint, IP: spec.ip, MACs: lines(spec.mac_addresses),
           Labels: Object.entries(m.labels).map(([key, value]) => h("span.tag", `${key}=${value}`)),
           RMA: status.rma && `${status.rma.ticket} ${status.rma.summary}`, Registered: when(m.created_at),
         })),
-        card("Conditions", table(["Condition", "Holds", "Why", "Since"], status.conditions.map(conditionRow), "Nothing has been observed yet.")),
-        card("Hardware", status.hardware ? hardware(status.hardware) : empty("It has not been inspected. A repave or an Inspect step does that.")),
+        card("Conditions", table(["Condition", "Holds", "Why", "Since"], status.conditions.map((c) => conditionRow(c, status)), "Nothing has been observed yet.")),
+        card("Hardware", status.hardware ? hardware(status.hardware) : empty("It has not been inspected. A repave or an Inspect run does that.")),
         card("If it netbooted now", boot ? bootView(boot) : empty("It holds no MAC, so it cannot netboot."))),
       card("Runs", runTable(runs, false)),
       card("History", table(["Time", "Event", "By", "Detail"],
@@ -38,8 +38,14 @@ export async function machine(root, page, id) {
   });
 }
 
-function conditionRow(c) {
-  const bad = (c.status ? BAD_IF_TRUE : BAD_IF_FALSE).includes(c.type);
+function powerText({ power_state, switched_off }) {
+  if (power_state === "OFF") return switched_off ? "Off, by request" : "Off";
+  return power_state === "ON" ? "On" : "";
+}
+
+function conditionRow(c, status) {
+  const expected = c.type === "Reachable" && status.switched_off;
+  const bad = !expected && (c.status ? BAD_IF_TRUE : BAD_IF_FALSE).includes(c.type);
   return [c.type, h(`span.dot.${bad ? "FAILED" : c.status ? "SUCCEEDED" : "WAITING"}`, c.status ? "Yes" : "No"), c.message || c.reason, when(c.last_transition)];
 }
 

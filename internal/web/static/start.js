@@ -3,7 +3,7 @@
 import { post } from "./api.js";
 import { confirm, fill, h, title } from "./dom.js";
 
-const TYPES = ["REBOOT", "UPGRADE", "NET_RECONFIG", "REPAVE", "RMA"];
+const TYPES = ["REBOOT", "UPGRADE", "NET_RECONFIG", "REPAVE", "RMA", "POWER_ON", "POWER_OFF", "POWER_CYCLE", "INSPECT"];
 
 function erasure(step, image) {
   const erase = step.erase ?? step.rma?.erase;
