@@ -36,6 +36,14 @@ type Host struct {
 	Config
 	Machine *v1.Machine
 	Site    providers.Site
+	// Users, if set, is asked when every login was refused and the machine's status names no user.
+	Users UserFinder
+}
+
+// A UserFinder knows who has the keys of an OS that its provider installed.
+type UserFinder interface {
+	// InstalledUser returns "" if the provider has installed none.
+	InstalledUser(ctx context.Context) (string, error)
 }
 
 const (
@@ -57,7 +65,26 @@ func (h *Host) connect(ctx context.Context) (*ssh.Client, error) {
 	if h.Machine.GetStatus().GetOs() != nil {
 		slices.Reverse(ids)
 	}
-	return h.login(ctx, dial, addr, providers.SSHPeer(h.Machine.GetMachineId()), ids...)
+	peer := providers.SSHPeer(h.Machine.GetMachineId())
+	ownUser := h.Machine.GetStatus().GetOs().GetSshUser()
+	client, refusal := h.loginAs(ctx, dial, addr, peer, ownUser, ids...)
+	if !errors.Is(refusal, providers.ErrLoginRefused) || ownUser != "" || h.Users == nil {
+		return client, refusal
+	}
+
+	ownUser, err = h.Users.InstalledUser(ctx)
+	if err != nil {
+		// The refusal is not wrapped, because it is not certain.
+		return nil, fmt.Errorf("%s, and the provider did not say which user it made: %w", refusal.Error(), err)
+	}
+	if ownUser == "" {
+		return nil, refusal
+	}
+	client, err = h.loginAs(ctx, dial, addr, peer, ownUser, providers.OwnCredential)
+	if errors.Is(err, providers.ErrLoginRefused) {
+		return nil, refusal // it names every credential
+	}
+	return client, err
 }
 
 // route logs in to the jump hosts, and returns the way to the machine's address.
@@ -77,7 +104,13 @@ func (h *Host) route(ctx context.Context) (dial dialer, addr string, err error) 
 	return dial, addr, err
 }
 
+// login tries each credential in turn, as the user that it names.
 func (h *Host) login(ctx context.Context, dial dialer, addr, peer string, credentialIDs ...string) (*ssh.Client, error) {
+	return h.loginAs(ctx, dial, addr, peer, "", credentialIDs...)
+}
+
+// loginAs is login with another user for metalrun's own credential, unless ownUser is "".
+func (h *Host) loginAs(ctx context.Context, dial dialer, addr, peer, ownUser string, credentialIDs ...string) (*ssh.Client, error) {
 	credentialIDs = slices.DeleteFunc(slices.Compact(credentialIDs), func(id string) bool { return id == "" })
 	config := &ssh.ClientConfig{HostKeyCallback: func(_ string, _ net.Addr, key ssh.PublicKey) error {
 		return h.Site.Trust(ctx, peer, strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key))))
@@ -94,6 +127,9 @@ func (h *Host) login(ctx context.Context, dial dialer, addr, peer string, creden
 			return nil, err
 		}
 		config.User = credential.GetUsername()
+		if id == providers.OwnCredential {
+			config.User = cmp.Or(ownUser, config.User)
+		}
 		if config.Auth, err = h.authMethods(ctx, credential); err != nil {
 			return nil, fmt.Errorf("credential %s: %w", id, err)
 		}
