@@ -1,154 +1,208 @@
 package scaleway
 
 import (
-	"cmp"
 	"context"
 	"crypto/ed25519"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/scaleway/scaleway-sdk-go/api/baremetal/v1"
 	iam "github.com/scaleway/scaleway-sdk-go/api/iam/v1alpha1"
-	"github.com/scaleway/scaleway-sdk-go/scw"
 	gossh "golang.org/x/crypto/ssh"
 
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
 )
 
-// The API has no idempotency key. So each order carries one more SSH key, made for this job and with no
-// private half, and the server's list of keys then says whether that order was taken.
-const markerKey = "scaleway-marker"
+// The checkpoints of an installation.
+const (
+	// The API has no idempotency key. So each order carries one more SSH key, made for this job and with no
+	// private half, and the server's list of keys then says whether that order was taken. markerKey holds its id.
+	markerKey = "scaleway-marker"
+	// installedUser holds the user of a finished installation. It is saved before the marker is deleted.
+	installedUser = "scaleway-installed-user"
+)
 
-// Install has Scaleway reinstall the server.
-func (s *server) Install(ctx context.Context, job providers.Job, req providers.Installation) (installed *providers.Installed, err error) {
-	err = s.with(ctx, func(api api) error {
-		if err := api.order(job, req.ImageID); err != nil {
-			return err
-		}
-		job.Logf("waiting for Scaleway to install %s", req.ImageID)
-		found, err := api.await("the installation, which cannot be cancelled", func(found *baremetal.Server) bool {
-			return ordered(job, found) && (settled(found) || found.Install.Status == baremetal.ServerInstallStatusError)
-		})
-		if err != nil {
-			return err
-		}
-		marker, _ := job.Recall(markerKey)
-		_ = api.iam.DeleteSSHKey(&iam.DeleteSSHKeyRequest{SSHKeyID: marker}, api.option) // it opens nothing
-		if found.Install.Status != baremetal.ServerInstallStatusCompleted {
-			return fmt.Errorf("the installation ended as %s; see Scaleway's console", found.Install.Status)
-		}
-		installed = &providers.Installed{Summary: "Scaleway installed " + req.ImageID, InstanceID: job.ID()}
-		return nil
+const (
+	// orderRefusals is how often an order may be turned down, with no word on whether that will pass.
+	orderRefusals = 5
+	// markerPatience bounds the deletion of a marker, which opens nothing and may be left.
+	markerPatience = 30 * time.Second
+)
+
+// Install has Scaleway reinstall the server. It outlasts every failure of the API that is not certain.
+func (s *server) Install(ctx context.Context, job providers.Job, req providers.Installation) (*providers.Installed, error) {
+	i := &installation{server: s, job: job, image: req.ImageID}
+	user, err := i.run(ctx)
+	if err == nil || providers.IsPermanent(err) {
+		i.deleteMarker(ctx)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &providers.Installed{Summary: "Scaleway installed " + req.ImageID, InstanceID: job.ID(), SSHUser: user}, nil
+}
+
+// InstalledUser returns the user that Scaleway made when it last installed the server, or "" if it never has.
+func (s *server) InstalledUser(ctx context.Context) (string, error) {
+	found, err := s.read(ctx)
+	if err != nil {
+		return "", err
+	}
+	if found.Install == nil {
+		return "", nil
+	}
+	return found.Install.User, nil
+}
+
+// installation is one job's order for a system.
+type installation struct {
+	*server
+	job      providers.Job
+	image    string
+	refusals int
+}
+
+// run returns the user that metalrun's key opens.
+func (i *installation) run(ctx context.Context) (string, error) {
+	if user, finished := i.job.Recall(installedUser); finished {
+		return user, nil
+	}
+	if err := i.insist(ctx, i.order); err != nil {
+		return "", err
+	}
+
+	i.job.Logf("waiting for Scaleway to install %s", i.image)
+	var found *baremetal.Server
+	err := i.insist(ctx, func(api api) (err error) {
+		found, err = api.await("the installation, which cannot be cancelled", i.ended)
+		return err
 	})
-	return installed, err
+	if err != nil {
+		return "", err
+	}
+	if found.Install.Status != baremetal.ServerInstallStatusCompleted {
+		i.deleteMarker(ctx)
+		return "", fmt.Errorf("the installation of machine %s ended as %s; see Scaleway's console",
+			i.machine.GetMachineId(), found.Install.Status)
+	}
+	if err := i.job.Record(ctx, installedUser, found.Install.User); err != nil {
+		return "", err
+	}
+	return found.Install.User, nil
 }
 
-func ordered(job providers.Job, found *baremetal.Server) bool {
-	marker, _ := job.Recall(markerKey)
-	return found.Install != nil && slices.Contains(found.Install.SSHKeyIDs, marker)
+func (i *installation) insist(ctx context.Context, operation func(api) error) error {
+	return providers.Insist(ctx, i.job, func() error { return i.with(ctx, operation) })
 }
 
-// order returns once this job's order has been taken, whether now or before a takeover.
-func (a api) order(job providers.Job, image string) (failure error) {
-	for range 3 {
-		found, err := a.await("its last operation to end", func(found *baremetal.Server) bool { return ordered(job, found) || settled(found) })
-		if err != nil || ordered(job, found) {
-			return err
-		}
-		req, err := a.prepare(job, found, image)
-		if err != nil {
-			return err
-		}
-		if err := job.OverwritingOS(a.ctx); err != nil {
-			return err
-		}
-		// An error may be a lost reply, so the next round looks before it asks again.
-		if _, failure = a.metal.InstallServer(req, a.option); failure == nil || refused(failure) {
-			break
-		}
-		if err := loop.Pause(a.ctx, a.s.config.PollInterval, nil); err != nil {
-			return err
-		}
+func (i *installation) ordered(found *baremetal.Server) bool {
+	marker, marked := i.job.Recall(markerKey)
+	return marked && found.Install != nil && slices.Contains(found.Install.SSHKeyIDs, marker)
+}
+
+func (i *installation) ended(found *baremetal.Server) bool {
+	return i.ordered(found) && (settled(found) || found.Install.Status == baremetal.ServerInstallStatusError)
+}
+
+// order asks for the installation, unless this job's order has been taken: before a takeover, or with its reply lost.
+func (i *installation) order(api api) error {
+	found, err := api.await("its last operation to end", func(found *baremetal.Server) bool { return i.ordered(found) || settled(found) })
+	if err != nil {
+		return err
+	}
+	if i.ordered(found) {
+		return nil
+	}
+	req, err := i.prepare(api, found)
+	if err != nil {
+		return err
+	}
+	if err := i.job.OverwritingOS(api.ctx); err != nil {
+		return err
+	}
+	_, failure := api.metal.InstallServer(req, api.option)
+	if failure == nil || refused(failure) {
+		return failure
+	}
+	if turnedDown(failure) {
+		i.refusals++
+	}
+	if i.refusals == orderRefusals {
+		return providers.Permanent(fmt.Errorf("the order was turned down %d times: %w", orderRefusals, failure))
+	}
+	// An order that was taken after all gets time to show.
+	if err := loop.Pause(api.ctx, i.config.PollInterval, nil); err != nil {
+		return err
 	}
 	return failure
 }
 
-func (a api) prepare(job providers.Job, found *baremetal.Server, image string) (*baremetal.InstallServerRequest, error) {
-	system, err := a.findOS(found, image)
+// prepare checks the order, and puts the keys that it names into the server's project.
+func (i *installation) prepare(api api, found *baremetal.Server) (*baremetal.InstallServerRequest, error) {
+	made, err := api.check(found, i.image)
 	if err != nil {
 		return nil, err
 	}
-	own, err := a.s.site.Credential(a.ctx, providers.OwnCredential)
-	if err != nil {
-		return nil, err
-	}
-	access, err := a.ensureKey(found.ProjectID, "metalrun", own.GetPublicKey())
-	if err != nil {
-		return nil, err
-	}
-	marker, marked := job.Recall(markerKey)
-	if !marked {
-		unusable, _, err := ed25519.GenerateKey(nil)
+	access := made.ownKey
+	if access == nil {
+		access, err = api.addKey(found.ProjectID, "metalrun", made.own.GetPublicKey())
 		if err != nil {
 			return nil, err
 		}
-		key, err := gossh.NewPublicKey(unusable)
-		if err != nil {
-			return nil, err
-		}
-		if marker, err = a.ensureKey(found.ProjectID, "metalrun-"+job.ID(), strings.TrimSpace(string(gossh.MarshalAuthorizedKey(key)))); err != nil {
-			return nil, err
-		}
+	}
+	marker, err := i.ensureMarker(api, found.ProjectID, made.keys)
+	if err != nil {
+		return nil, err
+	}
+	if err := i.job.Record(api.ctx, markerKey, marker.ID); err != nil {
+		return nil, err
 	}
 	req := &baremetal.InstallServerRequest{
-		ServerID: a.s.id, OsID: system.ID, SSHKeyIDs: []string{access, marker},
-		Hostname: cmp.Or(a.s.machine.GetSpec().GetHostname(), a.s.machine.GetMachineId()),
+		ServerID: i.id, OsID: made.system.ID, Hostname: made.hostname, SSHKeyIDs: []string{access.ID, marker.ID},
 	}
-	if system.User != nil && system.User.Editable {
-		req.User = new(own.GetUsername())
+	if made.system.User != nil && made.system.User.Editable {
+		req.User = new(made.own.GetUsername())
 	}
-	return req, job.Record(a.ctx, markerKey, marker)
+	return req, nil
 }
 
-// findOS takes the system that the config gives for an image, or else the one whose name and version it
-// spells, as "ubuntu-22.04" does "Ubuntu", "22.04 LTS (Jammy Jellyfish)".
-func (a api) findOS(found *baremetal.Server, image string) (*baremetal.OS, error) {
-	offered, err := a.metal.ListOS(&baremetal.ListOSRequest{OfferID: &found.OfferID}, a.option, scw.WithAllPages())
+// ensureMarker looks for the job's marker by name, since the reply that gave its id may have been lost.
+func (i *installation) ensureMarker(api api, projectID string, keys []*iam.SSHKey) (*iam.SSHKey, error) {
+	name := "metalrun-" + i.job.ID()
+	for _, key := range keys {
+		if key.Name == name {
+			return key, nil
+		}
+	}
+	unusable, _, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return nil, err
 	}
-	var names []string
-	var matches []*baremetal.OS
-	for _, system := range offered.Os {
-		version, _, _ := strings.Cut(system.Version, " ")
-		name := strings.ToLower(strings.ReplaceAll(system.Name, " ", "-") + "-" + version)
-		if names = append(names, name); system.Enabled && slices.Contains([]string{system.ID, name}, cmp.Or(a.s.config.Images[image], image)) {
-			matches = append(matches, system)
-		}
+	key, err := gossh.NewPublicKey(unusable)
+	if err != nil {
+		return nil, err
 	}
-	if len(matches) != 1 {
-		return nil, providers.Permanent(fmt.Errorf("%d systems match the image %s; name one in the provider's images. The server can have %s",
-			len(matches), image, strings.Join(names, ", ")))
-	}
-	return matches[0], nil
+	return api.addKey(projectID, name, strings.TrimSpace(string(gossh.MarshalAuthorizedKey(key))))
 }
 
-// ensureKey returns the id of a public key in a project, where it adds the key if need be.
-func (a api) ensureKey(projectID, name, publicKey string) (string, error) {
-	known, err := a.iam.ListSSHKeys(&iam.ListSSHKeysRequest{ProjectID: &projectID}, a.option, scw.WithAllPages())
-	if err != nil {
-		return "", err
+func (a api) addKey(projectID, name, publicKey string) (*iam.SSHKey, error) {
+	return a.iam.CreateSSHKey(&iam.CreateSSHKeyRequest{Name: name, PublicKey: publicKey, ProjectID: projectID}, a.option)
+}
+
+func (i *installation) deleteMarker(ctx context.Context) {
+	marker, marked := i.job.Recall(markerKey)
+	if !marked {
+		return
 	}
-	for _, key := range known.SSHKeys {
-		if strings.HasPrefix(key.PublicKey, publicKey) {
-			return key.ID, nil
-		}
+	briefly, cancel := context.WithTimeout(ctx, markerPatience)
+	defer cancel()
+	err := i.insist(briefly, func(api api) error {
+		return api.iam.DeleteSSHKey(&iam.DeleteSSHKeyRequest{SSHKeyID: marker}, api.option)
+	})
+	if err != nil && !notFound(err) {
+		i.job.Logf("the SSH key metalrun-%s, which opens nothing, is left in the project: %v", i.job.ID(), err)
 	}
-	key, err := a.iam.CreateSSHKey(&iam.CreateSSHKeyRequest{Name: name, PublicKey: publicKey, ProjectID: projectID}, a.option)
-	if err != nil {
-		return "", err
-	}
-	return key.ID, nil
 }

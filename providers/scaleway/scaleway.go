@@ -15,7 +15,6 @@ import (
 	"github.com/scaleway/scaleway-sdk-go/api/baremetal/v1"
 	"github.com/scaleway/scaleway-sdk-go/scw"
 	"github.com/scaleway/scaleway-sdk-go/validation"
-	"golang.org/x/time/rate"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
@@ -47,7 +46,7 @@ type Provider struct {
 // New returns a scaleway provider.
 func New(config Config) *Provider {
 	config.PollInterval = cmp.Or(config.PollInterval, 10*time.Second)
-	return &Provider{config: config, client: &http.Client{Transport: patient{rate.NewLimiter(20, 20)}, Timeout: 5 * time.Minute}}
+	return &Provider{config: config, client: &http.Client{Transport: newPatient(), Timeout: 5 * time.Minute}}
 }
 
 // server is one machine.
@@ -63,12 +62,17 @@ type server struct {
 // Open offers all but Erase and Console, for a machine whose provider_id is ID or ZONE/ID.
 func (p *Provider) Open(machine *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
 	zone, id := path.Split(machine.GetSpec().GetProviderId())
-	s := &server{Provider: p, machine: machine, site: site, zone: cmp.Or(scw.Zone(strings.TrimSuffix(zone, "/")), p.config.Zone), id: id}
+	s := &server{Provider: p, machine: machine, site: site, id: id}
+	s.zone = cmp.Or(scw.Zone(strings.TrimSuffix(zone, "/")), p.config.Zone)
 	if !validation.IsUUID(s.id) || !validation.IsZone(s.zone.String()) {
-		return can, errors.New("spec.provider_id must be the server's id, with its zone before it as in fr-par-2/ID unless the provider has one")
+		return can, errors.New("spec.provider_id must be the server's id, " +
+			"with its zone before it as in fr-par-2/ID unless the provider has one")
 	}
 	can = providers.Capabilities{Power: s, Netboot: s, Imaging: s, Inspect: s, Probe: s, PowerCredentials: []string{p.config.Credential}}
 	s.os = inband.Offer(&can, p.config.SSH, machine, site)
+	if s.os != nil {
+		s.os.Users = s
+	}
 	return can, nil
 }
 
@@ -79,48 +83,6 @@ func (*server) BootFromNetwork(context.Context, providers.Job, providers.Netboot
 
 // BootFromDisk does nothing, because PowerOn always asks for that.
 func (*server) BootFromDisk(context.Context) error { return nil }
-
-func (s *server) IsOn(ctx context.Context) (on bool, err error) {
-	err = s.with(ctx, func(api api) error {
-		found, err := api.server()
-		on = err == nil && found.Status != baremetal.ServerStatusStopped && found.Status != baremetal.ServerStatusStopping
-		return err
-	})
-	return on, err
-}
-
-func (s *server) PowerOn(ctx context.Context) error {
-	return s.power(ctx, baremetal.ServerStatusReady, func(api api) (*baremetal.Server, error) {
-		return api.metal.StartServer(&baremetal.StartServerRequest{ServerID: s.id, BootType: baremetal.ServerBootTypeNormal}, api.option)
-	})
-}
-
-func (s *server) PowerOff(ctx context.Context) error {
-	return s.power(ctx, baremetal.ServerStatusStopped, func(api api) (*baremetal.Server, error) {
-		return api.metal.StopServer(&baremetal.StopServerRequest{ServerID: s.id}, api.option)
-	})
-}
-
-func (s *server) power(ctx context.Context, want baremetal.ServerStatus, order func(api) (*baremetal.Server, error)) error {
-	return s.with(ctx, func(api api) error {
-		found, err := api.await("its last operation to end", settled)
-		if err != nil || found.Status == want {
-			return err
-		}
-		if _, err := order(api); err != nil {
-			return err
-		}
-		_, err = api.await("it to be "+want.String(), func(found *baremetal.Server) bool { return found.Status == want })
-		return err
-	})
-}
-
-// settled reports whether a server takes orders.
-func settled(found *baremetal.Server) bool {
-	installing := found.Install != nil &&
-		(found.Install.Status == baremetal.ServerInstallStatusToInstall || found.Install.Status == baremetal.ServerInstallStatusInstalling)
-	return !installing && (found.Status == baremetal.ServerStatusReady || found.Status == baremetal.ServerStatusStopped)
-}
 
 // Inspect lists the hardware of the server's offer, which is all that Scaleway tells.
 func (s *server) Inspect(ctx context.Context) (hardware *v1.Hardware, err error) {
@@ -154,27 +116,41 @@ func (s *server) InspectInBand(ctx context.Context, _ providers.Job, _ providers
 	return s.Inspect(ctx)
 }
 
-// Probe takes Scaleway's API for the machine's BMC.
-func (s *server) Probe(ctx context.Context) []*v1.Condition {
-	var found *baremetal.Server
-	err := s.with(ctx, func(api api) (err error) {
-		found, err = api.server()
-		return err
-	})
-	conditions := []*v1.Condition{providers.Reachability(providers.BMCReachable, "ScalewayOK", "Scaleway's API", err)}
+// sshProbeTimeout keeps a server that is off from holding up its probe.
+const sshProbeTimeout = 20 * time.Second
+
+func (s *server) Probe(ctx context.Context) []*v1.Condition { return s.Observe(ctx).Conditions }
+
+// Observe takes Scaleway's API for the machine's BMC.
+func (s *server) Observe(ctx context.Context) providers.Observation {
+	found, err := s.read(ctx)
+	reachable := providers.Reachability(providers.BMCReachable, "ScalewayOK", "Scaleway's API", err)
+	seen := providers.Observation{Conditions: []*v1.Condition{reachable}}
 	if err == nil {
-		health := &v1.Condition{Type: providers.Degraded, Reason: "HealthOK"}
-		if faulty(found) {
-			health.Status, health.Reason, health.Message = true, "HealthCritical", "Scaleway gives its status as "+found.Status.String()
-		}
-		conditions = append(conditions, health)
+		seen.Conditions = append(seen.Conditions, healthOf(found))
+		seen.Power = powerOf(found)
 	}
 	if s.os != nil {
-		conditions = append(conditions, providers.Reachability(providers.Reachable, "SSHOK", s.machine.GetSpec().GetSshEndpoint(), s.os.Ping(ctx)))
+		briefly, cancel := context.WithTimeout(ctx, sshProbeTimeout)
+		defer cancel()
+		answers := providers.Reachability(providers.Reachable, "SSHOK", s.machine.GetSpec().GetSshEndpoint(), s.os.Ping(briefly))
+		seen.Conditions = append(seen.Conditions, answers)
 	}
-	return conditions
+	return seen
+}
+
+func healthOf(found *baremetal.Server) *v1.Condition {
+	if !faulty(found) {
+		return &v1.Condition{Type: providers.Degraded, Reason: "HealthOK"}
+	}
+	message := "Scaleway gives its status as " + found.Status.String()
+	return &v1.Condition{Type: providers.Degraded, Status: true, Reason: "HealthCritical", Message: message}
 }
 
 func faulty(found *baremetal.Server) bool {
 	return found.Status == baremetal.ServerStatusError || found.Status == baremetal.ServerStatusLocked
+}
+
+func faultOf(found *baremetal.Server) error {
+	return providers.Permanent(fmt.Errorf("its status is %s; ask Scaleway's support", found.Status))
 }
