@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -14,6 +15,8 @@ import (
 )
 
 var control = &http.Client{Timeout: 2 * time.Minute, Transport: &http.Transport{DisableKeepAlives: true}}
+
+var errRefused = errors.New("refused by Kea")
 
 // call sends a command. Its errors never hold the config, which has Kea's database passwords.
 func (c Config) call(ctx context.Context, command string, arguments, into any) error {
@@ -57,7 +60,7 @@ func (c Config) call(ctx context.Context, command string, arguments, into any) e
 	case json.Unmarshal(body, &replies) != nil || len(replies) != 1:
 		return fmt.Errorf("%s answered %s with %s, and not as Kea does; check kea.url", c.URL, command, resp.Status)
 	case replies[0].Result != 0 && replies[0].Result != nothingFound:
-		return fmt.Errorf("%s was refused by Kea: %s", command, replies[0].Text)
+		return fmt.Errorf("%s was %w: %s", command, errRefused, replies[0].Text)
 	case into != nil:
 		return json.Unmarshal(replies[0].Arguments, into)
 	}

@@ -81,67 +81,130 @@ type Result struct {
 	Skipped []string
 }
 
+// Changing single reservations spares Kea a reload. More than this many are quicker in one.
+const mostOneByOne = 200
+
 // Sync makes Kea match the entries. Only one may run at a time.
-func (c Config) Sync(ctx context.Context, entries []*v1.BootEntry) (result Result, err error) {
+func (c Config) Sync(ctx context.Context, entries []*v1.BootEntry) (Result, error) {
 	var commands []string
 	if err := c.call(ctx, "list-commands", nil, &commands); err != nil {
+		return Result{}, err
+	}
+	todo, err := c.compare(ctx, entries)
+	if err != nil {
+		return Result{}, err
+	}
+	if todo.isEmpty() {
+		return todo.Result, nil
+	}
+
+	result := todo.Result
+	// A host_cmds that lacks reservation-update can write only to a hosts database.
+	hasHook := slices.Contains(commands, "reservation-add") && slices.Contains(commands, "reservation-update")
+	if hasHook && !todo.ClassesChanged && todo.Added+todo.Removed <= mostOneByOne {
+		result, err = c.applyByHook(ctx, todo, entries)
+	} else {
+		err = c.applyWhole(ctx, todo)
+	}
+	if err != nil {
 		return result, err
 	}
+	if c.Persist {
+		return result, c.call(ctx, "config-write", nil, nil)
+	}
+	return result, nil
+}
+
+// difference is what Kea lacks, and Result what making up for it will have done.
+type difference struct {
+	Result
+	// config has the wanted classes already, and its reservations as they were read.
+	config  *serverConfig
+	changes []change
+}
+
+func (d difference) isEmpty() bool { return d.Added+d.Removed == 0 && !d.ClassesChanged }
+
+// compare reads Kea's config, and changes nothing there.
+func (c Config) compare(ctx context.Context, entries []*v1.BootEntry) (difference, error) {
 	var current struct{ Dhcp4 object }
 	if err := c.call(ctx, "config-get", nil, &current); err != nil {
-		return result, err
+		return difference{}, err
 	}
 	config, err := parseConfig(current.Dhcp4)
 	if err != nil {
-		return result, fmt.Errorf("read Kea's config: %w", err)
+		return difference{}, fmt.Errorf("read Kea's config: %w", err)
 	}
-	changes, skipped := c.plan(config, entries)
+	todo := difference{config: config}
+	todo.changes, todo.Skipped = c.plan(config, entries)
 	early := slices.ContainsFunc(config.subnets, c.needsGlobalClass)
-	result = Result{ClassesChanged: config.setClasses(c.classes(), early), Skipped: skipped}
-	for _, change := range changes {
-		result.Added, result.Removed = result.Added+len(change.add), result.Removed+len(change.remove)
+	todo.ClassesChanged = config.setClasses(c.classes(), early)
+	for _, change := range todo.changes {
+		todo.Added += len(change.add)
+		todo.Removed += len(change.remove)
 	}
-	if result.Added+result.Removed == 0 && !result.ClassesChanged {
-		return result, nil
-	}
-
-	// Changing single reservations spares Kea a reload. Hundreds are quicker in one.
-	single := slices.Contains(commands, "reservation-add") && slices.Contains(commands, "reservation-update")
-	if single && !result.ClassesChanged && result.Added+result.Removed <= 200 {
-		err = c.applyOneByOne(ctx, changes)
-	} else {
-		for _, change := range changes {
-			change.apply()
-		}
-		current.Dhcp4 = config.encode()
-		if err = c.call(ctx, "config-test", current, nil); err == nil {
-			err = c.call(ctx, "config-set", current, nil)
-		}
-	}
-	if err == nil && c.Persist {
-		err = c.call(ctx, "config-write", nil, nil)
-	}
-	return result, err
+	return todo, nil
 }
 
-// applyOneByOne uses host_cmds on Kea's memory, where config-get sees the result. Versions that lack
-// reservation-update can write only to a hosts database, and so get config-set.
-func (c Config) applyOneByOne(ctx context.Context, changes []change) error {
+// applyWhole replaces Kea's config, which reloads it.
+func (c Config) applyWhole(ctx context.Context, todo difference) error {
+	for _, change := range todo.changes {
+		change.apply()
+	}
+	whole := object{"Dhcp4": encode(todo.config.encode())}
+	if err := c.call(ctx, "config-test", whole, nil); err != nil {
+		return err
+	}
+	return c.call(ctx, "config-set", whole, nil)
+}
+
+// applyByHook falls back on the whole config if host_cmds refuses. The first versions with reservation-update cannot
+// change Kea's memory, or have another word for it. The config is read anew, in case the refusal came of an edit.
+func (c Config) applyByHook(ctx context.Context, todo difference, entries []*v1.BootEntry) (Result, error) {
+	done, err := c.applyOneByOne(ctx, todo.changes)
+	if !errors.Is(err, errRefused) {
+		return todo.Result, err
+	}
+	rest, err := c.compare(ctx, entries)
+	if err != nil {
+		return done, err
+	}
+	result := rest.Result
+	result.Added += done.Added
+	result.Removed += done.Removed
+	if rest.isEmpty() {
+		return result, nil
+	}
+	return result, c.applyWhole(ctx, rest)
+}
+
+// applyOneByOne uses host_cmds on Kea's memory, where config-get sees the result. It counts what it has done.
+func (c Config) applyOneByOne(ctx context.Context, changes []change) (Result, error) {
+	var done Result
+	memory := encode("memory")
 	for _, change := range changes {
 		for _, old := range change.remove {
-			arguments := object{"subnet-id": encode(change.id), "identifier-type": encode("hw-address"), "identifier": encode(old.HWAddress), "operation-target": encode("memory")}
-			if err := c.call(ctx, "reservation-del", arguments, nil); err != nil {
-				return err
+			arguments := object{
+				"subnet-id":        encode(change.id),
+				"identifier-type":  encode("hw-address"),
+				"identifier":       encode(old.HWAddress),
+				"operation-target": memory,
 			}
+			if err := c.call(ctx, "reservation-del", arguments, nil); err != nil {
+				return done, err
+			}
+			done.Removed++
 		}
 	}
 	for _, change := range changes {
 		for _, fresh := range change.add {
 			fresh.SubnetID = &change.id
-			if err := c.call(ctx, "reservation-add", object{"reservation": encode(fresh), "operation-target": encode("memory")}, nil); err != nil {
-				return err
+			arguments := object{"reservation": encode(fresh), "operation-target": memory}
+			if err := c.call(ctx, "reservation-add", arguments, nil); err != nil {
+				return done, err
 			}
+			done.Added++
 		}
 	}
-	return nil
+	return done, nil
 }
