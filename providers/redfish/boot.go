@@ -19,6 +19,24 @@ type override struct {
 	Mode    string               `json:"BootSourceOverrideMode,omitempty"`
 }
 
+// noDevice is the target that overrides nothing.
+const noDevice providers.BootDevice = "None"
+
+func (o override) isSet() bool {
+	return o.Target != "" && o.Target != noDevice && o.Enabled != "Disabled"
+}
+
+// meets reports whether an override that was read back does what was asked.
+func (o override) meets(want override) bool {
+	if o.Mode != "" && o.Mode != want.Mode {
+		return false
+	}
+	if !want.isSet() {
+		return !o.isSet()
+	}
+	return o.Target == want.Target && o.Enabled == want.Enabled
+}
+
 // BootOnce makes the next boot go to a device. "Continuous" is never used: not every BMC has it, and a
 // machine would be left netbooting. The boot mode is kept unless the machine's spec names one.
 func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
@@ -27,58 +45,92 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 		if err != nil {
 			return err
 		}
-		// A BMC that knows UsbCd mostly means its virtual drive by that, and a built-in one by Cd.
-		if device == providers.BootCD && slices.Contains(sys.Boot.Targets, "UsbCd") {
-			device = providers.BootDevice(cmp.Or(b.Endpoint.Options.Get("cd"), "UsbCd"))
+		dell, err := s.idrac(sys)
+		if err != nil {
+			return err
 		}
-		want := override{Target: device, Enabled: "Once"}
-		mode := map[string]string{"uefi": "UEFI", "bios": "Legacy"}[b.Machine.GetSpec().GetBootMode()]
-		if sys.Boot.Mode != "" && mode != sys.Boot.Mode {
-			want.Mode = mode
+		if device == providers.BootCD {
+			return s.bootVirtualCD(sys, dell)
 		}
-		// Some BMCs take the override only on their settings object, and others have one that refuses it.
-		paths := []string{s.systemPath}
-		if settings := sys.Settings.SettingsObject.Path; settings != "" {
-			if pending, _, err := get[system](s, settings); err == nil && pending.Boot.Target != "" {
-				paths = []string{settings, s.systemPath}
-			}
+		if err := s.cancelDellCD(sys, dell); err != nil {
+			return err
 		}
-
-		// Vendors differ on which fields they need together, and on which they refuse when unchanged.
-		withMode := override{device, "Once", cmp.Or(want.Mode, sys.Boot.Mode)}
-		var refusal error
-		certain := true
-		for _, path := range paths {
-			for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
-				err := patch(s, path, struct{ Boot override }{body})
-				if err == nil {
-					err = s.readBack(ctx, path, withMode)
-				}
-				if !isRefusal(err) && !errors.Is(err, providers.ErrOverrideIgnored) {
-					return err
-				}
-				refusal = cmp.Or(refusal, err)
-				certain = certain && isCertain(err)
-			}
-		}
-		refusal = fmt.Errorf("boot from %s: %w", device, refusal)
-		// In POST a BMC may say anything, so a refusal is taken at its word only if the list agrees or the power is off.
-		unlisted := len(sys.Boot.Targets) > 0 && !slices.Contains(sys.Boot.Targets, string(device))
-		if unlisted || (certain && sys.PowerState == "Off") {
-			return providers.Permanent(refusal)
-		}
-		return refusal
+		return s.setOverride(sys, device, "Once")
 	})
 }
 
-func (s session) readBack(ctx context.Context, path string, want override) error {
+func (s session) bootVirtualCD(sys system, dell idrac) error {
+	named := providers.BootDevice(s.Endpoint.Options.Get("cd"))
+	switch {
+	case named != "":
+		return s.setOverride(sys, named, "Once")
+	case dell.hasOwnCall():
+		return s.bootDellCD(sys, dell)
+	case slices.Contains(sys.Boot.Targets, "UsbCd"):
+		// A BMC that knows UsbCd mostly means its virtual drive by that, and a built-in one by Cd.
+		return s.setOverride(sys, "UsbCd", "Once")
+	}
+	return s.setOverride(sys, providers.BootCD, "Once")
+}
+
+// newMode is the boot mode that the machine must change to, or "".
+func (s session) newMode(sys system) string {
+	mode := map[string]string{"uefi": "UEFI", "bios": "Legacy"}[s.Machine.GetSpec().GetBootMode()]
+	if sys.Boot.Mode == "" || mode == sys.Boot.Mode {
+		return ""
+	}
+	return mode
+}
+
+func (s session) setOverride(sys system, device providers.BootDevice, enabled string) error {
+	want := override{Target: device, Enabled: enabled, Mode: s.newMode(sys)}
+	// Some BMCs take the override only on their settings object, and others have one that refuses it.
+	paths := []string{s.systemPath}
+	if settings := sys.Settings.SettingsObject.Path; settings != "" {
+		pending, _, err := get[system](s, settings)
+		if s.gotNoAnswer(err) {
+			return err
+		}
+		if pending.Boot.Target != "" {
+			paths = []string{settings, s.systemPath}
+		}
+	}
+
+	// Vendors differ on which fields they need together, and on which they refuse when unchanged.
+	withMode := override{device, enabled, cmp.Or(want.Mode, sys.Boot.Mode)}
+	var refusals []error
+	certain := true
+	for _, path := range paths {
+		for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
+			err := patch(s, path, struct{ Boot override }{body})
+			if err == nil {
+				err = s.readBack(path, withMode)
+			}
+			if !isRefusal(err) && !errors.Is(err, providers.ErrOverrideIgnored) {
+				return err
+			}
+			refusals = append(refusals, err)
+			certain = certain && isCertain(err)
+		}
+	}
+	refusal := fmt.Errorf("boot from %s: %w", device, refusals[0])
+	// In POST a BMC may say anything, so a refusal is taken at its word only if the list agrees or the power is off.
+	unlisted := len(sys.Boot.Targets) > 0 && !slices.Contains(sys.Boot.Targets, string(device))
+	if unlisted || (certain && sys.PowerState == "Off") {
+		return providers.Permanent(refusal)
+	}
+	return refusal
+}
+
+func (s session) readBack(path string, want override) error {
 	var got system
-	kept, err := loop.Poll(ctx, time.Second, func() (_ bool, err error) {
+	kept, err := loop.Poll(s.ctx, time.Second, func() (_ bool, err error) {
 		got, _, err = get[system](s, path)
-		return got.Boot.Target == want.Target && got.Boot.Enabled == want.Enabled && cmp.Or(got.Boot.Mode, want.Mode) == want.Mode, err
+		return got.Boot.meets(want), err
 	})
 	if kept || err != nil {
 		return err
 	}
-	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs", providers.ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
+	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs",
+		providers.ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)
 }

@@ -1,10 +1,11 @@
 package redfish
 
 import (
-	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"path"
@@ -23,6 +24,7 @@ type action struct {
 
 // drive is a VirtualMedia resource.
 type drive struct {
+	path       string
 	Image      string
 	Inserted   bool
 	MediaTypes []string
@@ -30,116 +32,247 @@ type drive struct {
 		Insert action `json:"#VirtualMedia.InsertMedia"`
 		Eject  action `json:"#VirtualMedia.EjectMedia"`
 	}
+	Oem struct {
+		OpenBMC struct{ WebSocketEndpoint string }
+	}
 }
+
+// takesISO is false for those drives of OpenBMC that only a browser can fill.
+func (d drive) takesISO() bool {
+	if d.Oem.OpenBMC.WebSocketEndpoint != "" {
+		return false
+	}
+	return slices.Contains(d.MediaTypes, "CD") || slices.Contains(d.MediaTypes, "DVD")
+}
+
+// holds goes by the file's name, which is all that some BMCs report.
+func (d drive) holds(url string) bool { return path.Base(d.Image) == path.Base(url) }
 
 // medium is a request to fill or to empty a drive.
 type medium struct {
 	Image                *string
 	Inserted             *bool  `json:",omitempty"`
+	WriteProtected       *bool  `json:",omitempty"`
+	TransferMethod       string `json:",omitempty"`
 	TransferProtocolType string `json:",omitempty"`
 }
 
-// drives returns the paths of the virtual drives, which hang under the system or under its manager.
-func (s session) drives() ([]string, error) {
-	sys, err := s.system()
-	if err == nil && sys.VirtualMedia.Path == "" {
-		var m manager
-		m, err = s.manager(sys)
-		sys.VirtualMedia = m.VirtualMedia
+var (
+	errNoDrive = providers.Permanent(errors.New("it has no virtual CD drive; netboot by PXE or HTTP"))
+	// errNoneListed may pass: OpenBMC lists none while its media service is down.
+	errNoneListed = errors.New("its list of virtual drives is empty")
+)
+
+// drivePaths lists the virtual drives, which hang under the system or under its manager.
+func (s session) drivePaths(sys system) ([]string, error) {
+	collection := sys.VirtualMedia.Path
+	if collection == "" {
+		m, err := s.manager(sys)
+		if err != nil {
+			return nil, err
+		}
+		collection = m.VirtualMedia.Path
 	}
+	if collection == "" {
+		return nil, nil
+	}
+	paths, err := s.members(collection)
 	if err != nil {
 		return nil, err
 	}
-	return s.members(sys.VirtualMedia.Path)
+	if len(paths) == 0 {
+		return nil, errNoneListed
+	}
+	return paths, nil
+}
+
+func (s session) drive(at string) (drive, error) {
+	d, _, err := get[drive](s, at)
+	d.path = at
+	return d, err
 }
 
 // InsertMedia tries each drive that takes a CD, since some refuse or are for the BMC's own use.
 func (b *BMC) InsertMedia(ctx context.Context, url string) error {
 	return b.do(ctx, gate.StepHoldOff, func(s session) error {
-		paths, err := s.drives()
-		for _, path := range paths {
-			d, _, driveErr := get[drive](s, path)
-			if driveErr == nil && !slices.Contains(d.MediaTypes, "CD") && !slices.Contains(d.MediaTypes, "DVD") {
+		paths, err := s.bootableDrivePaths()
+		if errors.Is(err, errNoneListed) {
+			return fmt.Errorf("%w: %w; check that virtual media is enabled and licensed", providers.ErrMediaRefused, err)
+		}
+		if err != nil {
+			return err
+		}
+		var refusals, unread []error
+		for _, at := range paths {
+			d, err := s.drive(at)
+			if s.gotNoAnswer(err) {
+				return err
+			}
+			if err != nil {
+				unread = append(unread, fmt.Errorf("reading its virtual drive %s: %w", at, err))
 				continue
 			}
-			if driveErr == nil {
-				driveErr = s.insert(path, d, url)
+			if !d.takesISO() {
+				continue
 			}
-			if driveErr == nil {
-				return nil
+			err = s.replaceMedium(d, url)
+			if !errors.Is(err, providers.ErrMediaRefused) {
+				return err
 			}
-			if _, lost := errors.AsType[net.Error](driveErr); lost || isBusy(driveErr) || providers.IsPermanent(driveErr) {
-				return driveErr
-			}
-			if err == nil {
-				err = fmt.Errorf("%w at %s: %w; check that the BMC can reach it, and is licensed for virtual media", providers.ErrMediaRefused, url, driveErr)
-			}
+			refusals = append(refusals, err)
 		}
-		return cmp.Or(err, providers.Permanent(errors.New("it has no virtual CD drive; netboot by PXE or HTTP")))
+		if len(refusals) > 0 {
+			return refusals[0]
+		}
+		if len(unread) > 0 {
+			return unread[0]
+		}
+		return errNoDrive
 	})
 }
 
-// insert empties the drive first, even of the same URL, whose content differs for each attempt.
-func (s session) insert(path string, d drive, url string) (err error) {
-	if err := s.eject(path, d); err != nil {
+func (s session) bootableDrivePaths() ([]string, error) {
+	sys, err := s.system()
+	if err != nil {
+		return nil, err
+	}
+	paths, err := s.drivePaths(sys)
+	if err != nil {
+		return nil, err
+	}
+	dell, err := s.idrac(sys)
+	if err != nil {
+		return nil, err
+	}
+	return dell.bootable(paths), nil
+}
+
+// gotNoAnswer reports whether an error says nothing of what was asked: the link was lost, the BMC was busy, or
+// it did not let us in.
+func (s session) gotNoAnswer(err error) bool {
+	if err == nil {
+		return false
+	}
+	_, lost := errors.AsType[net.Error](err)
+	_, garbled := errors.AsType[*json.SyntaxError](err)
+	cutShort := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || s.ctx.Err() != nil
+	busy := isBusy(err) || sessionsFull.MatchString(err.Error())
+	return lost || garbled || cutShort || busy || providers.IsPermanent(err)
+}
+
+// replaceMedium empties the drive first, even of the same URL, whose content differs for each attempt.
+func (s session) replaceMedium(d drive, url string) error {
+	emptied, failure := s.eject(d)
+	if failure == nil {
+		failure = s.insert(emptied, url)
+	}
+	if failure == nil || s.gotNoAnswer(failure) {
+		return failure
+	}
+	// A status of 500 is how many BMCs refuse an image, and also how one in trouble answers everything.
+	if _, err := s.drive(d.path); err != nil {
 		return err
 	}
-	// Some BMCs refuse any field but the image, and others insist on one.
+	return fmt.Errorf("%w at %s: %w; %s", providers.ErrMediaRefused, url, failure, mediaAdvice(url))
+}
+
+func mediaAdvice(url string) string {
+	const always = "check that the BMC can reach it, and is licensed for virtual media"
+	if strings.HasPrefix(strings.ToLower(url), "http://") {
+		return always + "; some, such as OpenBMC, mount nothing over HTTP, so give the edge --media-tls-addr and the provider an https media_url"
+	}
+	return always + "; some, such as OpenBMC, must also trust the edge's certificate, which must name the host in media_url"
+}
+
+func (s session) insert(d drive, url string) error {
+	if err := s.requestInsert(d, url); err != nil {
+		return err
+	}
+	_, err := s.awaitDrive(d.path, "it accepted the image and did not mount it", func(d drive) bool { return d.Inserted && d.Image != "" })
+	return err
+}
+
+// requestInsert tries several forms: some BMCs refuse any field but the image, and others insist on more.
+func (s session) requestInsert(d drive, url string) error {
 	protocol, _, _ := strings.Cut(strings.ToUpper(url), ":")
-	for _, body := range []medium{{Image: &url}, {Image: &url, TransferProtocolType: protocol}, {Image: &url, Inserted: new(true)}} {
+	var refusals []error
+	for _, body := range []medium{
+		{Image: &url},
+		{Image: &url, TransferProtocolType: protocol},
+		{Image: &url, Inserted: new(true)},
+		{Image: &url, Inserted: new(true), WriteProtected: new(true), TransferMethod: "Stream", TransferProtocolType: protocol},
+	} {
+		var err error
 		if d.Actions.Insert.Target != "" {
 			err = send(s, http.MethodPost, d.Actions.Insert.Target, body, "")
 		} else {
 			body.Inserted = new(true)
-			err = patch(s, path, body)
+			err = patch(s, d.path, body)
 		}
-		if httpStatus(err) != http.StatusBadRequest {
-			break
+		if httpStatus(err) != http.StatusBadRequest || isBusy(err) {
+			return err
 		}
+		refusals = append(refusals, err)
 	}
-	if err != nil {
-		return err
-	}
-	return s.awaitDrive(path, "it accepted the image and did not mount it", func(d drive) bool { return d.Inserted && d.Image != "" })
+	return refusals[0] // the others may be about the fields that were added
 }
 
-func (s session) eject(path string, d drive) (err error) {
+// eject returns the drive as it then reads, since a BMC may list only the action that applies at the time.
+func (s session) eject(d drive) (drive, error) {
+	var refusal error
 	switch {
 	case !d.Inserted && d.Image == "":
-		return nil
+		return d, nil
 	case d.Actions.Eject.Target != "":
-		err = send(s, http.MethodPost, d.Actions.Eject.Target, struct{}{}, "")
+		refusal = send(s, http.MethodPost, d.Actions.Eject.Target, struct{}{}, "")
 	default:
-		err = patch(s, path, medium{Inserted: new(false)})
+		refusal = patch(s, d.path, medium{Inserted: new(false)})
 	}
 	// A drive that was only half full may refuse, and one that obeys takes a moment.
-	if emptied := s.awaitDrive(path, "it did not eject the image that it holds", func(d drive) bool { return !d.Inserted }); emptied != nil {
-		return cmp.Or(err, emptied)
+	emptied, err := s.awaitDrive(d.path, "it did not eject the image that it holds", func(d drive) bool { return !d.Inserted })
+	if err != nil && refusal != nil && !s.gotNoAnswer(err) {
+		return drive{}, refusal
 	}
-	return nil
+	return emptied, err
 }
 
-func (s session) awaitDrive(path, complaint string, wanted func(drive) bool) error {
-	done, err := loop.Poll(s.ctx, 20*time.Second, func() (bool, error) {
-		d, _, err := get[drive](s, path)
+func (s session) awaitDrive(at, complaint string, wanted func(drive) bool) (drive, error) {
+	var d drive
+	done, err := loop.Poll(s.ctx, 20*time.Second, func() (_ bool, err error) {
+		d, err = s.drive(at)
 		return wanted(d), err
 	})
-	if !done {
-		return cmp.Or(err, errors.New(complaint))
+	if err != nil {
+		return drive{}, err
 	}
-	return nil
+	if !done {
+		return drive{}, errors.New(complaint)
+	}
+	return d, nil
 }
 
 // EjectMedia empties the drives that hold a URL, and leaves an operator's own media alone.
 func (b *BMC) EjectMedia(ctx context.Context, url string) error {
 	return b.do(ctx, gate.StepHoldOff, func(s session) error {
-		paths, err := s.drives()
-		for _, at := range paths {
-			// Some BMCs report the file's name alone.
-			if d, _, _ := get[drive](s, at); path.Base(d.Image) == path.Base(url) {
-				err = cmp.Or(err, s.eject(at, d))
-			}
+		sys, err := s.system()
+		if err != nil {
+			return err
 		}
-		return err
+		paths, err := s.drivePaths(sys)
+		if err != nil {
+			return err
+		}
+		var failures []error
+		for _, at := range paths {
+			d, err := s.drive(at)
+			if err == nil && d.holds(url) {
+				_, err = s.eject(d)
+			}
+			if s.gotNoAnswer(err) {
+				return err
+			}
+			failures = append(failures, err)
+		}
+		return errors.Join(failures...)
 	})
 }

@@ -20,6 +20,8 @@ type replay struct {
 	t    *testing.T
 	mu   sync.Mutex
 	tree map[string]map[string]json.RawMessage
+	// imported is the last profile that an iDRAC was given.
+	imported string
 }
 
 func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
@@ -34,6 +36,8 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 		ResetType string
 		Boot      map[string]json.RawMessage
 		Image     *string
+
+		ImportBuffer string
 	}
 	_ = json.NewDecoder(r.Body).Decode(&request) // a GET has no body
 
@@ -42,6 +46,8 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 		http.NotFound(w, r)
 	case r.Method == http.MethodPost && action == "ComputerSystem.Reset" && bytes.Contains(resource["Actions"], []byte(r.URL.Path)):
 		resource["PowerState"] = []byte(map[string]string{"On": `"On"`, "ForceOff": `"Off"`}[request.ResetType])
+	case strings.HasSuffix(action, ".ImportSystemConfiguration") && bytes.Contains(resource["Actions"], []byte(r.URL.Path+`"`)):
+		p.imported = request.ImportBuffer
 	case resource["MediaTypes"] != nil && r.Method != http.MethodGet:
 		// A drive takes the actions that it lists, or a PATCH.
 		if r.Method == http.MethodPost && !bytes.Contains(resource["Actions"], []byte(r.URL.Path+`"`)) {
@@ -107,6 +113,9 @@ func TestRecordedServers(t *testing.T) {
 			}
 			if err := errors.Join(b.InsertMedia(ctx, iso), b.InsertMedia(ctx, iso), b.BootOnce(ctx, providers.BootCD)); err != nil || !mounted() {
 				t.Errorf("virtual media: %v", err)
+			}
+			if isDell := strings.HasPrefix(filepath.Base(file), "dell"); isDell != strings.Contains(recording.imported, "VCD-DVD") {
+				t.Errorf("the imported profile is %q", recording.imported)
 			}
 			if err := b.EjectMedia(ctx, iso); err != nil || mounted() {
 				t.Errorf("eject: %v", err)

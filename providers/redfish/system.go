@@ -25,6 +25,7 @@ type link struct {
 // system is the part of a ComputerSystem that steps depend on. gofish's type hides its links.
 type system struct {
 	Type         string `json:"@odata.type"`
+	Manufacturer string
 	PowerState   string
 	BootProgress struct{ LastState string }
 	Oem          struct {
@@ -32,6 +33,7 @@ type system struct {
 		Lenovo struct{ SystemStatus string }
 	}
 	SerialNumber, SKU string
+	UUID              string
 	Status            struct{ Health, HealthRollup string }
 	Boot              struct {
 		override

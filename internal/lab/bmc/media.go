@@ -1,7 +1,7 @@
 package bmc
 
 import (
-	"cmp"
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -49,9 +49,10 @@ func (b *BMC) insertMedia(w http.ResponseWriter, r *http.Request) {
 
 func (b *BMC) ejectMedia(w http.ResponseWriter, _ *http.Request) { b.setMedia(w, "") }
 
-// download fetches the whole ISO when it is mounted, as some real BMCs do.
+// download fetches the whole ISO when it is mounted, as some real BMCs do. Like many, it takes any certificate.
 func (b *BMC) download(url string) error {
-	resp, err := (&http.Client{Transport: &http.Transport{DisableKeepAlives: true}}).Get(url)
+	transport := &http.Transport{DisableKeepAlives: true, TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
+	resp, err := (&http.Client{Transport: transport}).Get(url)
 	if err != nil {
 		return err
 	}
@@ -64,5 +65,5 @@ func (b *BMC) download(url string) error {
 		return err
 	}
 	_, err = io.Copy(file, resp.Body)
-	return cmp.Or(err, file.Close())
+	return errors.Join(err, file.Close())
 }
