@@ -27,6 +27,10 @@ type Config struct {
 	AdvertiseAddr string `yaml:"advertise_addr"`
 	InstallerArgs string `yaml:"installer_args"`
 
+	MediaTLSAddr  string `yaml:"media_tls_addr"`
+	MediaCertFile string `yaml:"media_cert_file"`
+	MediaKeyFile  string `yaml:"media_key_file"`
+
 	TFTPAddr      string      `yaml:"tftp_addr"`
 	TFTPBlockSize int         `yaml:"tftp_block_size"`
 	DHCP          dhcp.Config `yaml:"dhcp"`
@@ -55,6 +59,9 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
 	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr, "host:port at which machines reach the edge; by default the one that they asked")
 	flags.StringVar(&c.InstallerArgs, "installer-args", c.InstallerArgs, "more kernel arguments for the installer")
+	flags.StringVar(&c.MediaTLSAddr, "media-tls-addr", c.MediaTLSAddr, "address for virtual media over HTTPS, such as :7443; empty for none")
+	flags.StringVar(&c.MediaCertFile, "media-cert-file", c.MediaCertFile, "certificate for it; by default the edge makes and keeps one")
+	flags.StringVar(&c.MediaKeyFile, "media-key-file", c.MediaKeyFile, "key of that certificate")
 	flags.StringVar(&c.TFTPAddr, "tftp-addr", c.TFTPAddr, "address for TFTP, such as :69; empty for none")
 	flags.IntVar(&c.TFTPBlockSize, "tftp-block-size", c.TFTPBlockSize, "largest TFTP block to agree to")
 	return flags
@@ -70,6 +77,12 @@ func (c Config) check() error {
 		return errors.New("--edge-id must be letters, digits, dots, hyphens or underscores")
 	case c.AdvertiseAddr != "" && !isHost(c.AdvertiseAddr):
 		return errors.New("--advertise-addr must be host:port")
+	case c.MediaTLSAddr != "" && c.FilesDir == "":
+		return errors.New("--media-tls-addr needs --files-dir")
+	case (c.MediaCertFile == "") != (c.MediaKeyFile == ""):
+		return errors.New("--media-cert-file and --media-key-file go together")
+	case c.MediaCertFile != "" && c.MediaTLSAddr == "":
+		return errors.New("--media-cert-file needs --media-tls-addr")
 	case c.TFTPAddr != "" && c.FilesDir == "":
 		return errors.New("--tftp-addr needs --files-dir")
 	case c.TFTPBlockSize < 512 || c.TFTPBlockSize > 65464:

@@ -79,6 +79,7 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return e.serveTCP(ctx, listener, v1.NewInstallerServiceClient(api.Conn)) })
 	group.Go(func() error { return e.serveTFTP(ctx) })
+	group.Go(func() error { return e.serveMediaTLS(ctx, disk, listener.Addr().(*net.TCPAddr)) })
 	group.Go(func() error {
 		server := dhcp.Server{Config: c.DHCP, Machines: dhcpSource{e}, AdvertiseAddr: c.AdvertiseAddr, BootPort: listener.Addr().(*net.TCPAddr).Port, Log: log}
 		return server.Run(ctx)
