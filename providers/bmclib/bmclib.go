@@ -1,29 +1,18 @@
-// Package bmclib drives a BMC through one provider of bmc-toolbox's bmclib: the ipmitool program, or
-// Intel AMT. bmclib's own client is not used, because it moves on to another provider after an error,
-// and so can send a command twice.
+// Package bmclib drives the BMCs that speak neither Redfish nor our own IPMI: through the ipmitool program, or
+// Intel AMT's WS-Management. bmc-toolbox's library of that name has no soft off, no TLS for AMT, and no way to tell
+// a silent BMC from a refused login, so it serves only as a second client in the tests.
 package bmclib
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"net"
-	"os/exec"
-	"regexp"
-	"strconv"
-	"strings"
-	"sync/atomic"
 	"time"
-
-	"github.com/bmc-toolbox/bmclib/v2/providers/intelamt"
-	"github.com/bmc-toolbox/bmclib/v2/providers/ipmitool"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
-	"github.com/metalrun/metalrun/providers/ipmi"
 )
 
 // BMC is one machine's BMC.
@@ -32,42 +21,48 @@ type BMC struct {
 	Endpoint providers.BMCEndpoint
 	Site     providers.Site
 	Gates    *gate.Set
+
+	// These two belong to whoever has the turn. agreed is what ipmitool's last login got, and silences counts the
+	// requests that got no reply in time. Each makes later ones wait longer.
+	agreed   terms
+	silences int
 }
 
-// provider is what we use of either.
-type provider interface {
-	Open(ctx context.Context) error
-	PowerStateGet(ctx context.Context) (string, error)
-	PowerSet(ctx context.Context, state string) (bool, error)
-	BootDeviceSet(ctx context.Context, device string, persistent, efi bool) (bool, error)
+type powerState int
+
+const (
+	off powerState = iota
+	on
+	// asleep counts as on, since the OS would resume and not boot.
+	asleep
+)
+
+// session is the turn to talk to a BMC, in either protocol. It tells the gate of each login that is taken.
+type session interface {
+	powerState(ctx context.Context) (powerState, error)
+	switchPower(ctx context.Context, want powerState) error
+	// pressButton does nothing to a machine that is off.
+	pressButton(ctx context.Context) error
+	bootOnce(ctx context.Context, device providers.BootDevice) error
+	close()
 }
 
-func (b *BMC) open(ctx context.Context, login *v1.Credential) (p provider, err error) {
-	_, port, _ := net.SplitHostPort(b.Endpoint.HostPort)
-	host := strings.TrimSuffix(b.Endpoint.HostPort, ":"+port) // both join it to the port as it is
-	if b.Endpoint.Scheme == "amt" {
-		number, _ := strconv.Atoi(port)
-		p = &intelamt.Conn{Host: host, Port: uint32(number), User: login.GetUsername(), Pass: login.GetPassword()}
-		return p, p.Open(ctx)
+func (b *BMC) open(ctx context.Context, turn *gate.Gate, login *v1.Credential) (session, error) {
+	if b.Endpoint.Scheme == "ipmitool" {
+		return b.openIpmitool(turn, login)
 	}
-	if _, err := exec.LookPath("ipmitool"); err != nil {
-		return nil, providers.Permanent(errors.New("ipmitool is not installed where the executor runs; install it, or use ipmi://"))
-	}
-	if err := ipmi.CheckLogin(login); err != nil {
-		return nil, err
-	}
-	p = &ipmitool.Conn{Host: host, Port: port, User: login.GetUsername(), Pass: login.GetPassword()}
-	return p, p.Open(ctx)
+	return b.openAMT(ctx, turn, login)
 }
 
-// refusal matches a refused login. ipmitool says the same of a BMC that does not answer.
-var refusal = regexp.MustCompile(`401 Unauthorized|Unable to establish`)
-
-func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(provider) error) (err error) {
+// do runs an operation, alone on this BMC.
+func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(session) error) (err error) {
 	defer tracing.Call(ctx, b.Endpoint.Scheme, b.Endpoint.HostPort)(&err)
 	defer func() {
+		if err != nil && ctx.Err() != nil {
+			err = context.Cause(ctx)
+		}
 		if err != nil {
-			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))
+			err = fmt.Errorf("BMC of %s: %w", b.Machine.GetMachineId(), err)
 		}
 	}()
 	login, err := providers.BMCLogin(ctx, b.Site, b.Machine)
@@ -82,68 +77,43 @@ func (b *BMC) do(ctx context.Context, holdOff time.Duration, operation func(prov
 	if time.Since(turn.RefusedAt(login)) < holdOff {
 		return providers.LoginRefused(login)
 	}
-	err = interruptibly(ctx, func() error {
-		p, err := b.open(ctx, login)
-		if err != nil {
-			return err
-		}
-		return operation(p)
-	})
-	refused := err != nil && ctx.Err() == nil && refusal.MatchString(err.Error())
-	if turn.Note(login, !refused); refused {
-		return fmt.Errorf("%w, and that the BMC answers", providers.LoginRefused(login))
+	s, err := b.open(ctx, turn, login)
+	if err != nil {
+		return err
+	}
+	defer s.close()
+
+	err = operation(s)
+	if errors.Is(err, providers.ErrLoginRefused) {
+		turn.Note(login, false)
 	}
 	return err
 }
 
-// interruptibly is for the AMT library, which ignores its context while it connects and panics on some
-// replies. A call that is left behind sends no command, because those do heed the context.
-func interruptibly(ctx context.Context, call func() error) error {
-	result := make(chan error, 1)
-	go func() {
-		defer func() {
-			if cause := recover(); cause != nil {
-				result <- fmt.Errorf("its reply could not be read: %v", cause)
-			}
-		}()
-		result <- call()
-	}()
-	select {
-	case err := <-result:
-		return err
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
+// wait is how long a reply is awaited: twice as long after each silence, up to four times the shortest.
+func (b *BMC) wait(shortest time.Duration) time.Duration { return shortest << min(b.silences, 2) }
 
-// powerState finds the state in AMT's one word, and among ipmitool's warnings.
-var powerState = regexp.MustCompile(`(?m)^(?:Chassis Power is )?(on|off)$`)
-
-func isOn(ctx context.Context, p provider) (bool, error) {
-	text, err := p.PowerStateGet(ctx)
-	if state := powerState.FindStringSubmatch(text); state != nil {
-		return state[1] == "on", nil
-	}
-	return false, cmp.Or(err, fmt.Errorf("it gives the power state as %.200q", text))
-}
-
-func (b *BMC) read(ctx context.Context, holdOff time.Duration) (bool, error) {
-	var on atomic.Bool
-	err := b.do(ctx, holdOff, func(p provider) error {
-		state, err := isOn(ctx, p)
-		on.Store(state)
+func (b *BMC) read(ctx context.Context, holdOff time.Duration) (state powerState, err error) {
+	err = b.do(ctx, holdOff, func(s session) error {
+		state, err = s.powerState(ctx)
 		return err
 	})
-	return on.Load(), err
+	return state, err
 }
 
 // IsOn reads the power state.
-func (b *BMC) IsOn(ctx context.Context) (bool, error) { return b.read(ctx, gate.StepHoldOff) }
+func (b *BMC) IsOn(ctx context.Context) (bool, error) {
+	state, err := b.read(ctx, gate.StepHoldOff)
+	return state != off, err
+}
 
 // Vitals returns the power state.
 func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
-	on, err := b.read(ctx, gate.ProbeHoldOff)
-	return providers.Vitals{Power: providers.PowerState(on)}, err
+	state, err := b.read(ctx, gate.ProbeHoldOff)
+	if err != nil {
+		return providers.Vitals{}, err
+	}
+	return providers.Vitals{Power: providers.PowerState(state != off)}, nil
 }
 
 // Health only checks that the BMC answers.
@@ -152,40 +122,38 @@ func (b *BMC) Health(ctx context.Context) (string, error) {
 	return "", err
 }
 
-// Inspect fails, because neither provider lists hardware.
+// Inspect fails, because neither driver lists hardware.
 func (*BMC) Inspect(context.Context) (*v1.Hardware, error) {
 	return nil, providers.Permanent(errors.New(`this kind of BMC cannot list hardware; give the inspect step the mode "installer"`))
 }
 
-// PowerOn returns once the machine reads as on.
-func (b *BMC) PowerOn(ctx context.Context) error { return b.power(ctx, "on") }
+// PowerOn returns once the machine reads as on. It wakes one that sleeps.
+func (b *BMC) PowerOn(ctx context.Context) error { return b.power(ctx, on) }
 
-// PowerOff returns once the machine reads as off.
-func (b *BMC) PowerOff(ctx context.Context) error { return b.power(ctx, "off") }
+// PowerOff cuts the power, and returns once the machine reads as off.
+func (b *BMC) PowerOff(ctx context.Context) error { return b.power(ctx, off) }
 
-func (b *BMC) power(ctx context.Context, state string) error {
-	return b.do(ctx, gate.StepHoldOff, func(p provider) error {
-		return providers.Reach(ctx, func() (bool, error) {
-			on, err := isOn(ctx, p)
-			return err == nil && on == (state == "on"), err
-		}, func() error {
-			_, err := p.PowerSet(ctx, state)
-			return err
-		})
-	})
+// power logs in for each look, since a login need not survive a change of power.
+func (b *BMC) power(ctx context.Context, want powerState) error {
+	reached := func() (bool, error) {
+		state, err := b.read(ctx, gate.StepHoldOff)
+		return state == want, err
+	}
+	command := func() error {
+		return b.do(ctx, gate.StepHoldOff, func(s session) error { return s.switchPower(ctx, want) })
+	}
+	return providers.Reach(ctx, reached, command)
 }
 
-// BootOnce sets the next boot. bmclib has no way to read that back.
+// PressPowerButton asks the OS to shut down.
+func (b *BMC) PressPowerButton(ctx context.Context) error {
+	return b.do(ctx, gate.StepHoldOff, func(s session) error { return s.pressButton(ctx) })
+}
+
+// BootOnce sets the next boot.
 func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
-	name, ok := map[providers.BootDevice]string{providers.BootPXE: "pxe", providers.BootDisk: "disk"}[device]
-	if !ok {
-		return providers.Permanent(fmt.Errorf("%s:// can netboot only by PXE", b.Endpoint.Scheme))
+	if device != providers.BootPXE && device != providers.BootDisk {
+		return providers.Permanent(fmt.Errorf("BMC of %s: %s:// can netboot only by PXE", b.Machine.GetMachineId(), b.Endpoint.Scheme))
 	}
-	if b.Endpoint.Scheme == "amt" && device == providers.BootDisk {
-		return nil // it knows only PXE, which lasts for one boot; after that the edge sends a machine to its disk
-	}
-	return b.do(ctx, gate.StepHoldOff, func(p provider) error {
-		_, err := p.BootDeviceSet(ctx, name, false, providers.UsesEFI(b.Machine))
-		return err
-	})
+	return b.do(ctx, gate.StepHoldOff, func(s session) error { return s.bootOnce(ctx, device) })
 }
