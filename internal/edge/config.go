@@ -59,7 +59,7 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
 	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr, "host:port at which machines reach the edge; by default the one that they asked")
 	flags.StringVar(&c.InstallerArgs, "installer-args", c.InstallerArgs, "more kernel arguments for the installer")
-	flags.StringVar(&c.MediaTLSAddr, "media-tls-addr", c.MediaTLSAddr, "address for virtual media over HTTPS, such as :7443; empty for none")
+	flags.StringVar(&c.MediaTLSAddr, "media-tls-addr", c.MediaTLSAddr, "address for ISOs over HTTPS, such as :7443; empty for none")
 	flags.StringVar(&c.MediaCertFile, "media-cert-file", c.MediaCertFile, "certificate for it; by default the edge makes and keeps one")
 	flags.StringVar(&c.MediaKeyFile, "media-key-file", c.MediaKeyFile, "key of that certificate")
 	flags.StringVar(&c.TFTPAddr, "tftp-addr", c.TFTPAddr, "address for TFTP, such as :69; empty for none")

@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -83,7 +84,8 @@ func TestMediaOverHTTPS(t *testing.T) {
 
 	for name, c := range map[string]struct{ method, path, byteRange, want string }{
 		"the installer is sent to the boot port": {
-			http.MethodGet, "/media/installing.iso", "", fmt.Sprintf("200 %d bytes headlinux /vmlinuz 'metalrun.edge=127.0.0.1:7402'", size),
+			http.MethodGet, "/media/installing.iso", "",
+			fmt.Sprintf("200 %d bytes headlinux /vmlinuz 'metalrun.edge=127.0.0.1:7402'", size),
 		},
 		"head":           {http.MethodHead, "/media/installing.iso", "", fmt.Sprintf("200 %d bytes ", size)},
 		"a range":        {http.MethodGet, "/media/installing.iso", "2-8", "206 7 bytes adlinux"},
@@ -93,6 +95,13 @@ func TestMediaOverHTTPS(t *testing.T) {
 		if got := fetchAsOpenBMC(e, trusted, c.method, c.path, c.byteRange); !strings.HasPrefix(got, c.want) {
 			t.Errorf("%s: got %.200q, want %q", name, got, c.want)
 		}
+	}
+	// OpenBMC reads through libcurl, whose rules for trusting a certificate are not Go's.
+	url := "https://" + e.MediaTLSAddr + "/media/installing.iso"
+	curl := exec.Command("curl", "-sS", "--noproxy", "*", "--cacert", e.DataDir+"/media.crt", "-r", "2-8",
+		"--tls13-ciphers", "TLS_AES_256_GCM_SHA384", url)
+	if got, err := curl.CombinedOutput(); err != nil || string(got) != "adlinux" {
+		t.Errorf("curl gave %v: %s", err, got)
 	}
 	if mode := must(os.Stat(e.DataDir + "/media.key")).Mode().Perm(); mode != 0o600 {
 		t.Errorf("the key has the mode %v", mode)
@@ -116,7 +125,8 @@ func TestAGivenMediaCertificateIsRenewedInPlace(t *testing.T) {
 	}
 	must(0, e.makeMediaCertificate(disk, e.MediaCertFile, e.MediaKeyFile))
 	second := must(os.ReadFile(e.MediaCertFile))
-	if got := fetchAsOpenBMC(e, second, http.MethodHead, "/media/good.iso", ""); !strings.HasPrefix(got, "200") || bytes.Equal(first, second) {
+	got := fetchAsOpenBMC(e, second, http.MethodHead, "/media/good.iso", "")
+	if !strings.HasPrefix(got, "200") || bytes.Equal(first, second) {
 		t.Errorf("after a renewal, got %q", got)
 	}
 }

@@ -120,7 +120,8 @@ func (s session) bootDellCD(sys system, dell idrac) error {
 	if !isRefusal(err) {
 		return err
 	}
-	err = fmt.Errorf("boot from the virtual CD: %w; check that the account may configure the iDRAC, or add ?cd=Cd to spec.bmc_endpoint", err)
+	const advice = "check that the account may configure the iDRAC, or add ?cd=Cd to spec.bmc_endpoint"
+	err = fmt.Errorf("boot from the virtual CD: %w; %s", err, advice)
 	if isCertain(err) && sys.PowerState == "Off" {
 		return providers.Permanent(err)
 	}
@@ -228,7 +229,7 @@ const serverBootProfile = `<SystemConfiguration><Component FQDD="%s">` +
 var otherJob = regexp.MustCompile(`LC068|RAC0679`)
 
 // importServerBoot imports the iDRAC's own settings alone, which apply at once and with no restart. The shutdown
-// type NoReboot is not named, since it may park the job until the next boot, and a parked job blocks all others.
+// type NoReboot is not named, since it parks even such a job until the next boot.
 func (s session) importServerBoot(sys system, dell idrac, want serverBoot) error {
 	if dell.importPath() == "" {
 		return errors.New("it shows no ServerBoot settings; check that the account may configure the iDRAC")

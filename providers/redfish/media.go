@@ -179,7 +179,8 @@ func (s session) replaceMedium(d drive, url string) error {
 func mediaAdvice(url string) string {
 	const always = "check that the BMC can reach it, and is licensed for virtual media"
 	if strings.HasPrefix(strings.ToLower(url), "http://") {
-		return always + "; some, such as OpenBMC, mount nothing over HTTP, so give the edge --media-tls-addr and the provider an https media_url"
+		return always + "; some, such as OpenBMC, mount nothing over HTTP, " +
+			"so give the edge --media-tls-addr and the provider an https media_url"
 	}
 	return always + "; some, such as OpenBMC, must also trust the edge's certificate, which must name the host in media_url"
 }

@@ -85,7 +85,7 @@ func (v *vendorBMC) serve(w http.ResponseWriter, r *http.Request) bool {
 			"#OemManager.ImportSystemConfigurationPreview": {"target": "/preview"},
 			"#OemManager.ImportSystemConfiguration": {"target": "/import"}}}}`, v.model, attributes)
 	case "GET /attributes/iDRAC.Embedded.":
-		fmt.Fprintf(w, `{"Attributes": {"ServerBoot.1.FirstBootDevice": %q, "ServerBoot.1.BootOnce": "Enabled", "Other": 1}}`, v.firstDevice)
+		fmt.Fprintf(w, `{"Attributes": {"ServerBoot.1.FirstBootDevice": %q, "ServerBoot.1.BootOnce": "Enabled"}}`, v.firstDevice)
 	case "PATCH /attributes/iDRAC.Embedded.":
 		v.firstDevice = request.Attributes["ServerBoot.1.FirstBootDevice"]
 	case "POST /import":
@@ -157,7 +157,8 @@ func TestMediaTargetInTheEndpointIsHonoured(t *testing.T) {
 			v := &vendorBMC{model: model}
 			b := v.driver(t)
 			b.Endpoint.Options.Set("cd", "RemoteDrive")
-			if err := b.BootOnce(t.Context(), providers.BootCD); err != nil || v.boot.Target != "RemoteDrive" || v.firstDevice != "Normal" {
+			err := b.BootOnce(t.Context(), providers.BootCD)
+			if err != nil || v.boot.Target != "RemoteDrive" || v.firstDevice != "Normal" {
 				t.Fatalf("%v; the override is %v, and Dell's %s", err, v.boot, v.firstDevice)
 			}
 		})
@@ -242,7 +243,8 @@ func TestMediaOnOpenBMC(t *testing.T) {
 func TestMediaInsertedTwiceTakesOneDrive(t *testing.T) {
 	v := &vendorBMC{listsOneAction: true}
 	b := v.driver(t)
-	if err := errors.Join(b.InsertMedia(t.Context(), plainISO), b.InsertMedia(t.Context(), plainISO)); err != nil || v.images["1"] != plainISO {
+	err := errors.Join(b.InsertMedia(t.Context(), plainISO), b.InsertMedia(t.Context(), plainISO))
+	if err != nil || v.images["1"] != plainISO {
 		t.Fatalf("%v; it holds %v", err, v.images)
 	}
 }
