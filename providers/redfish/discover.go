@@ -2,71 +2,290 @@ package redfish
 
 import (
 	"context"
+	"crypto/sha256"
 	"crypto/tls"
 	"encoding/json"
+	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
 
-// Answers reports whether an address has a Redfish service. It sends no login and pins nothing, since
-// a range of addresses holds other things too.
-func Answers(ctx context.Context, endpoint providers.BMCEndpoint) bool {
-	req, err := http.NewRequestWithContext(ctx, http.MethodGet, origin(endpoint)+"/redfish/v1/", nil)
-	if err != nil {
-		return false
-	}
-	resp, err := (&http.Transport{
-		DialContext: (&net.Dialer{Timeout: 3 * time.Second}).DialContext, DisableKeepAlives: true,
-		TLSClientConfig: &tls.Config{InsecureSkipVerify: true, CurvePreferences: curves},
-	}).RoundTrip(req)
-	if err != nil {
-		return false
-	}
-	defer resp.Body.Close()
-	var root struct{ Systems link }
-	return json.NewDecoder(io.LimitReader(resp.Body, 1<<20)).Decode(&root) == nil && root.Systems.Path != ""
+// These are the ways in which an address shows no sign of a BMC.
+var (
+	// ErrNoConnection means that nothing takes a connection.
+	ErrNoConnection = errors.New("it takes no connection")
+	// ErrNoGreeting means that something takes a connection, and then drops it or says nothing.
+	ErrNoGreeting = errors.New("it takes a connection and does not answer")
+	// ErrNotRedfish means that something answers, and not with a Redfish service root.
+	ErrNotRedfish = errors.New("it does not answer with Redfish")
+)
+
+var (
+	errBusy      = errors.New("it is busy")
+	errHandshake = errors.New("the TLS handshake fails")
+)
+
+const (
+	greetingWait = 40 * time.Second
+	// busyPatience is how long a scan goes on asking a BMC that says that it is busy.
+	busyPatience = 30 * time.Second
+	// droppedTries is for an address that drops connections, which is seldom a BMC.
+	droppedTries = 3
+)
+
+// Greeting is what a Redfish service tells anyone.
+type Greeting struct {
+	// SystemsPath leads to its systems, and needs a login.
+	SystemsPath string
+	// Certificate is the SHA-256 of its certificate in hexadecimal, or "" without TLS.
+	Certificate string
+	// LegacyTLS means that it can be reached only with ?tls=legacy.
+	LegacyTLS bool
 }
 
-// Identity is what tells one system from another.
+// Answers reports whether an address has a Redfish service that the endpoint's options can reach. It sends
+// no login and pins nothing, since a range of addresses holds other things too.
+func Answers(ctx context.Context, endpoint providers.BMCEndpoint) bool {
+	_, err := readRoot(ctx, endpoint)
+	return err == nil
+}
+
+// Greet is a patient Answers, which finds out for itself whether old TLS is needed.
+func Greet(ctx context.Context, endpoint providers.BMCEndpoint) (Greeting, error) {
+	began := time.Now()
+	for try := 1; ; try++ {
+		greeting, err := readRootOverAnyTLS(ctx, endpoint)
+		busy := errors.Is(err, errBusy)
+		dropped := errors.Is(err, ErrNoGreeting) && try < droppedTries
+		if (!busy && !dropped) || time.Since(began) > busyPatience {
+			return greeting, err
+		}
+		if err := loop.Pause(ctx, time.Second, nil); err != nil {
+			return greeting, err
+		}
+	}
+}
+
+func readRootOverAnyTLS(ctx context.Context, endpoint providers.BMCEndpoint) (Greeting, error) {
+	endpoint.Options = nil
+	greeting, err := readRoot(ctx, endpoint)
+	// Some old servers hang up on a hello that they do not like.
+	hungUp := errors.Is(err, ErrNoGreeting) && !errors.Is(err, context.DeadlineExceeded) && endpoint.Scheme != "redfish+http"
+	if !hungUp && !errors.Is(err, errHandshake) {
+		return greeting, err
+	}
+
+	legacy := endpoint
+	legacy.Options = url.Values{"tls": {"legacy"}}
+	legacyGreeting, err := readRoot(ctx, legacy)
+	if err != nil {
+		return Greeting{}, err
+	}
+	// The first failure may have been chance.
+	greeting, err = readRoot(ctx, endpoint)
+	if errors.Is(err, ErrNoGreeting) || errors.Is(err, errHandshake) {
+		legacyGreeting.LegacyTLS = true
+		return legacyGreeting, nil
+	}
+	return greeting, err
+}
+
+func readRoot(ctx context.Context, endpoint providers.BMCEndpoint) (Greeting, error) {
+	ctx, cancel := context.WithTimeout(ctx, greetingWait)
+	defer cancel()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, origin(endpoint)+"/redfish/v1/", nil)
+	if err != nil {
+		return Greeting{}, err
+	}
+	req.Header.Set("Accept", "application/json")
+	anonymous, err := (&BMC{Endpoint: endpoint}).newTransport(ctx)
+	if err != nil {
+		return Greeting{}, err
+	}
+	anonymous.DialContext = (&net.Dialer{Timeout: 3 * time.Second}).DialContext
+	anonymous.TLSClientConfig.VerifyConnection = nil
+	resp, err := anonymous.RoundTrip(req)
+	if err != nil {
+		return Greeting{}, explainSilence(err)
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(io.LimitReader(resp.Body, 1<<20))
+	if err != nil {
+		return Greeting{}, explainSilence(err)
+	}
+	if resp.StatusCode == http.StatusInternalServerError || isBusyReply(resp.StatusCode, body) {
+		return Greeting{}, fmt.Errorf("%w, and answers with HTTP status %d; scan it again later", errBusy, resp.StatusCode)
+	}
+
+	var greeting Greeting
+	if resp.TLS != nil {
+		greeting.Certificate = fmt.Sprintf("%x", sha256.Sum256(resp.TLS.PeerCertificates[0].Raw))
+	}
+	var root struct{ Systems link }
+	if json.Unmarshal(body, &root) != nil || root.Systems.Path == "" {
+		return greeting, ErrNotRedfish
+	}
+	greeting.SystemsPath = root.Systems.Path
+	return greeting, nil
+}
+
+func explainSilence(err error) error {
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	switch {
+	case isDialError(err):
+		return fmt.Errorf("%w: %w", ErrNoConnection, err)
+	case notTLS || strings.Contains(err.Error(), "malformed HTTP"):
+		return ErrNotRedfish
+	case isOldTLS(err) || strings.Contains(err.Error(), "tls: "):
+		return fmt.Errorf("%w: %w; if it is a BMC, update its firmware or register it with ipmi://", errHandshake, err)
+	}
+	return fmt.Errorf("%w: %w", ErrNoGreeting, err)
+}
+
+func isDialError(err error) bool {
+	failed, ok := errors.AsType[*net.OpError](err)
+	return ok && failed.Op == "dial"
+}
+
+// TryLogin finds out whether the BMC takes a login that may well be wrong, at the cost of one failure at most.
+// If not, the error wraps providers.ErrLoginRefused. The path is one that needs a login.
+func (b *BMC) TryLogin(ctx context.Context, path string) error {
+	b.oneLoginTry = true
+	defer func() { b.oneLoginTry = false }()
+	// A request that timed out would be sent again, so it gets a long wait from the start.
+	b.timeouts = max(b.timeouts, 2)
+	unjudged := func(err error) bool { return isTrouble(err) || isDialError(err) }
+	return outwait(ctx, unjudged, func() error {
+		return b.do(ctx, gate.StepHoldOff, func(s session) error {
+			_, _, err := get[struct{}](s, path)
+			if httpStatus(err) == http.StatusForbidden && !isBusy(err) && !sessionsFull.MatchString(err.Error()) {
+				return fmt.Errorf("%w: %w", providers.ErrLoginRefused, err)
+			}
+			return err
+		})
+	})
+}
+
+// isTrouble reports whether the BMC answered that it cannot serve a request now.
+func isTrouble(err error) bool {
+	return httpStatus(err) >= 500 || isBusy(err) || errors.Is(err, ErrSessionLimit)
+}
+
+// outwait repeats an operation while it fails in a way that may pass, for busyPatience from the first failure.
+func outwait(ctx context.Context, mayPass func(error) bool, operation func() error) error {
+	err := operation()
+	for began := time.Now(); err != nil && mayPass(err) && time.Since(began) < busyPatience; {
+		if err := loop.Pause(ctx, time.Second, nil); err != nil {
+			return err
+		}
+		err = operation()
+	}
+	return err
+}
+
+// Identity is what tells one system from another. A field is empty where the BMC gives a placeholder.
 type Identity struct {
 	// Path is empty if the BMC has no other system.
 	Path, Serial string
-	MACs         []string
+	// MACs are in the order of their ports' names.
+	MACs []string
+	// UUID is in lower case. SKU is a Dell's service tag, and with other vendors names the model.
+	UUID, SKU string
+	// SystemPath is the system's path, even if the BMC has no other.
+	SystemPath string
 }
 
-// placeholder matches what boards report when nobody gave them a serial number.
-var placeholder = regexp.MustCompile(`^(?i)(0*|0123456789|1234567890?|n/?a|none|unknown|default string|not specified|system serial number|to be filled.*)$`)
+var placeholder = regexp.MustCompile(`^(?i)([0 .-]*|x+|f{8,}|0?123456789|1234567890|n/?a|none|null|empty|invalid|unknown|undefined|` +
+	`default( string)?|not (specified|available|applicable|present|set)|(system|chassis|base ?board) serial number|` +
+	`serial ?(number)?|(system )?sku( number)?|to be filled.*|o\.?e\.?m\.?|tbd)$`)
+
+// RealSerial trims a serial number or a SKU. It returns "" for what boards report when nobody gave them one.
+func RealSerial(text string) string {
+	text = strings.TrimSpace(strings.ReplaceAll(text, "\x00", ""))
+	if placeholder.MatchString(text) {
+		return ""
+	}
+	return text
+}
+
+var (
+	uuidForm = regexp.MustCompile(`^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$`)
+	// stockUUIDs come with firmware, and so are on many boards.
+	stockUUIDs = []string{
+		"03000200-0400-0500-0006-000700080009", "00020003-0004-0005-0006-000700080009",
+		"12345678-1234-5678-90ab-cddeefaabbcc", "4c4c4544-0000-2010-8020-80c04f202020",
+	}
+)
+
+func realUUID(text string) string {
+	text = strings.ToLower(strings.Trim(text, " {}"))
+	if !uuidForm.MatchString(text) || slices.Contains(stockUUIDs, text) {
+		return ""
+	}
+	if oneDigit := strings.Trim(text, text[:1]+"-") == ""; oneDigit {
+		return ""
+	}
+	return text
+}
 
 // Systems lists the systems that the BMC can power. It fails on a partial list of MACs, which would
 // read as a NIC that was taken out.
 func (b *BMC) Systems(ctx context.Context) (found []Identity, err error) {
 	err = b.do(ctx, gate.StepHoldOff, func(s session) error {
 		hosts, err := s.hostSystems()
+		if err != nil {
+			return err
+		}
 		for _, host := range hosts {
-			nics, err := s.nics(host.system)
+			id, err := s.identify(host)
 			if err != nil {
 				return err
 			}
-			id := Identity{Serial: placeholder.ReplaceAllString(strings.TrimSpace(host.SerialNumber), "")}
 			if len(hosts) > 1 {
 				id.Path = host.path
 			}
-			for _, nic := range nics {
-				if !slices.Contains(id.MACs, nic.GetMacAddress()) {
-					id.MACs = append(id.MACs, nic.GetMacAddress())
-				}
-			}
 			found = append(found, id)
 		}
+		return nil
+	})
+	return found, err
+}
+
+// AwaitSystems is Systems for a BMC that may be busy, or lose its link, for a short while.
+func (b *BMC) AwaitSystems(ctx context.Context) (found []Identity, err error) {
+	mayPass := func(err error) bool {
+		_, network := errors.AsType[net.Error](err)
+		return isTrouble(err) || network || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF)
+	}
+	err = outwait(ctx, mayPass, func() error {
+		found, err = b.Systems(ctx)
 		return err
 	})
 	return found, err
+}
+
+func (s session) identify(host hostSystem) (Identity, error) {
+	nics, err := s.nics(host.system)
+	if err != nil {
+		return Identity{}, err
+	}
+	id := Identity{SystemPath: host.path, Serial: RealSerial(host.SerialNumber), SKU: RealSerial(host.SKU), UUID: realUUID(host.UUID)}
+	for _, nic := range nics {
+		addr := nic.GetMacAddress()
+		if addr != "ff:ff:ff:ff:ff:ff" && !slices.Contains(id.MACs, addr) {
+			id.MACs = append(id.MACs, addr)
+		}
+	}
+	return id, nil
 }
