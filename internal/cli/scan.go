@@ -61,6 +61,7 @@ func (a *app) startScanCommand() *cobra.Command {
 	flags.Int32Var(&req.Rate, "rate", 20, "addresses to ask each second")
 	flags.BoolVar(&req.PlainHttp, "plain-http", false, "ask without TLS")
 	flags.BoolVar(&req.AcceptNewCertificates, "accept-new-certificates", false, "trust BMCs whose certificate has changed, as a replaced blade's has")
+	flags.BoolVar(&req.AllowLegacyTls, "allow-legacy-tls", false, "log in to BMCs that have only old TLS, and give them ?tls=legacy")
 	flags.StringVar(&req.RequestId, "request-id", "", "idempotency key; by default a new one")
 	flags.BoolVarP(&follow, "follow", "f", false, "show what it finds; Ctrl-C only detaches")
 	return cmd

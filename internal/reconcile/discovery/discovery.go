@@ -5,9 +5,7 @@ package discovery
 import (
 	"cmp"
 	"context"
-	"errors"
 	"log/slog"
-	"net"
 	"slices"
 	"strconv"
 	"sync"
@@ -21,9 +19,6 @@ import (
 	"github.com/metalrun/metalrun/internal/loop"
 	"github.com/metalrun/metalrun/internal/site"
 	"github.com/metalrun/metalrun/internal/store"
-	"github.com/metalrun/metalrun/providers"
-	"github.com/metalrun/metalrun/providers/gate"
-	"github.com/metalrun/metalrun/providers/redfish"
 )
 
 // Run works through the scans, oldest first, until ctx ends. It must run on one executor at a time. Its
@@ -31,13 +26,17 @@ import (
 func Run(ctx context.Context, s *site.Site, feed *events.Feed, log *slog.Logger) {
 	started, stop := feed.Signal(func(event store.Event) bool { return event.GetType() == "discovery.scan_started" })
 	defer stop()
-	gates := &gate.Set{}
 	loop.Loop{Name: "discovery", Every: 10 * time.Second, Wake: started}.Run(ctx, log, func(ctx context.Context) error {
 		scan, err := s.Store.NextScan(ctx)
 		if scan == nil || err != nil {
 			return err
 		}
-		if err := (&scanner{site: s, gates: gates, req: scan.GetRequest()}).run(store.WithActor(ctx, scan.GetScanId()), scan); err != nil {
+		ctx = store.WithActor(ctx, scan.GetScanId())
+		scanner, err := newScanner(ctx, s, scan)
+		if err != nil {
+			return err
+		}
+		if err := scanner.run(ctx, scan); err != nil {
 			return err
 		}
 		started.Raise()
@@ -45,110 +44,154 @@ func Run(ctx context.Context, s *site.Site, feed *events.Feed, log *slog.Logger)
 	})
 }
 
+// scanner carries out one scan.
 type scanner struct {
-	site  *site.Site
-	gates *gate.Set
-	req   *v1.StartScanRequest
+	site    *site.Site
+	req     *v1.StartScanRequest
+	created time.Time
+
+	scheme, port string
+	hosts        []string
+	covered      map[string]bool
+	batchSize    int
+	pace         *rate.Limiter
+
+	// known is read by many goroutines while a batch is asked, and changed by one while it is settled.
 	known *inventory
+	// answers has each BMC asked once in a batch, however many machines depend on what it says.
+	answers *sync.Map
+}
+
+func newScanner(ctx context.Context, s *site.Site, scan *v1.Scan) (*scanner, error) {
+	req := scan.GetRequest()
+	addresses, err := iprange.Expand(req.GetRanges()...)
+	if err != nil {
+		return nil, err
+	}
+	known, err := loadInventory(ctx, s.Store, req)
+	if err != nil {
+		return nil, err
+	}
+	scheme, port := "redfish", 443
+	if req.GetPlainHttp() {
+		scheme, port = "redfish+http", 80
+	}
+	perSecond := cmp.Or(int(req.GetRate()), 20)
+	made := &scanner{
+		site: s, req: req, created: scan.GetCreatedAt().AsTime(), known: known,
+		scheme: scheme, port: strconv.Itoa(cmp.Or(int(req.GetPort()), port)), covered: map[string]bool{},
+		batchSize: 4 * perSecond, pace: rate.NewLimiter(rate.Limit(perSecond), 1),
+	}
+	for _, addr := range addresses {
+		made.hosts = append(made.hosts, addr.String())
+		made.covered[addr.String()] = true
+	}
+	return made, nil
 }
 
 func (s *scanner) run(ctx context.Context, scan *v1.Scan) error {
-	addresses, err := iprange.Expand(s.req.GetRanges()...)
-	if err != nil {
-		return err
-	}
-	if s.known, err = loadInventory(ctx, s.site.Store, s.req); err != nil {
-		return err
-	}
-	perSecond := cmp.Or(int(s.req.GetRate()), 20)
-	pace := rate.NewLimiter(rate.Limit(perSecond), 1)
-
 	for scan.GetPhase() == v1.Scan_RUNNING {
-		progress, batch := store.ScanProgress{Deferred: slices.Clone(scan.GetDeferred())}, []string{}
-		rest := addresses[scan.GetProbed():]
-		if progress.Probed = min(len(rest), 4*perSecond); progress.Probed == 0 {
-			size := min(len(progress.Deferred), 4*perSecond)
-			batch, progress.Deferred = progress.Deferred[:size], progress.Deferred[size:]
+		progress, err := s.runBatch(ctx, scan)
+		if err != nil {
+			return err
 		}
-		for _, addr := range rest[:progress.Probed] {
-			batch = append(batch, addr.String())
-		}
-
-		answers := make([]answer, len(batch))
-		var asking sync.WaitGroup
-		for i := 0; i < len(batch) && pace.Wait(ctx) == nil; i++ {
-			asking.Go(func() { answers[i] = s.ask(ctx, batch[i]) })
-		}
-		if asking.Wait(); ctx.Err() != nil {
-			return context.Cause(ctx)
-		}
-		for i, a := range answers {
-			if progress.Probed > 0 && s.known.wouldReplace(a) {
-				progress.Deferred = append(progress.Deferred, batch[i])
-				continue
-			}
-			findings, err := s.known.settle(ctx, a)
+		if int(scan.GetProbed())+progress.Probed == len(s.hosts) && len(progress.Deferred) == 0 {
+			missing, err := s.unreachable(ctx, scan.GetScanId(), progress.Findings)
 			if err != nil {
 				return err
 			}
-			progress.Findings = append(progress.Findings, findings...)
+			progress.Findings = append(progress.Findings, missing...)
 		}
-		if scan, err = s.site.Store.AdvanceScan(ctx, scan, progress); err != nil {
+		scan, err = s.site.Store.AdvanceScan(ctx, scan, progress)
+		if err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// answer is what one address said. With no systems and no error, nothing there speaks Redfish.
-type answer struct {
-	bmc          providers.BMCEndpoint
-	credentialID string
-	systems      []redfish.Identity
-	err          error
-}
-
-func (s *scanner) ask(ctx context.Context, addr string) (a answer) {
-	a.bmc = providers.BMCEndpoint{Scheme: "redfish", HostPort: net.JoinHostPort(addr, strconv.Itoa(cmp.Or(int(s.req.GetPort()), 443)))}
-	if s.req.GetPlainHttp() {
-		a.bmc = providers.BMCEndpoint{Scheme: "redfish+http", HostPort: net.JoinHostPort(addr, strconv.Itoa(cmp.Or(int(s.req.GetPort()), 80)))}
+// runBatch takes the next addresses of the ranges, or once there are none, the next that were deferred.
+func (s *scanner) runBatch(ctx context.Context, scan *v1.Scan) (store.ScanProgress, error) {
+	rest := s.hosts[scan.GetProbed():]
+	progress := store.ScanProgress{Probed: min(len(rest), s.batchSize), Deferred: slices.Clone(scan.GetDeferred())}
+	batch := rest[:progress.Probed]
+	firstPass := len(batch) > 0
+	if !firstPass {
+		size := min(len(progress.Deferred), s.batchSize)
+		batch = progress.Deferred[:size]
+		progress.Deferred = progress.Deferred[size:]
 	}
-	greeting, cancel := context.WithTimeout(ctx, 20*time.Second)
-	defer cancel()
-	if !redfish.Answers(greeting, a.bmc) {
-		return a
+	answers, err := s.askAll(ctx, batch)
+	if err != nil {
+		return progress, err
 	}
 
-	// The credential that is known to work goes first, so that a rescan costs no failed login.
-	ids := slices.Clone(s.req.GetCredentialRefs())
-	for _, machine := range s.known.behind(a.bmc.HostPort) {
-		if i := slices.Index(ids, machine.GetSpec().GetBmcCredentialRef()); i > 0 {
-			ids[0], ids[i] = ids[i], ids[0]
+	look := s.lookFor(ctx)
+	for _, a := range answers {
+		due := now
+		if firstPass {
+			due = s.known.turnOf(a, look)
+		}
+		switch due {
+		case afterAllAnswers:
+			progress.Deferred = slices.Insert(progress.Deferred, 0, a.host)
+		case afterAllMoves:
+			progress.Deferred = append(progress.Deferred, a.host)
+		case now:
+			findings, err := s.known.settle(ctx, a, look)
+			if err != nil {
+				return progress, err
+			}
+			progress.Findings = append(progress.Findings, findings...)
 		}
 	}
-	ctx, cancel = context.WithTimeout(ctx, 3*time.Minute)
-	defer cancel()
-	var lender providers.Site = s.site
-	if s.req.GetAcceptNewCertificates() {
-		lender = trusting{s.site}
-	}
-	for _, a.credentialID = range ids {
-		machine := &v1.Machine{MachineId: addr, Spec: &v1.MachineSpec{BmcCredentialRef: a.credentialID}}
-		a.systems, a.err = (&redfish.BMC{Machine: machine, Endpoint: a.bmc, Site: lender, Gates: s.gates}).Systems(ctx)
-		if !errors.Is(a.err, providers.ErrLoginRefused) {
+	return progress, context.Cause(ctx)
+}
+
+func (s *scanner) askAll(ctx context.Context, hosts []string) ([]answer, error) {
+	s.answers = &sync.Map{}
+	answers := make([]answer, len(hosts))
+	var asking sync.WaitGroup
+	for i, host := range hosts {
+		if s.pace.Wait(ctx) != nil {
 			break
 		}
+		asking.Go(func() { answers[i] = s.answerAt(ctx, host, s.port) })
 	}
-	return a
+	asking.Wait()
+	for _, a := range answers {
+		s.known.noteSeen(a)
+	}
+	// This asks the old BMCs of machines that seem to have moved, all at once, since each may be slow to fail.
+	for _, a := range answers {
+		asking.Go(func() { s.known.turnOf(a, s.lookFor(ctx)) })
+	}
+	asking.Wait()
+	return answers, context.Cause(ctx)
 }
 
-// trusting replaces a pin that differs.
-type trusting struct{ *site.Site }
-
-func (t trusting) Trust(ctx context.Context, peer, identity string) error {
-	err := t.Site.Trust(ctx, peer, identity)
-	if errors.Is(err, providers.ErrPinChanged) {
-		_, err = t.Store.AcceptPin(ctx, peer, identity)
+// unreachable reports the machines that should have answered in the ranges, and have turned up nowhere.
+func (s *scanner) unreachable(ctx context.Context, scanID string, unstored []*v1.Finding) ([]*v1.Finding, error) {
+	found, err := s.site.Store.ScannedMachines(ctx, scanID)
+	if err != nil {
+		return nil, err
 	}
-	return err
+	for _, finding := range unstored {
+		found[finding.GetMachineId()] = true
+	}
+	var findings []*v1.Finding
+	for _, host := range s.hosts {
+		for _, machine := range s.known.behind(host, s.port) {
+			tooNew := machine.GetCreatedAt().AsTime().After(s.created)
+			if found[machine.GetMachineId()] || tooNew || !speaksRedfish(machine) {
+				continue
+			}
+			found[machine.GetMachineId()] = true
+			findings = append(findings, &v1.Finding{
+				BmcEndpoint: machine.GetSpec().GetBmcEndpoint(), MachineId: machine.GetMachineId(), Outcome: v1.Finding_UNREACHABLE,
+				Message: "it does not answer at its bmc_endpoint",
+			})
+		}
+	}
+	return findings, nil
 }

@@ -1,235 +1,238 @@
 package discovery
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"maps"
 	"net"
 	"net/netip"
-	"regexp"
 	"slices"
 	"strings"
-
-	"google.golang.org/protobuf/proto"
+	"sync"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/iprange"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/mac"
 	"github.com/metalrun/metalrun/internal/store"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/redfish"
 )
 
-// inventory is the machines as a scan knows them. A machine follows its hardware: a known serial number
-// at a new address moves the machine's bmc_endpoint, so that BMCs which swap addresses cannot turn a
-// repave on the wrong server. Only hardware that nobody knows takes over the machine in its place.
+// inventory is the machines as a scan knows them, and the hardware that it has seen.
 type inventory struct {
 	store *store.Store
 	req   *v1.StartScanRequest
 
 	ids, ips map[string]bool
-	// byKey finds a machine by its serial number or a MAC, and byBMC by the host and port of its BMC.
-	byKey map[string]*v1.Machine
-	byBMC map[string][]*v1.Machine
-	pool  []netip.Addr
+	pool     []netip.Addr
+	// byKey finds machines by a UUID, a serial number or a MAC, and byHost by the name or an address of their BMC.
+	byKey, byHost map[string][]*v1.Machine
+	// resolved has the addresses of the BMCs that are registered by name.
+	resolved map[string][]string
+	// seen has, for each key, the systems that have reported it.
+	seen map[string]map[string]bool
+	// sighted has the machines whose hardware may be at some address that they could not be moved to.
+	sighted map[string]string
 }
 
-func loadInventory(ctx context.Context, s *store.Store, req *v1.StartScanRequest) (inv *inventory, err error) {
-	inv = &inventory{store: s, req: req, ids: map[string]bool{}, ips: map[string]bool{}, byKey: map[string]*v1.Machine{}, byBMC: map[string][]*v1.Machine{}}
+func newInventory() *inventory {
+	return &inventory{
+		ids: map[string]bool{}, ips: map[string]bool{}, byKey: map[string][]*v1.Machine{}, byHost: map[string][]*v1.Machine{},
+		seen: map[string]map[string]bool{}, sighted: map[string]string{},
+	}
+}
+
+func loadInventory(ctx context.Context, s *store.Store, req *v1.StartScanRequest) (*inventory, error) {
+	inv := newInventory()
+	inv.store = s
+	inv.req = req
 	if req.GetMachineIps() != "" {
-		if inv.pool, err = iprange.Expand(req.GetMachineIps()); err != nil {
+		pool, err := iprange.Expand(req.GetMachineIps())
+		if err != nil {
 			return nil, err
 		}
+		inv.pool = pool
 	}
-	return inv, s.EachMachine(ctx, "", inv.add)
+	var machines []*v1.Machine
+	err := s.EachMachine(ctx, "", func(machine *v1.Machine) { machines = append(machines, abridge(machine)) })
+	if err != nil {
+		return nil, err
+	}
+	inv.resolved = resolveBMCs(ctx, machines)
+	for _, machine := range machines {
+		inv.add(machine)
+	}
+	return inv, nil
 }
 
-func keys(serial string, macs []string) []string {
-	if serial == "" {
-		return macs
+// abridge keeps of a machine what a scan needs.
+func abridge(machine *v1.Machine) *v1.Machine {
+	status := machine.GetStatus()
+	return &v1.Machine{
+		MachineId: machine.GetMachineId(), Etag: machine.GetEtag(), CreatedAt: machine.GetCreatedAt(), Spec: machine.GetSpec(),
+		Status: &v1.MachineStatus{Phase: status.GetPhase(), Conditions: status.GetConditions(), Scanned: status.GetScanned()},
 	}
-	return append([]string{"serial " + strings.ToLower(serial)}, macs...)
 }
 
-func bmcOf(machine *v1.Machine) providers.BMCEndpoint {
-	endpoint, _ := providers.ParseBMCEndpoint(machine.GetSpec().GetBmcEndpoint())
-	return endpoint
+// resolveBMCs looks up the BMCs that have names. One that it misses is still known by its hardware.
+func resolveBMCs(ctx context.Context, machines []*v1.Machine) map[string][]string {
+	ctx, cancel := context.WithTimeout(ctx, 20*time.Second)
+	defer cancel()
+	var names []string
+	for _, machine := range machines {
+		host := hostOf(machine)
+		if _, err := netip.ParseAddr(host); err != nil && host != "" && !isRetired(machine) {
+			names = append(names, host)
+		}
+	}
+	slices.Sort(names)
+	names = slices.Compact(names)
+
+	addresses := make([][]string, len(names))
+	slots := make(chan struct{}, 32)
+	var lookups sync.WaitGroup
+	for i, name := range names {
+		slots <- struct{}{}
+		lookups.Go(func() {
+			addresses[i], _ = net.DefaultResolver.LookupHost(ctx, name)
+			<-slots
+		})
+	}
+	lookups.Wait()
+	resolved := map[string][]string{}
+	for i, name := range names {
+		resolved[name] = addresses[i]
+	}
+	return resolved
+}
+
+func isRetired(machine *v1.Machine) bool {
+	return machine.GetStatus().GetPhase() == v1.MachineStatus_RETIRED
 }
 
 func (inv *inventory) add(machine *v1.Machine) {
-	spec := machine.GetSpec()
-	if inv.ids[machine.GetMachineId()] = true; machine.GetStatus().GetPhase() == v1.MachineStatus_RETIRED {
+	inv.ids[machine.GetMachineId()] = true
+	if isRetired(machine) {
 		return
 	}
-	inv.ips[spec.GetIp()] = true
-	machine = &v1.Machine{MachineId: machine.GetMachineId(), Etag: machine.GetEtag(), Spec: spec}
-	for _, key := range keys(spec.GetSerial(), spec.GetMacAddresses()) {
-		inv.byKey[key] = machine
+	inv.ips[machine.GetSpec().GetIp()] = true
+	for _, key := range machineKeys(machine) {
+		inv.byKey[key] = append(inv.byKey[key], machine)
 	}
-	at := bmcOf(machine).HostPort
-	inv.byBMC[at] = append(inv.byBMC[at], machine)
+	for _, host := range inv.hostsOf(machine) {
+		inv.byHost[host] = append(inv.byHost[host], machine)
+	}
 }
 
 func (inv *inventory) remove(machine *v1.Machine) {
-	for _, key := range keys(machine.GetSpec().GetSerial(), machine.GetSpec().GetMacAddresses()) {
-		delete(inv.byKey, key)
+	same := func(other *v1.Machine) bool { return other == machine }
+	for _, key := range machineKeys(machine) {
+		inv.byKey[key] = slices.DeleteFunc(inv.byKey[key], same)
 	}
-	at := bmcOf(machine).HostPort
-	inv.byBMC[at] = slices.DeleteFunc(slices.Clone(inv.byBMC[at]), func(m *v1.Machine) bool { return m == machine })
+	for _, host := range inv.hostsOf(machine) {
+		inv.byHost[host] = slices.DeleteFunc(inv.byHost[host], same)
+	}
 }
 
-func (inv *inventory) behind(hostPort string) []*v1.Machine { return inv.byBMC[hostPort] }
-
-// owner is the machine that has this hardware. A NIC that has moved to a server with another serial
-// number does not make it the same server.
-func (inv *inventory) owner(found redfish.Identity) *v1.Machine {
-	for _, key := range keys(found.Serial, found.MACs) {
-		machine := inv.byKey[key]
-		if serial := machine.GetSpec().GetSerial(); machine != nil && (serial == "" || found.Serial == "" || strings.EqualFold(serial, found.Serial)) {
-			return machine
-		}
-	}
-	return nil
-}
-
-// occupant is the machine that is registered where a system was found.
-func (inv *inventory) occupant(a answer, found redfish.Identity) *v1.Machine {
-	for _, machine := range inv.behind(a.bmc.HostPort) {
-		if found.Path == "" || bmcOf(machine).Path == found.Path {
-			return machine
-		}
-	}
-	return nil
-}
-
-func (inv *inventory) wouldReplace(a answer) bool {
-	return slices.ContainsFunc(a.systems, func(found redfish.Identity) bool { return inv.owner(found) == nil && inv.occupant(a, found) != nil })
-}
-
-// settle acts on an answer. Only a failure of the database is an error.
-func (inv *inventory) settle(ctx context.Context, a answer) (findings []*v1.Finding, err error) {
-	endpoint := a.bmc.Scheme + "://" + a.bmc.HostPort
-	if a.err != nil {
-		finding := &v1.Finding{BmcEndpoint: endpoint, Outcome: v1.Finding_FAILED, Message: a.err.Error()}
-		if errors.Is(a.err, providers.ErrPinChanged) {
-			finding.Message += ", or scan with accept_new_certificates"
-		}
-		finding.MachineId = inv.occupant(a, redfish.Identity{}).GetMachineId()
-		return []*v1.Finding{finding}, nil
-	}
-	for _, found := range a.systems {
-		finding := &v1.Finding{BmcEndpoint: endpoint + found.Path}
-		if err := inv.settleSystem(ctx, a, found, finding); fault.KindOf(err) != 0 {
-			finding.Outcome, finding.Message = v1.Finding_FAILED, err.Error()
-		} else if err != nil {
-			return nil, err
-		}
-		findings = append(findings, finding)
-	}
-	for _, machine := range inv.behind(a.bmc.HostPort) {
-		if !slices.ContainsFunc(findings, func(f *v1.Finding) bool { return f.GetMachineId() == machine.GetMachineId() }) {
-			findings = append(findings, &v1.Finding{
-				BmcEndpoint: machine.GetSpec().GetBmcEndpoint(), MachineId: machine.GetMachineId(), Outcome: v1.Finding_UNREACHABLE,
-				Message: "it does not answer at its bmc_endpoint",
-			})
-		}
-	}
-	return findings, nil
-}
-
-func (inv *inventory) settleSystem(ctx context.Context, a answer, found redfish.Identity, finding *v1.Finding) error {
-	if found.Serial == "" && len(found.MACs) == 0 {
-		return fault.FailedPrecondition.Errorf("it reports no serial number and no MAC; register it by hand")
-	}
-	owner, occupant := inv.owner(found), inv.occupant(a, found)
-	machine := cmp.Or(owner, occupant)
-	if machine == nil {
-		return inv.register(ctx, a, found, finding)
-	}
-
-	old, spec := machine.GetSpec(), proto.CloneOf(machine.GetSpec())
-	finding.MachineId, finding.Outcome = machine.GetMachineId(), v1.Finding_UPDATED
-	// A machine that is driven by another protocol keeps that, as long as its BMC is on this host.
-	host, _, _ := net.SplitHostPort(a.bmc.HostPort)
-	oldHost, _, _ := net.SplitHostPort(bmcOf(machine).HostPort)
-	if !slices.Contains(inv.behind(a.bmc.HostPort), machine) && (oldHost != host || strings.HasPrefix(bmcOf(machine).Scheme, "redfish")) ||
-		(found.Path != "" && found.Path != bmcOf(machine).Path) {
-		spec.BmcEndpoint = finding.GetBmcEndpoint()
-	}
-	if spec.BmcCredentialRef, spec.Serial = a.credentialID, cmp.Or(found.Serial, old.GetSerial()); owner == nil {
-		spec.Serial = found.Serial
-		if old.GetSerial() != "" || len(old.GetMacAddresses()) > 0 {
-			finding.Outcome = v1.Finding_REPLACED
-		}
-	}
-	// A BMC may not see every NIC, so known hardware keeps the MACs that it has while any is still there.
-	if owner == nil || (len(found.MACs) > 0 && !slices.ContainsFunc(found.MACs, func(addr string) bool { return inv.byKey[addr] == machine })) {
-		moveMACs(spec, found.MACs)
-	}
-	if proto.Equal(old, spec) {
-		finding.Outcome = v1.Finding_UNCHANGED
+// hostsOf returns the host in a machine's bmc_endpoint, and then its addresses if it is a name.
+func (inv *inventory) hostsOf(machine *v1.Machine) []string {
+	host := hostOf(machine)
+	if host == "" {
 		return nil
 	}
-
-	finding.Message = fmt.Sprintf("it had serial %q and MACs %v at %s, and has %q and %v at %s",
-		old.GetSerial(), old.GetMacAddresses(), old.GetBmcEndpoint(), spec.GetSerial(), spec.GetMacAddresses(), spec.GetBmcEndpoint())
-	updated, err := inv.store.UpdateMachine(ctx, machine.GetMachineId(), machine.GetEtag(), func(current *v1.Machine) error {
-		lifecycle.Respecify(current, spec, current.GetLabels())
-		return lifecycle.CheckStart(current, false)
-	})
-	if err == nil {
-		inv.remove(machine)
-		inv.add(updated)
-	}
-	return err
+	return append([]string{host}, inv.resolved[host]...)
 }
 
-// moveMACs gives a spec new MACs. Each port of its network takes the one in the place of its old one.
-func moveMACs(spec *v1.MachineSpec, macs []string) {
-	for _, port := range spec.GetNetwork().GetEthernets() {
-		addr, _ := mac.Parse(port.GetMacAddress())
-		if i := slices.Index(spec.GetMacAddresses(), addr.String()); i >= 0 && i < len(macs) {
-			port.MacAddress = macs[i]
+// behind returns the machines of the BMC at an address. One that is driven by another protocol has another port.
+func (inv *inventory) behind(host, port string) []*v1.Machine {
+	var machines []*v1.Machine
+	for _, machine := range inv.byHost[host] {
+		if !speaksRedfish(machine) || portOf(machine) == port {
+			machines = append(machines, machine)
 		}
 	}
-	spec.MacAddresses = macs
+	return machines
 }
 
-var notInID = regexp.MustCompile(`[^a-z0-9]+`)
-
-func (inv *inventory) register(ctx context.Context, a answer, found redfish.Identity, finding *v1.Finding) error {
-	name := strings.Trim(notInID.ReplaceAllString(strings.ToLower(cmp.Or(found.Serial, strings.ReplaceAll(cmp.Or(found.MACs...), ":", ""))), "-"), "-")
-	machine := &v1.Machine{MachineId: strings.TrimSuffix(fmt.Sprintf("m-%.50s", name), "-"), Labels: map[string]string{}, Spec: &v1.MachineSpec{
-		BmcEndpoint: finding.GetBmcEndpoint(), BmcCredentialRef: a.credentialID, Provider: cmp.Or(inv.req.GetProvider(), "datacenter"),
-		Serial: lifecycle.Printable(found.Serial), MacAddresses: found.MACs,
-	}}
-	for base, n := machine.GetMachineId(), 2; inv.ids[machine.GetMachineId()]; n++ {
-		machine.MachineId = fmt.Sprint(base, "-", n)
-	}
-	if maps.Copy(machine.Labels, inv.req.GetLabels()); inv.req.GetRole() != "" {
-		machine.Labels["role"] = inv.req.GetRole()
-	}
-	if inv.req.GetMachineIps() != "" {
-		free := slices.IndexFunc(inv.pool, func(addr netip.Addr) bool { return !inv.ips[addr.String()] })
-		if free < 0 {
-			return fault.FailedPrecondition.Errorf("machine_ips has no free address")
+func (inv *inventory) noteSeen(a answer) {
+	for _, found := range a.systems {
+		// One system may answer at two addresses, and shows the same ports at both.
+		system := strings.Join(found.MACs, " ")
+		if system == "" {
+			system = a.host + found.SystemPath
 		}
-		inv.pool = inv.pool[free:]
-		machine.Spec.Ip, machine.Spec.SshEndpoint = inv.pool[0].String(), inv.pool[0].String()
+		for _, key := range systemKeys(found) {
+			if inv.seen[key] == nil {
+				inv.seen[key] = map[string]bool{}
+			}
+			inv.seen[key][system] = true
+		}
 	}
-	if err := lifecycle.NormalizeSpec(machine.GetSpec()); err != nil {
-		return err
+}
+
+// shared reports whether a key is known to be that of several systems, and so tells none apart.
+func (inv *inventory) shared(key string) bool {
+	return len(inv.byKey[key]) > 1 || len(inv.seen[key]) > 1
+}
+
+func serialKey(serial string) string { return "serial " + strings.ToLower(serial) }
+func uuidKey(uuid string) string     { return "uuid " + uuid }
+
+func keys(uuid string, serials, macs []string) []string {
+	all := slices.Clone(macs)
+	if uuid != "" {
+		all = append(all, uuidKey(uuid))
 	}
-	machine.Etag = "none" // matches no machine that has taken this id meanwhile
-	registered, err := inv.store.RegisterMachines(ctx, []*v1.Machine{machine})
-	if err == nil {
-		inv.add(registered[0])
-		finding.MachineId, finding.Outcome = machine.GetMachineId(), v1.Finding_REGISTERED
-		finding.Message = fmt.Sprintf("serial %q, MACs %v", found.Serial, found.MACs)
+	for _, serial := range serials {
+		if serial != "" {
+			all = append(all, serialKey(serial))
+		}
 	}
-	return err
+	slices.Sort(all)
+	return slices.Compact(all)
+}
+
+// systemKeys has the SKU as a serial number, which matches only a machine that was registered by its service tag.
+func systemKeys(found redfish.Identity) []string {
+	return keys(found.UUID, []string{found.Serial, found.SKU}, found.MACs)
+}
+
+func machineKeys(machine *v1.Machine) []string {
+	scanned := lastScanned(machine)
+	return keys(scanned.GetUuid(), []string{serialOf(machine), scanned.GetSerial()}, macsOf(machine))
+}
+
+func serialOf(machine *v1.Machine) string { return redfish.RealSerial(machine.GetSpec().GetSerial()) }
+
+func macsOf(machine *v1.Machine) []string {
+	return slices.Concat(machine.GetSpec().GetMacAddresses(), lastScanned(machine).GetMacAddresses())
+}
+
+// lastScanned is nil for a machine that has since been given another serial number by hand.
+func lastScanned(machine *v1.Machine) *v1.ScannedSystem {
+	scanned, serial := machine.GetStatus().GetScanned(), serialOf(machine)
+	if differ(serial, scanned.GetSerial()) && !agree(serial, scanned.GetSku()) {
+		return nil
+	}
+	return scanned
+}
+
+func bmcOf(machine *v1.Machine) providers.BMCEndpoint {
+	endpoint, _ := providers.ParseBMCEndpoint(machine.GetSpec().GetBmcEndpoint()) // it may have none
+	return endpoint
+}
+
+func hostOf(machine *v1.Machine) string {
+	host, _, _ := net.SplitHostPort(bmcOf(machine).HostPort)
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return addr.Unmap().String()
+	}
+	return host
+}
+
+func portOf(machine *v1.Machine) string {
+	_, port, _ := net.SplitHostPort(bmcOf(machine).HostPort)
+	return port
+}
+
+func speaksRedfish(machine *v1.Machine) bool {
+	return strings.HasPrefix(bmcOf(machine).Scheme, "redfish")
 }
