@@ -127,6 +127,12 @@ type Imaging interface {
 	Install(ctx context.Context, job Job, req Installation) (*Installed, error)
 }
 
+// InstallChecker is an Imaging that can tell beforehand, by asking, whether an installation would be refused.
+type InstallChecker interface {
+	// CheckInstall changes nothing.
+	CheckInstall(ctx context.Context, req Installation) error
+}
+
 // Installation is a request for an OS.
 type Installation struct {
 	ImageID string

@@ -143,7 +143,8 @@ func (m *model) check(t *rapid.T) {
 			require(succeeded == (NextStep(run) == len(run.GetSteps())), "success means every step")
 			require(succeeded || status.GetPhase() == v1.MachineStatus_MAINTENANCE, "failure and cancel mean MAINTENANCE")
 			require(run.GetPhase() == v1.Run_CANCELED || Holds(status, providers.NeedsIntervention) != succeeded, "failure raises NeedsIntervention, and success clears it")
-			require(!succeeded || (run.GetType() == RMA) == (status.GetPhase() == v1.MachineStatus_RMA), "RMA gives RMA")
+			staysInRMA := run.GetMachinePhaseBefore() == v1.MachineStatus_RMA && slices.Contains([]string{PowerOn, PowerOff, PowerCycle, Inspect}, run.GetType())
+			require(!succeeded || (run.GetType() == RMA || staysInRMA) == (status.GetPhase() == v1.MachineStatus_RMA), "RMA gives RMA, which only real work ends")
 			require(status.GetPhase() != v1.MachineStatus_IN_SERVICE || (Holds(status, providers.InCustomerCluster) && !Holds(status, providers.Drained)), "IN_SERVICE means schedulable")
 		}
 	}

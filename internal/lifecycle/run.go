@@ -111,18 +111,18 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 
 func phaseAfterSuccess(run *v1.Run, status *v1.MachineStatus) v1.MachineStatus_Phase {
 	before := run.GetMachinePhaseBefore()
-	// Switching the power neither readies a machine nor mends it.
-	onlyPower := slices.Contains([]string{PowerOn, PowerOff, PowerCycle}, run.GetType())
+	// Switching the power, or looking, neither readies a machine nor mends it.
+	minor := slices.Contains([]string{PowerOn, PowerOff, PowerCycle, Inspect}, run.GetType())
 	switch {
 	case run.GetType() == RMA:
 		return v1.MachineStatus_RMA
 	case StaysInMaintenance(run):
 		return v1.MachineStatus_MAINTENANCE
-	case run.GetType() == Inspect, onlyPower && before == v1.MachineStatus_RMA:
+	case minor && before == v1.MachineStatus_RMA:
 		return before
 	case serves(status):
 		return v1.MachineStatus_IN_SERVICE
-	case onlyPower && before == v1.MachineStatus_FACTORY_READY:
+	case minor && before == v1.MachineStatus_FACTORY_READY:
 		return before
 	default:
 		return v1.MachineStatus_READY

@@ -35,7 +35,9 @@ func (s Step) Precheck(ctx context.Context, job Job) error {
 	for _, c := range []struct {
 		check    func(context.Context, Job) error
 		patience time.Duration
-	}{{s.checkBMC, s.Waits.BMC}, {s.checkEdges, patience}, {s.checkOS, patience}, {s.checkClusters, patience}} {
+	}{
+		{s.checkBMC, s.Waits.BMC}, {s.checkInstalls, s.Waits.BMC}, {s.checkEdges, patience}, {s.checkOS, patience}, {s.checkClusters, patience},
+	} {
 		if err := patiently(ctx, job, c.patience, c.check); err != nil {
 			return providers.Permanent(fmt.Errorf("%w; %s", err, outcome))
 		}
@@ -113,6 +115,24 @@ func (s Step) checkPorts(ctx context.Context, job Job, limit time.Duration) erro
 	}
 	if len(own) > 0 {
 		job.Logf("warning: the BMC reports none of the machine's MACs; spec.serial would make sure that it is the right one")
+	}
+	return nil
+}
+
+// checkInstalls is for a provider whose images are its own.
+func (s Step) checkInstalls(ctx context.Context, _ Job) error {
+	checker, ok := s.Can.Imaging.(providers.InstallChecker)
+	if !ok {
+		return nil
+	}
+	for _, step := range s.Rest() {
+		image := step.Uses().Image
+		if image == "" {
+			continue
+		}
+		if err := checker.CheckInstall(ctx, providers.Installation{ImageID: image, Mode: step.NetbootMode()}); err != nil {
+			return err
+		}
 	}
 	return nil
 }

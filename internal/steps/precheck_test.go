@@ -60,3 +60,19 @@ func TestWhatIsAskedOfANodeBeforeARun(t *testing.T) {
 		}
 	}
 }
+
+type pickyCloud struct{ providers.Imaging }
+
+func (pickyCloud) CheckInstall(_ context.Context, req providers.Installation) error {
+	return providers.Permanent(errors.New("no system is called " + req.ImageID))
+}
+
+func TestAnImageThatTheProviderLacksIsFoundBeforeTheDrain(t *testing.T) {
+	machine := &v1.Machine{Spec: &v1.MachineSpec{Image: "plan9"}, Status: &v1.MachineStatus{}}
+	plan := &v1.Plan{Steps: []*v1.Step{{Kind: &v1.Step_Drain{Drain: &v1.Drain{}}}, {Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}}}}
+	run := lifecycle.Start{Plan: plan}.Run("run", machine)
+	err := Step{Machine: machine, Can: providers.Capabilities{Imaging: pickyCloud{}}, Run: run, Plan: plan}.Precheck(t.Context(), nil)
+	if fmt.Sprint(err) != "no system is called plan9; nothing was changed" {
+		t.Fatalf("got %v", err)
+	}
+}

@@ -26,7 +26,7 @@ func (s Step) ForRetry(job Job) map[string]string {
 		kept[providers.PoweringOff] = ""
 		return kept
 	}
-	for _, name := range []string{providers.PoweringOff, providers.PoweringOn, shuttingDown, oldBoot} {
+	for _, name := range []string{providers.PoweringOff, providers.PoweringOn, shuttingDown, halted, oldBoot} {
 		if value, ok := job.Recall(name); ok {
 			kept[name] = value
 		}
@@ -61,14 +61,25 @@ func (s Step) RestorePower(ctx context.Context, job Job, until time.Time) (resto
 	if err != nil {
 		return false, fmt.Errorf("the machine MAY BE OFF: its power could not be read, to restore it: %w", err)
 	}
-	if !wentOff {
+	_, osIsGone := job.Recall(halted)
+	if !wentOff && (!osIsGone || providers.PoweredOn(job)) {
 		return false, nil
 	}
 	job.Logf("restoring the power")
-	if err := providers.SwitchOn(ctx, job, s.Can.Power); err != nil {
+	if err := s.startAgain(ctx, job, wentOff); err != nil {
 		return false, fmt.Errorf("the machine is OFF: tried to restore its power, and could not: %w", err)
 	}
 	return true, nil
+}
+
+// startAgain first cuts the power of a machine whose OS has halted and left it on.
+func (s Step) startAgain(ctx context.Context, job Job, isOff bool) error {
+	if !isOff {
+		if err := providers.Insist(ctx, job, func() error { return s.Can.Power.PowerOff(ctx) }); err != nil {
+			return err
+		}
+	}
+	return providers.SwitchOn(ctx, job, s.Can.Power)
 }
 
 var errGaveUp = errors.New("gave up")

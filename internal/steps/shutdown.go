@@ -15,6 +15,9 @@ import (
 // After a takeover it could not be told again, since sshd is among the first things to stop.
 const shuttingDown = "shutting-down"
 
+// halted is the checkpoint that says that the OS took an order to shut down, and so is gone even if the power is not.
+const halted = "halted"
+
 const (
 	// unknownOSWait is for a machine that shows no sign of an OS, and none of being blank.
 	unknownOSWait = 10 * time.Second
@@ -170,6 +173,7 @@ func (s shutdown) halt(ctx context.Context) error {
 	err := s.os.Halt(briefly)
 	if err != nil {
 		s.job.Logf("the OS was not asked over SSH: %v", err)
+		return err
 	}
-	return err
+	return s.job.Record(ctx, halted, "")
 }

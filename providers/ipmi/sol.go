@@ -14,7 +14,9 @@ const (
 	solChunk = 32
 	// Keys are sent again after solRetry, solTries times in all.
 	solRetry = 500 * time.Millisecond
-	solTries = 10
+	solTries = 6
+	// solGivenUp packets in a row may go unanswered.
+	solGivenUp = 3
 	// After solIdle with nothing heard, an empty packet asks whether the BMC is still there.
 	solIdle = 30 * time.Second
 
@@ -49,8 +51,12 @@ func (s *solStream) run(ctx context.Context, in io.Reader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	keys := readKeys(ctx, in)
-	timer := time.NewTimer(solIdle)
+	timer := time.NewTimer(solRetry)
 	defer timer.Stop()
+	// The first packet is empty, since a BMC that remembers an earlier console may take it for a repeat.
+	if err := s.begin(); err != nil {
+		return err
+	}
 	for {
 		if s.pending == nil && len(s.unsent) > 0 {
 			if err := s.begin(); err != nil {
@@ -129,7 +135,7 @@ func (s *solStream) timeOut() error {
 	case s.tries < solTries:
 		s.tries++
 		return s.send(*s.pending)
-	case s.unanswered > 0:
+	case s.unanswered == solGivenUp:
 		return errors.New("it no longer answers on Serial over LAN")
 	}
 	s.unanswered++

@@ -50,5 +50,5 @@ func isCertain(err error) bool {
 	if !isRefusal(err) || httpStatus(err) >= 500 {
 		return false
 	}
-	return lasting.MatchString(err.Error())
+	return httpStatus(err) == http.StatusForbidden || lasting.MatchString(err.Error())
 }

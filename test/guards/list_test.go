@@ -28,6 +28,16 @@ var guards = map[string]guard{
 	"a rollout's image cannot be deleted": {
 		"internal/store/uses.go", "rollout.GetImage() == ref.ID", refusal, "test/api TestWhatARolloutNames"},
 
+	// Power.
+	"a retry does not cut the power again": {
+		"internal/executor/worker.go", "step.ForRetry(job)", "guardPick(OFF, map[string]string{}, CODE)", "test/power TestARetryDoesNotCut"},
+	"a failed step restores the power": {
+		"internal/steps/restore.go", "meantToBeOff || stoppedByCancel", "OFF || CODE", "internal/steps TestAMachineIsNotLeftOff"},
+	"an OS is shut down before a cut": {
+		"internal/steps/shutdown.go", "wait == 0", "OFF || CODE", "internal/steps TestAnOSIsShutDownOnly"},
+	"a contested SSH host is not halted": {
+		"internal/steps/shutdown.go", "!lifecycle.Holds(s.Machine.GetStatus(), providers.IdentityConflict)", "(OFF || CODE)", "internal/steps TestAnOSIsShutDownOnly"},
+
 	// Transactions.
 	"a refusal that wrote rolls back": {
 		"internal/store/group.go", "t.writes != before", refusal, "internal/store TestARefusalLeavesNothing"},

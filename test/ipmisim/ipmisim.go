@@ -21,6 +21,8 @@ import (
 const (
 	Username = "admin"
 	Password = "secret"
+	// Operator has the same password, and is no administrator.
+	Operator = "operator"
 )
 
 // Start runs a BMC with four sessions, and returns its bmc_endpoint. The shell script is its machine: it
@@ -66,8 +68,9 @@ func start(t testing.TB, dir, script, serial string) string {
 			endlan
 			chassis_control "sh %s/chassis 0x20"
 			user 2 true %q %q admin 4 md5
+			user 3 true %q %q operator 4 md5
 			%s
-		`, port, dir, Username, Password, serial),
+		`, port, dir, Username, Password, Operator, Password, serial),
 	} {
 		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}

@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"os"
 	"testing"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/lab"
 	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/providers/bmcfault"
 	"github.com/metalrun/metalrun/providers/datacenter"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/ipmisim"
@@ -84,5 +86,21 @@ func TestRepaveByVirtualMedia(t *testing.T) {
 				harness.Contains(t, r.LogText(run, "command"), m.IP.String(), "metalrun", m.status().GetHardware().GetDisks()[0].GetPath()+"\n")
 			}
 		})
+	}
+}
+
+func TestRepaveThroughABMCThatGoesSilent(t *testing.T) {
+	r := newRack(t)
+	m := r.add(lab.Spec{ID: "silent", Disks: 1})
+	m.BMC.Inflict(bmcfault.Set{SilentAfterPowerChange: 30 * time.Second, RefusesOverrideWhileOn: true})
+	run := r.Succeeds(m.run(netboot, repave(lab.ImageID), reboot("bmc"), asRoot("true")))
+	harness.Contains(t, r.LogText(run, ""), "the machine is in the installer")
+
+	// Now it has an OS to shut down, which the next repave must let it do.
+	run = r.Succeeds(m.run(netboot, repave(lab.ImageID)))
+	harness.Contains(t, r.LogText(run, ""), "left until the power is off", "asking the OS to shut down", "it shut down in")
+	harness.Contains(t, m.console(), "reboot: Power down")
+	if status := m.status(); !m.IsOn() || !status.GetInInstaller() || status.GetPowerState() != v1.MachineStatus_ON {
+		t.Fatalf("on is %v, and the status is %v", m.IsOn(), status)
 	}
 }

@@ -41,6 +41,9 @@ func Start(t testing.TB, authorizedKey string) *Server {
 	for _, program := range []string{"systemctl", "poweroff", "reboot"} {
 		check(os.WriteFile(s.dir+"/bin/"+program, []byte("#!/bin/sh\necho \"${0##*/} $*\" >>"+shell.Quote(s.dir+"/orders")+"\n"), 0o700))
 	}
+	if os.Geteuid() != 0 {
+		check(os.WriteFile(s.dir+"/bin/sudo", []byte("#!/bin/sh\nshift\nexec \"$@\"\n"), 0o700)) // the real one would reset PATH
+	}
 	args := []string{"-D", "-e", "-f", "/dev/null"}
 	for _, kind := range []string{"ed25519", "ecdsa"} {
 		check(exec.Command("ssh-keygen", "-q", "-t", kind, "-N", "", "-C", "", "-f", s.dir+"/"+kind).Run())

@@ -126,3 +126,39 @@ func send(s *harness.Site, req *http.Request, token string) string {
 	}
 	return body
 }
+
+// Format 1 let a machine be handed over while it waited in a rollout, and let a group's name fill the index.
+func TestWhatFormatOneLeftInARollout(t *testing.T) {
+	const dir = "testdata/format-1"
+	for name, c := range map[string]struct {
+		edit string
+		want v1.RolloutMachine_State
+	}{
+		"a hand-over": {`UPDATE machines SET customer_id = 'other' WHERE machine_id = 'waiting'`, v1.RolloutMachine_SKIPPED},
+		"a long group name": {`UPDATE rollout_machines SET group_name = left((SELECT string_agg(encode(sha512(n::text::bytea), 'base64'), '')
+			FROM generate_series(1, 40) n), 2644) WHERE machine_id = 'waiting'`, v1.RolloutMachine_SUCCEEDED},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := harness.New(t)
+			var kept answers
+			s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
+			psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", "-c", "SET search_path = public; "+c.edit, s.Config.DatabaseURL)
+			if output, err := psql.CombinedOutput(); err != nil {
+				t.Fatalf("%v: %s", err, output)
+			}
+			s.APIServer().Ready()
+			s.Executor().Ready()
+			harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}))(t)
+			harness.Must(s.Rollouts.ResumeRollout(s.Ctx, &v1.ResumeRolloutRequest{RolloutId: kept.PausedRollout}))(t)
+			s.Until("the rollout has ended", func() bool {
+				return harness.Must(s.Rollouts.GetRollout(s.Ctx, &v1.GetRolloutRequest{RolloutId: kept.PausedRollout}))(t).GetFinishedAt() != nil
+			})
+			members := harness.Must(s.Rollouts.ListRolloutMachines(s.Ctx, &v1.ListRolloutMachinesRequest{RolloutId: kept.PausedRollout}))(t).GetMachines()
+			if !slices.ContainsFunc(members, func(m *v1.RolloutMachine) bool {
+				return m.GetMachineId() == "waiting" && m.GetState() == c.want && len(m.GetGroup()) <= 1024
+			}) {
+				t.Fatalf("want the machine %s, with a short group name; got %v", c.want, members)
+			}
+		})
+	}
+}

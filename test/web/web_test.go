@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -82,6 +83,29 @@ func TestTheViewObeysTheAPIsRules(t *testing.T) {
 
 	_, document := api.Get("/openapi.json")
 	harness.Contains(t, document, `"/v1/machines"`, `"title": "metalrun"`, `"securityDefinitions"`)
+}
+
+func TestTheFleetMarksWhatNeedsAttention(t *testing.T) {
+	s := harness.New(t)
+	s.APIServer().Ready()
+	s.Executor().Ready()
+	s.Register(`{"machine_id": "twin-1", "spec": {"hostname": "same"}}`)
+	s.Register(`{"machine_id": "twin-2", "spec": {"hostname": "same"}}`)
+	s.Register(`{"machine_id": "used", "spec": {"customer_id": "old"}}`)
+	s.Register(`{"machine_id": "used", "spec": {"customer_id": "new"}}`)
+	s.Register(`{"machine_id": "dead", "spec": {"provider": "datacenter", "bmc_endpoint": %q, "ssh_endpoint": %[1]q}}`, harness.FreeAddr(t))
+	s.Register(`{"machine_id": "asleep"}`)
+	s.Succeeds(harness.Must(s.Power.SetPower(s.Ctx, &v1.SetPowerRequest{RequestId: "r", MachineId: "asleep", Action: "off"}))(t))
+	s.Until("its silence has been probed", func() bool {
+		return lifecycle.Unreachable(harness.Must(s.Machines.GetMachine(s.Ctx, &v1.GetMachineRequest{MachineId: "asleep"}))(t).GetStatus())
+	})
+
+	b := open(s)
+	b.signIn(harness.Token)
+	b.shows("2 machines: same identity as another", "1 machine: not erased since a hand-over", "1 machine: BMC unreachable", "1 machine: SSH unreachable")
+	b.until(`document.querySelector(".cell.off:not(.troubled)")?.innerText == "asleep"`)
+	b.visit("machines/asleep")
+	b.shows("Off, by request")
 }
 
 func TestTheFleetHoldsTenThousandMachines(t *testing.T) {

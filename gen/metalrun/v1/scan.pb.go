@@ -153,7 +153,7 @@ type Scan struct {
 	Probed int32 `protobuf:"varint,5,opt,name=probed,proto3" json:"probed,omitempty"`
 	// How many findings it has of each outcome, by the outcome's name.
 	Counts map[string]int32 `protobuf:"bytes,6,rep,name=counts,proto3" json:"counts,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	// Addresses with new hardware. They are settled last, in case the old hardware turns up elsewhere.
+	// Addresses with new hardware, or with an uncertain move. They are settled last, when all else is known.
 	Deferred      []string               `protobuf:"bytes,7,rep,name=deferred,proto3" json:"deferred,omitempty"`
 	CreatedAt     *timestamppb.Timestamp `protobuf:"bytes,8,opt,name=created_at,json=createdAt,proto3" json:"created_at,omitempty"`
 	FinishedAt    *timestamppb.Timestamp `protobuf:"bytes,9,opt,name=finished_at,json=finishedAt,proto3" json:"finished_at,omitempty"`
