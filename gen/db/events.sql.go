@@ -276,11 +276,15 @@ FROM (
     UNION SELECT event_outbox.run_id FROM event_outbox
     UNION SELECT later.run_id FROM events later WHERE later.seq > $1::bigint
 ) AS candidate
-JOIN events e ON e.seq = (
-    SELECT max(own.seq) FROM events own
-    WHERE own.run_id = candidate.run_id AND own.run_id <> '' AND own.seq <= $1::bigint
-      AND own.type LIKE 'run.%' AND own.type <> 'run.output')
-WHERE e.seq > $2 AND $3::text IN ('', e.customer_id)
+JOIN LATERAL (
+    -- As a range in this order, it can only be read from events_run. A plan made while the log was empty
+    -- would otherwise walk the whole log for each run.
+    SELECT own.seq, own.ts, own.boot, own.record, own.customer_id FROM events own
+    WHERE own.run_id >= candidate.run_id AND own.run_id <= candidate.run_id AND own.run_id <> '' AND own.seq <= $1::bigint
+      AND own.type LIKE 'run.%' AND own.type <> 'run.output'
+    ORDER BY own.run_id DESC, own.seq DESC LIMIT 1
+) AS e ON true
+WHERE e.seq > $2::bigint AND $3::text IN ('', e.customer_id)
 ORDER BY e.seq
 `
 

@@ -39,7 +39,7 @@ JOIN LATERAL (
       AND own.type LIKE 'run.%' AND own.type <> 'run.output'
     ORDER BY own.run_id DESC, own.seq DESC LIMIT 1
 ) AS e ON true
-WHERE e.seq > @after_seq AND @customer_id::text IN ('', e.customer_id)
+WHERE e.seq > @after_seq::bigint AND @customer_id::text IN ('', e.customer_id)
 ORDER BY e.seq;
 
 -- name: Sightings :many
