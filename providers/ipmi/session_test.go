@@ -1,6 +1,7 @@
 package ipmi
 
 import (
+	"context"
 	"errors"
 	"net"
 	"slices"
@@ -69,7 +70,11 @@ func TestALateOrRepeatedReplyIsNoRefusedLogin(t *testing.T) {
 					}
 					send()
 				})
-				if _, err := b.Health(t.Context()); err != nil || !stalled.Load() {
+				ctx, cancel := context.WithTimeout(t.Context(), 2*time.Minute)
+				defer cancel()
+				// A refused login is Permanent, and would end this at once.
+				_, err := providers.ReadPower(ctx, providertest.NewJob(), b)
+				if err != nil || !stalled.Load() {
 					t.Fatalf("got %v; stalled is %v", err, stalled.Load())
 				}
 			})
