@@ -4,31 +4,77 @@ run:
   allow-serial-runners: true
 linters:
   default: standard
-  enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, intrange, misspell, nolintlint, revive, unconvert, usestdlibvars]
+  enable: [bodyclose, copyloopvar, depguard, errorlint, gocritic, intrange, lll, misspell, nolintlint, revive, unconvert, usestdlibvars]
   exclusions:
     presets: [std-error-handling]
   settings:
+    lll:
+      line-length: 140
     nolintlint:
       require-explanation: true
       require-specific: true
     depguard:
       rules:
         no-database:
-          files: ["**/providers/**", "**/internal/edge/**", "**/internal/boot/**", "**/internal/installer/**", "**/internal/lifecycle/**", "**/internal/steps/**", "**/cmd/bootedge/**", "**/cmd/installer/**", "!$test"]
+          files: ["**/providers/**", "**/internal/edge/**", "**/internal/boot/**", "**/internal/installer/**", "**/internal/control/lifecycle/**", "**/internal/control/steps/**", "**/cmd/bootedge/**", "**/cmd/installer/**", "!$test"]
           deny:
-            - {pkg: github.com/metalrun/metalrun/internal/store, desc: only the apiserver and the executor reach Postgres}
+            - {pkg: github.com/metalrun/metalrun/internal/control/store, desc: only the apiserver and the executor reach Postgres}
             - {pkg: github.com/jackc/pgx, desc: only the apiserver and the executor reach Postgres}
             - {pkg: database/sql, desc: only the apiserver and the executor reach Postgres}
         steps-know-no-vendor:
-          files: ["**/internal/steps/**", "!$test"]
+          files: ["**/internal/control/steps/**", "!$test"]
           deny:
             - {pkg: github.com/metalrun/metalrun/providers/, desc: steps use the capability interfaces alone}
-        imports-point-down:
-          files: ["**/internal/store/**", "**/internal/lifecycle/**", "**/providers/**", "!$test"]
+        rules-know-no-service:
+          files: ["**/internal/control/store/**", "**/internal/control/lifecycle/**", "!$test"]
           deny:
-            - {pkg: github.com/metalrun/metalrun/internal/api, desc: services import this layer and not the reverse}
-            - {pkg: github.com/metalrun/metalrun/internal/executor, desc: services import this layer and not the reverse}
-            - {pkg: github.com/metalrun/metalrun/internal/edge, desc: services import this layer and not the reverse}
-            - {pkg: github.com/metalrun/metalrun/internal/steps, desc: services import this layer and not the reverse}
+            - {pkg: github.com/metalrun/metalrun/internal/control/api, desc: services import this layer and not the reverse}
+            - {pkg: github.com/metalrun/metalrun/internal/control/executor, desc: services import this layer and not the reverse}
+            - {pkg: github.com/metalrun/metalrun/internal/control/steps, desc: services import this layer and not the reverse}
+        lab-knows-no-cli:
+          files: ["**/internal/lab/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: imports point down}
+        control-stands-alone:
+          files: ["**/internal/control/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/lab, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/edge, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/installer, desc: the programs share only the layers beneath them}
+        edge-stands-alone:
+          files: ["**/internal/edge/**", "**/cmd/bootedge/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/lab, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/control, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/installer, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/providers, desc: the programs share only the layers beneath them}
+        installer-stands-alone:
+          files: ["**/internal/installer/**", "**/cmd/installer/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/lab, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/control, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/edge, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/providers, desc: the programs share only the layers beneath them}
+        shared-layer:
+          files: ["**/providers/**", "**/client/**", "**/internal/boot/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/lab, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/control, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/edge, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/installer, desc: imports point down}
+        bottom-layer:
+          files: ["**/internal/network/**", "**/internal/process/**", "**/internal/text/**", "**/internal/fault/**", "**/internal/validate/**", "!$test"]
+          deny:
+            - {pkg: github.com/metalrun/metalrun/internal/cli, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/lab, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/control, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/edge, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/installer, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/boot, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/providers, desc: imports point down}
 formatters:
   enable: [gofmt]

@@ -4,7 +4,7 @@ export CGO_ENABLED := 0
 ARCH ?= $(shell go env GOARCH)
 PREFIX ?= /usr/local
 VERSION ?= $(shell git describe --tags --match 'v[0-9]*' --dirty 2>/dev/null || echo v0.0.0-$$(git describe --always --dirty 2>/dev/null || echo source))
-export STAMP := -X github.com/metalrun/metalrun/internal/version.stamp=$(VERSION)
+export STAMP := -X github.com/metalrun/metalrun/internal/process/version.stamp=$(VERSION)
 INSTALLER_PACKAGES := ca-certificates cpio ipxe kmod xz-utils zstd \
 	$(if $(filter amd64,$(shell go env GOHOSTARCH)),grub-common grub-efi-amd64-bin grub-pc-bin mtools xorriso)
 IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap zstd
@@ -105,7 +105,7 @@ test-model: build ## Drive the API at random for ACTS=20000 acts, and check the 
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 0 -v -run TestTheRulesHold ./test/model -model.acts=$(or $(ACTS),20000) -model.seed=$(or $(SEED),0)
 
-FUZZ := internal/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/installer/disk:FuzzTable internal/sheet:FuzzImport
+FUZZ := internal/control/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/installer/disk:FuzzTable internal/cli/sheet:FuzzImport
 fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables and sheets for TIME=5m each
 	for target in $(FUZZ); do go test -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(or $(TIME),5m) -fuzzminimizetime 2s ./$${target%:*} || exit 1; done
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/config"
-	"github.com/metalrun/metalrun/internal/dev"
+	"github.com/metalrun/metalrun/internal/lab/dev"
+	"github.com/metalrun/metalrun/internal/process/config"
 )
 
 // The examples run against a site such as "metalrun dev --fake-machines 1" gives.

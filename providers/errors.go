@@ -1,6 +1,10 @@
 package providers
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/metalrun/metalrun/internal/fault"
+)
 
 // ErrPinChanged means that a peer showed an identity other than the pinned one.
 var ErrPinChanged = Permanent(errors.New("identity differs from the pinned one"))
@@ -25,16 +29,7 @@ var ErrNotConfigured = Permanent(errors.New("the provider's settings lack it"))
 var ErrNotFound = errors.New("not found")
 
 // Permanent marks an error that another attempt would meet again, so that the step is not retried.
-func Permanent(err error) error {
-	return &permanentError{err}
-}
+func Permanent(err error) error { return fault.Permanent(err) }
 
 // IsPermanent reports whether err wraps a Permanent error.
-func IsPermanent(err error) bool {
-	_, ok := errors.AsType[*permanentError](err)
-	return ok
-}
-
-type permanentError struct{ error }
-
-func (e *permanentError) Unwrap() error { return e.error }
+func IsPermanent(err error) bool { return fault.IsPermanent(err) }

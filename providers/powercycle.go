@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers/gate"
 )
 

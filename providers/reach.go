@@ -7,7 +7,7 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 const (

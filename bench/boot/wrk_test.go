@@ -12,7 +12,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -33,7 +33,7 @@ func (f *fleet) nginx() string {
 			client_body_temp_path %[1]s; proxy_temp_path %[1]s; fastcgi_temp_path %[1]s; uwsgi_temp_path %[1]s; scgi_temp_path %[1]s;
 			server { listen %s reuseport backlog=4096; root %[1]s; location = /boot/v1/bootscript { try_files /$arg_mac =404; } }
 		}`, root, server.Addr))
-	process := harness.Must(child.Start(exec.Command("/usr/sbin/nginx", "-e", "stderr", "-c", settings), filepath.Join(f.Dir, "nginx.log")))(f)
+	process := harness.Must(subprocess.Start(exec.Command("/usr/sbin/nginx", "-e", "stderr", "-c", settings), filepath.Join(f.Dir, "nginx.log")))(f)
 	process.Watch(f.Abort)
 	f.Cleanup(func() { process.Stop(syscall.SIGTERM) })
 	f.OK(process.Await(f.Ctx, func() error {

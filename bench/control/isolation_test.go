@@ -17,7 +17,7 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -6,13 +6,13 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/metalrun/metalrun/internal/config"
 	"github.com/metalrun/metalrun/internal/edge"
-	"github.com/metalrun/metalrun/internal/ops"
+	"github.com/metalrun/metalrun/internal/process/config"
+	"github.com/metalrun/metalrun/internal/process/service"
 )
 
 func main() {
-	ops.Main("bootedge", func(ctx context.Context, log *slog.Logger) error {
+	service.Main("bootedge", func(ctx context.Context, log *slog.Logger) error {
 		settings := edge.DefaultConfig()
 		if err := config.Load(settings.Flags(), os.Args[1:], &settings); err != nil {
 			return err

@@ -6,13 +6,13 @@ import (
 	"log/slog"
 	"os"
 
-	"github.com/metalrun/metalrun/internal/config"
-	"github.com/metalrun/metalrun/internal/ops"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/server"
+	"github.com/metalrun/metalrun/internal/process/config"
+	"github.com/metalrun/metalrun/internal/process/service"
 )
 
 func main() {
-	ops.Main("executor", func(ctx context.Context, log *slog.Logger) error {
+	service.Main("executor", func(ctx context.Context, log *slog.Logger) error {
 		settings := server.DefaultConfig()
 		if err := config.Load(settings.ExecutorFlags(), os.Args[1:], &settings); err != nil {
 			return err

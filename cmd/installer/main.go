@@ -12,7 +12,7 @@ import (
 
 	"github.com/metalrun/metalrun/internal/installer"
 	"github.com/metalrun/metalrun/internal/installer/host"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 const modules = "/lib/modules"

@@ -10,8 +10,8 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
-	"github.com/metalrun/metalrun/internal/netplan"
-	"github.com/metalrun/metalrun/internal/yamltree"
+	"github.com/metalrun/metalrun/internal/network/netplan"
+	"github.com/metalrun/metalrun/internal/text/yamltree"
 )
 
 // CloudInitFiles names the files of a NoCloud seed. All four always exist, because cloud-init spends

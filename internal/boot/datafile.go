@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/userdata"
+	"github.com/metalrun/metalrun/internal/boot/userdata"
 )
 
 const verbatimAdvice = "if the braces are meant for another program, set verbatim: true"

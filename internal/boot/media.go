@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/netplan"
+	"github.com/metalrun/metalrun/internal/network/netplan"
 )
 
 // InstallerISO returns the installer's ISO, as a path in the edge's files folder.

@@ -5,8 +5,8 @@ import (
 	"fmt"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/netplan"
-	"github.com/metalrun/metalrun/internal/userdata"
+	"github.com/metalrun/metalrun/internal/boot/userdata"
+	"github.com/metalrun/metalrun/internal/network/netplan"
 )
 
 // PrepareProfile checks a profile that is to be stored, by rendering it for a made-up machine, and fills in

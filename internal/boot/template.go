@@ -8,7 +8,7 @@ import (
 	"text/template"
 	"text/template/parse"
 
-	"github.com/metalrun/metalrun/internal/userdata"
+	"github.com/metalrun/metalrun/internal/boot/userdata"
 )
 
 const maxRendered = userdata.MaxSize

@@ -22,9 +22,9 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/identity"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/fault"
-	"github.com/metalrun/metalrun/internal/identity"
-	"github.com/metalrun/metalrun/internal/lifecycle"
 )
 
 // change is what one document asks for.

@@ -19,7 +19,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/metalrun/metalrun/client"
-	"github.com/metalrun/metalrun/internal/version"
+	"github.com/metalrun/metalrun/internal/process/version"
 )
 
 var (

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/metalrun/metalrun/client"
-	"github.com/metalrun/metalrun/internal/config"
+	"github.com/metalrun/metalrun/internal/process/config"
 )
 
 // target is how to reach one API.

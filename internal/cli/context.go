@@ -15,7 +15,7 @@ import (
 	"go.yaml.in/yaml/v3"
 	"google.golang.org/protobuf/types/known/structpb"
 
-	"github.com/metalrun/metalrun/internal/config"
+	"github.com/metalrun/metalrun/internal/process/config"
 )
 
 // devContext is always there, and means the "metalrun dev" that was started last.

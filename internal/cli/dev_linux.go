@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/pflag"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/config"
-	"github.com/metalrun/metalrun/internal/dev"
+	"github.com/metalrun/metalrun/internal/lab/dev"
+	"github.com/metalrun/metalrun/internal/process/config"
 	"github.com/metalrun/metalrun/providers/fake"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // follow shows a run's log as it grows, on a terminal with its steps beneath, and then the run.

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/sheet"
+	"github.com/metalrun/metalrun/internal/cli/sheet"
 )
 
 func (a *app) importCommand() *cobra.Command {

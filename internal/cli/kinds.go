@@ -11,7 +11,7 @@ import (
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/validate"
 )
 

@@ -15,9 +15,9 @@ import (
 	"github.com/spf13/cobra"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/dev"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/netns"
+	"github.com/metalrun/metalrun/internal/lab/dev"
+	"github.com/metalrun/metalrun/internal/lab/netns"
 )
 
 type labOptions struct {

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 )
 
 var powerView = view[*v1.Power]{"MACHINE POWER", func(p *v1.Power) []string {

@@ -15,7 +15,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // caller is who asks: the host that it asked for, and where from.

@@ -16,9 +16,9 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/config"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
+	"github.com/metalrun/metalrun/internal/process/config"
 )
 
 // edge is one replica.

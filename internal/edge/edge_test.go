@@ -20,7 +20,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 func must[T any](value T, err error) T {
@@ -44,7 +44,7 @@ func serving(t *testing.T) (e *edge, addr string) {
 	must(0, errors.Join(os.MkdirAll(dir+"/files/ipxe", 0o700), os.WriteFile(dir+"/secret", []byte("secret"), 0o600),
 		os.WriteFile(dir+"/files/ipxe/loader", bytes.Repeat([]byte("0123456789"), 1000), 0o600), os.WriteFile(dir+"/files/image", []byte("secret"), 0o600),
 		os.WriteFile(dir+"/files/.hidden", []byte("secret"), 0o600), os.Symlink(dir+"/secret", dir+"/files/ipxe/link"), syscall.Mkfifo(dir+"/files/pipe", 0o600)))
-	config.TFTPAddr = fmt.Sprint("127.0.0.1:", must(child.FreePort()))
+	config.TFTPAddr = fmt.Sprint("127.0.0.1:", must(subprocess.FreePort()))
 	e = newEdge(config, nil, slog.New(slog.DiscardHandler))
 	e.files = must(os.OpenRoot(dir + "/files"))
 	installing, table := worker("installing", 4), newTable()

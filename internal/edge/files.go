@@ -17,7 +17,7 @@ import (
 	"github.com/pin/tftp/v3"
 
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // openFile opens a regular file in the files folder. os.Root keeps ".." and links from leading out.

@@ -11,21 +11,21 @@ import (
 	"google.golang.org/genproto/googleapis/api/httpbody"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/ops"
+	"github.com/metalrun/metalrun/internal/process/service"
 )
 
 const plainText = "text/plain; charset=utf-8"
 
 // routes returns every HTTP route of the edge. None of them manages anything.
 func (e *edge) routes(ctx context.Context) (http.Handler, error) {
-	service := gateway.NewServeMux()
-	if err := v1.RegisterBootServiceHandlerServer(ctx, service, bootService{edge: e}); err != nil {
+	routes := gateway.NewServeMux()
+	if err := v1.RegisterBootServiceHandlerServer(ctx, routes, bootService{edge: e}); err != nil {
 		return nil, err
 	}
 	withCaller := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		r = r.WithContext(context.WithValue(r.Context(), callerKey{}, callerOf(r)))
 		r.Method = http.MethodGet // for HEAD; the server drops the body
-		service.ServeHTTP(w, r)
+		routes.ServeHTTP(w, r)
 	})
 
 	mux := http.NewServeMux()
@@ -33,7 +33,7 @@ func (e *edge) routes(ctx context.Context) (http.Handler, error) {
 	mux.Handle("GET /cloud-init/", withCaller)
 	mux.HandleFunc("GET /files/{path...}", e.serveFile)
 	mux.HandleFunc("GET /media/{file}", e.serveMedia)
-	ops.Mount(mux, e.metrics.registry, e.ready)
+	service.Mount(mux, e.metrics.registry, e.ready)
 	return mux, nil
 }
 

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 const (

@@ -15,8 +15,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/child"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // mediaEdge has an ISO, no apiserver, and an HTTPS listener that is not started yet.
@@ -29,7 +29,7 @@ func mediaEdge(t *testing.T) (e *edge, disk *diskCopy, isoSize int) {
 	}
 	e.identity.Store(&identity{pin: "PIN"})
 	e.DataDir = t.TempDir()
-	e.MediaTLSAddr = fmt.Sprint("127.0.0.1:", must(child.FreePort()))
+	e.MediaTLSAddr = fmt.Sprint("127.0.0.1:", must(subprocess.FreePort()))
 	disk = must(openCopy(e.DataDir))
 	t.Cleanup(func() { disk.close() })
 	return e, disk, len(iso)

@@ -6,7 +6,7 @@ import (
 	dto "github.com/prometheus/client_model/go"
 
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/ops"
+	"github.com/metalrun/metalrun/internal/process/service"
 )
 
 // resource is what a machine asks for. The cloud-init files are in the order of boot.CloudInitFiles.
@@ -44,7 +44,7 @@ type metrics struct {
 }
 
 func newMetrics() *metrics {
-	registry := ops.NewRegistry()
+	registry := service.NewRegistry()
 	with := promauto.With(prometheus.WrapRegistererWithPrefix("metalrun_edge_", registry))
 	gauge := func(name, help string) prometheus.Gauge {
 		return with.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})

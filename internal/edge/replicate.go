@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // streamSilence is how long a stream may go without even a heartbeat.

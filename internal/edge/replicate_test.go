@@ -19,7 +19,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 )
 
 // pollOnly is an apiserver behind a proxy that breaks every long-lived stream.

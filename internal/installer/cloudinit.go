@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/seed"
-	"github.com/metalrun/metalrun/internal/netplan"
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/network/netplan"
 )
 
 // makeSeed gathers all that the new OS's cloud-init will read, so that its first boot needs nothing of metalrun.
@@ -47,7 +47,7 @@ func (s *session) fetchCloudInit(ctx context.Context, task *v1.Task, name string
 		case codes.Internal, codes.NotFound:
 			refused = errors.New(status.Convert(err).Message())
 		case codes.Unimplemented:
-			refused = providers.Permanent(errors.New("the edge is older than its installer files; upgrade it"))
+			refused = fault.Permanent(errors.New("the edge is older than its installer files; upgrade it"))
 		default:
 			return err
 		}
@@ -76,14 +76,14 @@ func (s *session) checkPorts(spec *v1.Network, found *v1.Hardware) error {
 		if port.MatchMAC == "" || port.InfiniBand() || slices.Contains(present, port.MatchMAC) {
 			continue
 		}
-		fault := fmt.Sprintf("spec.network gives %s the MAC %s, and this machine's ports are %s", port.Name, port.MatchMAC, strings.Join(present, ", "))
+		problem := fmt.Sprintf("spec.network gives %s the MAC %s, and this machine's ports are %s", port.Name, port.MatchMAC, strings.Join(present, ", "))
 		switch {
 		case len(unknown) > 0:
-			s.logf("warning: %s; it may be on one that the installer cannot drive: %s", fault, strings.Join(unknown, ", "))
+			s.logf("warning: %s; it may be on one that the installer cannot drive: %s", problem, strings.Join(unknown, ", "))
 		case port.SetName == "":
-			s.logf("warning: %s", fault)
+			s.logf("warning: %s", problem)
 		default:
-			return providers.Permanent(errors.New(fault))
+			return fault.Permanent(errors.New(problem))
 		}
 	}
 	return nil

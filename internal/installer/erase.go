@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
-	"github.com/metalrun/metalrun/providers"
 )
 
 // erase wipes the disks that the task names, after it has found every one of them.
@@ -21,12 +21,12 @@ func (s *session) erase(ctx context.Context, whole *v1.Task, outcome *v1.Outcome
 	for i, hints := range task.GetDisks() {
 		one, err := disk.Choose(present, hints)
 		if err != nil {
-			return providers.Permanent(fmt.Errorf("erase.disks[%d]: %w; nothing was erased", i, err))
+			return fault.Permanent(fmt.Errorf("erase.disks[%d]: %w; nothing was erased", i, err))
 		}
 		chosen = append(chosen, one)
 	}
 	if len(chosen) == 0 {
-		return providers.Permanent(errors.New("the machine has no disk that the installer can see; nothing was erased"))
+		return fault.Permanent(errors.New("the machine has no disk that the installer can see; nothing was erased"))
 	}
 	// Where the root disk is not known for certain, any of these may hold the OS.
 	root, _ := disk.Choose(present, whole.GetRootDisk())

@@ -6,9 +6,9 @@ import (
 	"fmt"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/fetch"
-	"github.com/metalrun/metalrun/providers"
 )
 
 // writeImage puts an OS on the root disk. All that can be checked is checked before the first write, and
@@ -18,7 +18,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	untouched := func(err error) error { return fmt.Errorf("%w; nothing was written", err) }
 	root, err := disk.Choose(outcome.GetHardware().GetDisks(), whole.GetRootDisk())
 	if err != nil {
-		return untouched(providers.Permanent(fmt.Errorf("spec.root_disk: %w", err)))
+		return untouched(fault.Permanent(fmt.Errorf("spec.root_disk: %w", err)))
 	}
 	target, err := s.open(root)
 	if err != nil {

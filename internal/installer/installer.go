@@ -17,10 +17,10 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/uefi"
-	"github.com/metalrun/metalrun/internal/mac"
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // Machine is the hardware that the installer works on.
@@ -67,7 +67,7 @@ func (in *Installer) Run(ctx context.Context) error {
 		return context.Cause(ctx)
 	}
 	if err != nil {
-		outcome.Error, outcome.Permanent = strings.ToValidUTF8(fmt.Sprintf("%.4000s", strings.ReplaceAll(err.Error(), "\x00", "")), ""), providers.IsPermanent(err)
+		outcome.Error, outcome.Permanent = strings.ToValidUTF8(fmt.Sprintf("%.4000s", strings.ReplaceAll(err.Error(), "\x00", "")), ""), fault.IsPermanent(err)
 	}
 	// The outcome ends the attempt, and that news may overtake the reply.
 	if reportErr := s.report(ctx, &v1.ReportRequest{Outcome: outcome}); status.Code(reportErr) != codes.FailedPrecondition {
@@ -81,7 +81,7 @@ func (s *session) do(ctx context.Context, task *v1.Task, outcome *v1.Outcome) (e
 		return err
 	}
 	if err := checkIdentity(task, outcome.GetHardware(), s.Machine.Serials()); err != nil {
-		return providers.Permanent(err)
+		return fault.Permanent(err)
 	}
 	s.logf("this is machine %s, booted by %s", task.GetMachineId(), strings.ToUpper(outcome.GetHardware().GetBootMode()))
 	switch task.GetKind().(type) {
@@ -92,7 +92,7 @@ func (s *session) do(ctx context.Context, task *v1.Task, outcome *v1.Outcome) (e
 	case *v1.Task_Erase:
 		return s.erase(ctx, task, outcome)
 	}
-	return providers.Permanent(errors.New("this installer does not know the task; update the edge's installer files"))
+	return fault.Permanent(errors.New("this installer does not know the task; update the edge's installer files"))
 }
 
 func checkIdentity(task *v1.Task, hardware *v1.Hardware, serials []string) error {

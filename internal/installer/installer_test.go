@@ -34,8 +34,8 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/internal/installer/uefi"
-	"github.com/metalrun/metalrun/internal/secrets"
 )
 
 const diskSize = 72 << 20

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 // firmwareLimit is how long firmware may take to look for a boot device. Under KVM that takes about a
@@ -59,7 +59,7 @@ func tryFirmware(accelerator []string, limit time.Duration) error {
 
 // awaitConsole runs QEMU until its serial console has a text. Its error is one line.
 func awaitConsole(cmd *exec.Cmd, console, log, text string, limit time.Duration) error {
-	qemu, err := child.Start(cmd, log)
+	qemu, err := subprocess.Start(cmd, log)
 	if err != nil {
 		return err
 	}
@@ -71,7 +71,7 @@ func awaitConsole(cmd *exec.Cmd, console, log, text string, limit time.Duration)
 		if strings.Contains(string(said), text) {
 			return nil
 		}
-		if kvmFailure.MatchString(child.Tail(log)) {
+		if kvmFailure.MatchString(subprocess.Tail(log)) {
 			cancel()
 		}
 		return errors.New("no word from the firmware")
@@ -79,7 +79,7 @@ func awaitConsole(cmd *exec.Cmd, console, log, text string, limit time.Duration)
 	if err == nil {
 		return nil
 	}
-	complaints := child.Tail(log)
+	complaints := subprocess.Tail(log)
 	if line := kvmFailure.FindString(complaints); line != "" {
 		return errors.New(line)
 	}

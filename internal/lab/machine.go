@@ -20,9 +20,9 @@ import (
 	"github.com/vishvananda/netlink"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // Spec describes a machine. Its firmware tries the network first and then the first disk.
@@ -68,7 +68,7 @@ type Machine struct {
 
 	mu sync.Mutex
 	// qemu is nil while the power is off.
-	qemu *child.Process
+	qemu *subprocess.Process
 	// monitor is QEMU's standard input.
 	monitor *os.File
 }
@@ -201,7 +201,7 @@ func (m *Machine) boot() error {
 	cmd.Stdin = commands
 	earlierOutput, _ := os.ReadFile(m.ConsolePath()) // there is none before the first boot
 	_ = os.Remove(m.qemuLog())
-	qemu, err := child.Start(cmd, m.qemuLog())
+	qemu, err := subprocess.Start(cmd, m.qemuLog())
 	if err != nil {
 		monitor.Close()
 		return err
@@ -211,7 +211,7 @@ func (m *Machine) boot() error {
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()
 	err = qemu.Await(ctx, func() error {
-		if !strings.Contains(child.Tail(m.qemuLog()), `"return"`) {
+		if !strings.Contains(subprocess.Tail(m.qemuLog()), `"return"`) {
 			return errors.New("no greeting")
 		}
 		return nil

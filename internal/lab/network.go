@@ -13,8 +13,8 @@ import (
 
 	"github.com/metalrun/metalrun/internal/edge"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
-	"github.com/metalrun/metalrun/internal/mac"
-	"github.com/metalrun/metalrun/internal/netns"
+	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // Network is a bridge, on which this process has the first address.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 var (
@@ -20,7 +20,7 @@ var (
 )
 
 // watch follows one boot. It restarts a machine that reboots, and reports one that dies.
-func (m *Machine) watch(qemu *child.Process, consoleStart int) {
+func (m *Machine) watch(qemu *subprocess.Process, consoleStart int) {
 	ended := make(chan error, 1)
 	go func() { ended <- qemu.Failure() }()
 	tick := time.NewTicker(time.Second)
@@ -41,7 +41,7 @@ func (m *Machine) watch(qemu *child.Process, consoleStart int) {
 
 // signOfDeath looks for a guest that has died while QEMU goes on.
 func (m *Machine) signOfDeath(consoleStart int) string {
-	log := child.Tail(m.qemuLog())
+	log := subprocess.Tail(m.qemuLog())
 	if kvmFailure.MatchString(log) || strings.Contains(log, `"event": "STOP"`) {
 		return "QEMU has paused it:\n" + log
 	}
@@ -54,13 +54,13 @@ func (m *Machine) signOfDeath(consoleStart int) string {
 }
 
 // afterBoot acts on the end of QEMU, whose cause is nil if the power was cut.
-func (m *Machine) afterBoot(qemu *child.Process, cause error) {
+func (m *Machine) afterBoot(qemu *subprocess.Process, cause error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if cause == nil || m.qemu != qemu {
 		return
 	}
-	log := child.Tail(m.qemuLog())
+	log := subprocess.Tail(m.qemuLog())
 	switch {
 	case strings.Contains(log, "guest-reset"):
 		m.powerOff()
@@ -82,5 +82,5 @@ var terminalCodes = regexp.MustCompile(`\x1b(\[[0-9;=?]*[A-Za-z]|c)|[\x00-\x08\x
 
 // ConsoleTail is the end of the serial console, without the codes that would clear a reader's terminal.
 func (m *Machine) ConsoleTail() string {
-	return terminalCodes.ReplaceAllString(child.Tail(m.ConsolePath()), "")
+	return terminalCodes.ReplaceAllString(subprocess.Tail(m.ConsolePath()), "")
 }

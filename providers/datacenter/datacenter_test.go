@@ -15,8 +15,8 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
-	"github.com/metalrun/metalrun/internal/secrets"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/providertest"
 	"github.com/metalrun/metalrun/test/ipmisim"

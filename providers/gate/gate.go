@@ -9,7 +9,7 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // A refused login is not tried again for this long, by a step and by a probe. BMCs lock an account, or

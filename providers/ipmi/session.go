@@ -13,7 +13,7 @@ import (
 	"github.com/bougou/go-ipmi/pkg/types"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/tracing"
+	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )

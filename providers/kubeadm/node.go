@@ -18,7 +18,7 @@ import (
 	"k8s.io/client-go/util/retry"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/tracing"
+	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 )
 

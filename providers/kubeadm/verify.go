@@ -10,7 +10,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers"
 )
 

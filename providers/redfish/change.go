@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // send asks for a change. The reply does not matter, since the state is read back, but a request that was

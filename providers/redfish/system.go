@@ -13,7 +13,7 @@ import (
 	gofishtypes "github.com/stmcginnis/gofish/redfish"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )

@@ -20,7 +20,7 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/tracing"
+	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )

@@ -15,8 +15,8 @@ import (
 	"github.com/scaleway/scaleway-sdk-go/scw"
 	"golang.org/x/time/rate"
 
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/tracing"
+	"github.com/metalrun/metalrun/internal/process/loop"
+	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 )
 

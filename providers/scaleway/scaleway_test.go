@@ -9,7 +9,7 @@ import (
 	"github.com/scaleway/scaleway-sdk-go/api/baremetal/v1"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/providertest"
 	"github.com/metalrun/metalrun/test/sshd"

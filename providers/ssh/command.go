@@ -10,8 +10,8 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/shell"
+	"github.com/metalrun/metalrun/internal/process/loop"
+	"github.com/metalrun/metalrun/internal/text/shell"
 	"github.com/metalrun/metalrun/providers"
 )
 

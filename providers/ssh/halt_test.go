@@ -7,8 +7,8 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/control/secrets"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/providertest"
 	"github.com/metalrun/metalrun/test/sshd"

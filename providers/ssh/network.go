@@ -12,9 +12,9 @@ import (
 	"golang.org/x/crypto/ssh"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/netplan"
-	"github.com/metalrun/metalrun/internal/shell"
+	"github.com/metalrun/metalrun/internal/network/netplan"
+	"github.com/metalrun/metalrun/internal/process/loop"
+	"github.com/metalrun/metalrun/internal/text/shell"
 	"github.com/metalrun/metalrun/providers"
 )
 

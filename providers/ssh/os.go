@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/metalrun/metalrun/internal/shell"
+	"github.com/metalrun/metalrun/internal/text/shell"
 	"github.com/metalrun/metalrun/providers"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/metalrun/metalrun/internal/tracing"
+	"github.com/metalrun/metalrun/internal/process/tracing"
 )
 
 // marker starts a script's output on both streams. What comes before is the chatter of login files.

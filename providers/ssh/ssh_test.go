@@ -20,7 +20,7 @@ import (
 	"golang.org/x/crypto/ssh/agent"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/providertest"
 	"github.com/metalrun/metalrun/test/proxy"

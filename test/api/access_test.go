@@ -20,9 +20,9 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/metalrun/metalrun/internal/auth"
-	"github.com/metalrun/metalrun/internal/secrets"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/auth"
+	"github.com/metalrun/metalrun/internal/control/secrets"
+	"github.com/metalrun/metalrun/internal/control/server"
 )
 
 // mayCall says who may call each RPC, apart from the server's own table. A role may also call all that

@@ -11,8 +11,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/server"
-	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/internal/control/server"
+	"github.com/metalrun/metalrun/internal/control/store"
 )
 
 func TestARunWithARolloutsIDDoesNotStopIt(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
-	"github.com/metalrun/metalrun/internal/lifecycle"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -9,8 +9,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/identity"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/identity"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/providers"
 )
 

@@ -14,7 +14,7 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/server"
 )
 
 type openConsole = grpc.BidiStreamingClient[v1.AttachConsoleRequest, v1.ConsoleOutput]

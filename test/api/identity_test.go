@@ -24,8 +24,8 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/server"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // issuer is an OIDC issuer that publishes one key at a time.

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/api"
+	"github.com/metalrun/metalrun/internal/control/api"
 )
 
 func TestBadInputIsInvalidArgumentAndChangesNothing(t *testing.T) {

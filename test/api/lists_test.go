@@ -11,8 +11,8 @@ import (
 	"pgregory.net/rapid"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/filter"
-	"github.com/metalrun/metalrun/internal/store"
+	"github.com/metalrun/metalrun/internal/control/filter"
+	"github.com/metalrun/metalrun/internal/control/store"
 )
 
 func TestMachineFilters(t *testing.T) {

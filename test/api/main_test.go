@@ -29,8 +29,8 @@ import (
 	"google.golang.org/protobuf/testing/protocmp"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/server"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
 	"github.com/metalrun/metalrun/providers/fake"
 )
 

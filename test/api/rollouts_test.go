@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 )
 
 // fleet registers machines m-0 and up, two to a rack.

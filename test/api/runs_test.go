@@ -10,8 +10,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/providers"
 )
 

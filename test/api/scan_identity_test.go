@@ -21,8 +21,8 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 )
 
@@ -37,7 +37,7 @@ type scannedRack struct {
 }
 
 func newScannedRack(t *testing.T) *scannedRack {
-	r := &scannedRack{env: newEnv(t), port: must(child.FreePort())(t), servers: map[int]*httptest.Server{}}
+	r := &scannedRack{env: newEnv(t), port: must(subprocess.FreePort())(t), servers: map[int]*httptest.Server{}}
 	r.stopExecutor = r.startExecutor()
 	for _, id := range []string{"wrong", "worse", "right"} {
 		r.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": %q, "username": "admin", "password": %[1]q}`, id))

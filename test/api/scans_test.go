@@ -16,8 +16,8 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 type unlit struct{}
@@ -34,7 +34,7 @@ type chassis struct {
 }
 
 func newChassis(t *testing.T) *chassis {
-	c := &chassis{env: newEnv(t), port: must(child.FreePort())(t), slots: map[int]*http.Server{}}
+	c := &chassis{env: newEnv(t), port: must(subprocess.FreePort())(t), slots: map[int]*http.Server{}}
 	c.startExecutor()
 	c.rest(200, "POST", "/v1/credentials", `{"credential_id": "old", "username": "admin", "password": "old"}`)
 	c.rest(200, "POST", "/v1/credentials", `{"credential_id": "new", "username": "admin", "password": "new"}`)

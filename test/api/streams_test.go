@@ -13,8 +13,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/events"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/events"
+	"github.com/metalrun/metalrun/internal/control/server"
 )
 
 // watch opens a watch, and returns once the server has accepted it.

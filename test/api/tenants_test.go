@@ -13,8 +13,8 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/auth"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/auth"
+	"github.com/metalrun/metalrun/internal/control/server"
 )
 
 // tenancy is a site with two tenants. All that is bravo's has "bravo" in it.

@@ -18,12 +18,12 @@ import (
 	"github.com/vishvananda/netlink"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/reconcile/kea"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/mac"
-	"github.com/metalrun/metalrun/internal/netns"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
-	"github.com/metalrun/metalrun/internal/reconcile/kea"
+	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/network/mac"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -8,9 +8,9 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/metalrun/metalrun/internal/child"
-	"github.com/metalrun/metalrun/internal/child/childtest"
-	"github.com/metalrun/metalrun/internal/netns"
+	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
+	"github.com/metalrun/metalrun/internal/lab/subprocess/subprocesstest"
 )
 
 // Kea runs Debian's kea-dhcp4 and its control agent with a Dhcp4 config's members, and returns the
@@ -24,7 +24,7 @@ func (s *Site) Kea(members string) string {
 	s.Cleanup(func() { os.RemoveAll(dir) })
 	s.OK(os.Chmod(dir, 0o750))
 	socket := fmt.Sprintf(`{"socket-type": "unix", "socket-name": "%s/socket"}`, dir)
-	port := Must(child.FreePort())(s)
+	port := Must(subprocess.FreePort())(s)
 	url := fmt.Sprintf("http://127.0.0.1:%d/", port)
 
 	for _, program := range [][2]string{
@@ -33,10 +33,10 @@ func (s *Site) Kea(members string) string {
 	} {
 		cmd, log := exec.Command("/usr/sbin/"+program[0], "-c", s.File(program[0]+".json", program[1])), filepath.Join(s.Dir, program[0]+".log")
 		cmd.Env = []string{"KEA_PIDFILE_DIR=" + dir, "KEA_LOCKFILE_DIR=" + dir, "KEA_CONTROL_SOCKET_DIR=" + dir}
-		childtest.Start(s, cmd, log)
+		subprocesstest.Start(s, cmd, log)
 		s.Cleanup(func() {
 			if s.Failed() {
-				s.Logf("%s:\n%s", program[0], child.Tail(log))
+				s.Logf("%s:\n%s", program[0], subprocess.Tail(log))
 			}
 		})
 	}

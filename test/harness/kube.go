@@ -19,7 +19,7 @@ import (
 	"k8s.io/client-go/restmapper"
 	"k8s.io/client-go/tools/clientcmd"
 
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 // Kube is a real Kubernetes control plane, set up by kubeadm's own phases. It has no scheduler.
@@ -42,7 +42,7 @@ func KubePrograms() string { return filepath.Join(Root(), "bin/kube") }
 // Kubernetes starts etcd, an API server on an address of this host, and a controller manager.
 func (s *Site) Kubernetes(host string) *Kube {
 	s.Helper()
-	dir, port, etcd := s.TempDir(), Must(child.FreePort())(s), "http://"+FreeAddr(s)
+	dir, port, etcd := s.TempDir(), Must(subprocess.FreePort())(s), "http://"+FreeAddr(s)
 	k := &Kube{site: s, Endpoint: fmt.Sprint(host, ":", port)}
 	kubeadm := func(args ...string) string {
 		output, err := exec.Command(KubePrograms()+"/kubeadm", args...).CombinedOutput()

@@ -19,14 +19,14 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
 	"github.com/metalrun/metalrun/internal/edge"
-	"github.com/metalrun/metalrun/internal/postgres"
+	"github.com/metalrun/metalrun/internal/lab/postgres"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 )
 
 // Server is a process that ends with its test, and fails the test if it dies. Its log is shown if the test fails.
 type Server struct {
-	*child.Process
+	*subprocess.Process
 	// Addr has its /readiness.
 	Addr string
 
@@ -63,7 +63,7 @@ func (p *Server) Relaunch() *Server {
 	cmd := exec.Command(p.command[0], p.command[1:]...)
 	cmd.Env = append(os.Environ(), "XDG_STATE_HOME="+p.site.Dir)
 	cmd.Env = append(cmd.Env, p.site.Env...)
-	p.Process = Must(child.Start(cmd, p.log))(p.site)
+	p.Process = Must(subprocess.Start(cmd, p.log))(p.site)
 	p.Watch(p.site.Abort)
 	return p
 }
@@ -94,7 +94,7 @@ func (p *Server) Get(path string) (code int, body string) {
 }
 
 // Log returns the end of its output.
-func (p *Server) Log() string { return child.Tail(p.log) }
+func (p *Server) Log() string { return subprocess.Tail(p.log) }
 
 // WholeLog returns all of it.
 func (p *Server) WholeLog() string { return string(Must(os.ReadFile(p.log))(p.site)) }
@@ -111,7 +111,7 @@ func (p *Server) Freeze() (thaw func()) {
 }
 
 // FreeAddr returns a loopback address that nothing listens on.
-func FreeAddr(t testing.TB) string { return fmt.Sprint("127.0.0.1:", Must(child.FreePort())(t)) }
+func FreeAddr(t testing.TB) string { return fmt.Sprint("127.0.0.1:", Must(subprocess.FreePort())(t)) }
 
 func configFile[T any](s *Site, settings T) string {
 	return s.File("config-"+rand.Text()[:6]+".yaml", string(Must(yaml.Marshal(settings))(s)))

@@ -23,10 +23,10 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/server"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers/fake"
 )
 

@@ -13,8 +13,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/metalrun/metalrun/internal/child"
-	"github.com/metalrun/metalrun/internal/child/childtest"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
+	"github.com/metalrun/metalrun/internal/lab/subprocess/subprocesstest"
 )
 
 // The login that it takes.
@@ -55,7 +55,7 @@ func StartWithSerial(t testing.TB, dir, script string, answer func(line string) 
 
 func start(t testing.TB, dir, script, serial string) string {
 	t.Helper()
-	port, err := child.FreePort()
+	port, err := subprocess.FreePort()
 	for name, content := range map[string]string{
 		"chassis": `cd "$(dirname "$0")"` + "\n" + script,
 		"emu":     "mc_setbmc 0x20\nmc_add 0x20 0 no-device-sdrs 0x23 9 8 0x9f 0x1291 0xf02\nmc_enable 0x20\n",
@@ -77,7 +77,7 @@ func start(t testing.TB, dir, script, serial string) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	sim := childtest.Start(t, exec.Command("ipmi_sim", "-n", "-c", dir+"/conf", "-f", dir+"/emu", "-s", dir), dir+"/log")
+	sim := subprocesstest.Start(t, exec.Command("ipmi_sim", "-n", "-c", dir+"/conf", "-f", dir+"/emu", "-s", dir), dir+"/log")
 	err = sim.Await(t.Context(), func() error {
 		if sockets, _ := os.ReadFile("/proc/net/udp"); !bytes.Contains(sockets, fmt.Appendf(nil, "0100007F:%04X", port)) {
 			return errors.New("not listening")

@@ -13,10 +13,10 @@ import (
 	"github.com/vishvananda/netlink"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child/childtest"
+	"github.com/metalrun/metalrun/internal/control/reconcile/kea"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/reconcile/kea"
+	"github.com/metalrun/metalrun/internal/lab/subprocess/subprocesstest"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -45,7 +45,7 @@ func TestBootThroughProxyDHCP(t *testing.T) {
 	link := harness.Must(netlink.LinkByName(port))(t)
 	r.OK(errors.Join(netlink.AddrAdd(link, harness.Must(netlink.ParseAddr(net24+"2/32"))(t)), netlink.LinkSetUp(link)))
 	settings := r.File("udhcpd.conf", fmt.Sprintf("interface %s\nstart %s100\nend %[2]s150\noption subnet 255.255.255.0\nlease_file %s\npidfile %[3]s.pid\n", port, net24, r.File("leases", "")))
-	childtest.Start(r.Site, exec.Command("busybox", "udhcpd", "-f", "-a", "1", settings), filepath.Join(r.Dir, "udhcpd.log"))
+	subprocesstest.Start(r.Site, exec.Command("busybox", "udhcpd", "-f", "-a", "1", settings), filepath.Join(r.Dir, "udhcpd.log"))
 
 	r.add(lab.Spec{ID: "uefi", UEFI: true, Disks: 1}).wantInstaller("pxe")
 	r.add(lab.Spec{ID: "bios", Disks: 1}).wantInstaller("pxe")

@@ -17,9 +17,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/test/harness"
 )

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/server"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 	"github.com/metalrun/metalrun/providers/datacenter"
 	"github.com/metalrun/metalrun/test/harness"

@@ -17,8 +17,8 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/edge"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/netns"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

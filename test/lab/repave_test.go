@@ -10,9 +10,9 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/server"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/datacenter"
 	"github.com/metalrun/metalrun/test/harness"

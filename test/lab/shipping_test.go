@@ -15,10 +15,10 @@ import (
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-	"github.com/metalrun/metalrun/internal/config"
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/edge"
 	"github.com/metalrun/metalrun/internal/lab"
-	"github.com/metalrun/metalrun/internal/server"
+	"github.com/metalrun/metalrun/internal/process/config"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -8,7 +8,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 	"github.com/metalrun/metalrun/test/board"

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 	"github.com/metalrun/metalrun/test/board"
 	"github.com/metalrun/metalrun/test/harness"

@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/netplan"
+	"github.com/metalrun/metalrun/internal/network/netplan"
 	"github.com/metalrun/metalrun/internal/validate"
 	"github.com/metalrun/metalrun/test/harness"
 )

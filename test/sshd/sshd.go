@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/metalrun/metalrun/internal/child"
-	"github.com/metalrun/metalrun/internal/child/childtest"
-	"github.com/metalrun/metalrun/internal/shell"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
+	"github.com/metalrun/metalrun/internal/lab/subprocess/subprocesstest"
+	"github.com/metalrun/metalrun/internal/text/shell"
 )
 
 // Server is a running sshd.
@@ -30,7 +30,7 @@ func Start(t testing.TB, authorizedKey string) *Server {
 			t.Fatal(err)
 		}
 	}
-	port, err := child.FreePort()
+	port, err := subprocess.FreePort()
 	check(err)
 	account, err := user.Current()
 	check(err)
@@ -60,7 +60,7 @@ func Start(t testing.TB, authorizedKey string) *Server {
 	if os.Geteuid() == 0 {
 		check(os.MkdirAll("/run/sshd", 0o755))
 	}
-	process := childtest.Start(t, exec.Command("/usr/sbin/sshd", args...), s.dir+"/log")
+	process := subprocesstest.Start(t, exec.Command("/usr/sbin/sshd", args...), s.dir+"/log")
 	check(process.Await(t.Context(), func() error {
 		conn, err := net.Dial("tcp", s.Addr)
 		if err != nil {

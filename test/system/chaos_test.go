@@ -21,8 +21,8 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/postgres"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/postgres"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/model"
 	"github.com/metalrun/metalrun/test/proxy"

@@ -17,7 +17,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 
-	"github.com/metalrun/metalrun/internal/auth"
+	"github.com/metalrun/metalrun/internal/control/auth"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child/childtest"
-	"github.com/metalrun/metalrun/internal/postgres"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/postgres"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/subprocess/subprocesstest"
 	"github.com/metalrun/metalrun/sql/migrations"
 	"github.com/metalrun/metalrun/test/harness"
 )
@@ -103,7 +103,7 @@ func TestTheCoreThroughPgBouncer(t *testing.T) {
 			settings := s.File("pgbouncer/ini", fmt.Sprintf("[databases]\n* = host=127.0.0.1 port=%s\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %s\n"+
 				"unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 5\nauth_type = scram-sha-256\nauth_file = %s\n",
 				direct.Port(), pooled.Port(), s.File("pgbouncer/users", fmt.Sprintf("%q %q\n", direct.User.Username(), password))))
-			childtest.Start(s, harness.Must(postgres.Command(dir, "pgbouncer", settings))(t), filepath.Join(s.Dir, "pgbouncer.log"))
+			subprocesstest.Start(s, harness.Must(postgres.Command(dir, "pgbouncer", settings))(t), filepath.Join(s.Dir, "pgbouncer.log"))
 			s.Config.DatabaseURL, s.Config.DatabaseDirectURL = pooled.String(), direct.String()
 			scenario(s)
 		})

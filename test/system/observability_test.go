@@ -20,8 +20,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
-	"github.com/metalrun/metalrun/internal/secrets"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/sshd"
 )

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
-	"github.com/metalrun/metalrun/internal/secrets"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/secrets"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/sshd"

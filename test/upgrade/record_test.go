@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/child"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -86,7 +86,7 @@ func fill(s *harness.Site) (kept answers) {
 	s.AwaitEvent("type=run.failed")
 	post("rollouts/"+rollout.GetRolloutId()+":pause", "{}")
 	kept.PausedRollout = rollout.GetRolloutId()
-	scan := harness.Must(s.Scans.StartScan(s.Ctx, &v1.StartScanRequest{RequestId: "scan", Ranges: []string{"127.0.0.1"}, Port: int32(harness.Must(child.FreePort())(s)), CredentialRefs: []string{"bmc"}}))(s)
+	scan := harness.Must(s.Scans.StartScan(s.Ctx, &v1.StartScanRequest{RequestId: "scan", Ranges: []string{"127.0.0.1"}, Port: int32(harness.Must(subprocess.FreePort())(s)), CredentialRefs: []string{"bmc"}}))(s)
 	for _, err := range s.WatchScan(s.Ctx, scan.GetScanId()) {
 		s.OK(err)
 	}

@@ -17,7 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
 	"github.com/metalrun/metalrun/providers/fake"
 	"github.com/metalrun/metalrun/test/harness"
 )

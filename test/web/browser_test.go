@@ -15,8 +15,8 @@ import (
 	"github.com/chromedp/chromedp/kb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/netns"
-	"github.com/metalrun/metalrun/internal/postgres/pgtest"
+	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/test/harness"
 )
 

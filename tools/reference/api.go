@@ -12,7 +12,7 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/descriptorpb"
 
-	"github.com/metalrun/metalrun/internal/auth"
+	"github.com/metalrun/metalrun/internal/control/auth"
 )
 
 // internal are the files that only edges and installers use.

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/pflag"
 	"go.yaml.in/yaml/v3"
 
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/edge"
-	"github.com/metalrun/metalrun/internal/server"
 )
 
 // fileOnly describes the keys that have no flag.

@@ -12,7 +12,7 @@ import (
 	"github.com/insomniacslk/dhcp/iana"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 type oneMachine struct{ ip string }

@@ -15,7 +15,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
 // handle returns the reply to a packet, or nil for silence. A MAC that we do not know gets silence, so

@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/fault"
 )
 
 const mib = 1 << 20
@@ -39,24 +39,24 @@ func Plan(d Disk, image io.Reader, needs int64, seed []byte) (*Write, error) {
 	if n, err := Fill(image, head); err != nil {
 		return nil, err
 	} else if n < mib {
-		return nil, providers.Permanent(fmt.Errorf("the image has only %d bytes, which is no disk image; check its url", n))
+		return nil, fault.Permanent(fmt.Errorf("the image has only %d bytes, which is no disk image; check its url", n))
 	}
 	t, err := parseTable(head, d.Sector)
 	if err != nil {
-		return nil, providers.Permanent(err)
+		return nil, fault.Permanent(err)
 	}
 	w := &Write{disk: d, image: image, table: t, seed: seed, seedOffset: (t.reach(d.Size)/mib-1)*mib - int64(len(seed))}
 	if needs = max(needs, t.imageSize); needs > w.seedOffset {
 		return nil, w.tooLarge(needs)
 	}
 	if err := t.addSeed(w.seedOffset, int64(len(seed))); err != nil {
-		return nil, providers.Permanent(err)
+		return nil, fault.Permanent(err)
 	}
 	return w, nil
 }
 
 func (w *Write) tooLarge(size int64) error {
-	return providers.Permanent(fmt.Errorf("the image is too large: it needs %d MiB or more, and the disk has room for %d MiB", size/mib, max(w.seedOffset, 0)/mib))
+	return fault.Permanent(fmt.Errorf("the image is too large: it needs %d MiB or more, and the disk has room for %d MiB", size/mib, max(w.seedOffset, 0)/mib))
 }
 
 // Size is the size of the image, by its partition table.
@@ -112,7 +112,7 @@ func (w *Write) Copy(ctx context.Context, progress func(written int64)) error {
 		return err
 	}
 	if offset < w.table.imageSize {
-		return providers.Permanent(fmt.Errorf("the image ends at %d bytes, and its partition table says %d; it was cut short", offset, w.table.imageSize))
+		return fault.Permanent(fmt.Errorf("the image ends at %d bytes, and its partition table says %d; it was cut short", offset, w.table.imageSize))
 	}
 	if _, err := w.disk.WriteAt(w.seed, w.seedOffset); err != nil {
 		return err

@@ -12,8 +12,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 const (
@@ -57,7 +57,7 @@ func (d *download) Read(into []byte) (n int, err error) {
 		if d.Close(); n > 0 {
 			return n, nil
 		}
-		if d.ctx.Err() != nil || providers.IsPermanent(err) || time.Since(failingSince) > patience {
+		if d.ctx.Err() != nil || fault.IsPermanent(err) || time.Since(failingSince) > patience {
 			return 0, fmt.Errorf("download %s: %w", d.url, cmp.Or(context.Cause(d.ctx), err))
 		}
 		if first {
@@ -75,14 +75,14 @@ func (d *download) open() error {
 	defer d.stalled.Stop()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, d.url, nil)
 	if err != nil {
-		return providers.Permanent(err)
+		return fault.Permanent(err)
 	}
 	if d.offset > 0 {
 		req.Header.Set("Range", fmt.Sprintf("bytes=%d-", d.offset))
 	}
 	resp, err := web.Do(req) //nolint:bodyclose // Close does
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-		return providers.Permanent(err)
+		return fault.Permanent(err)
 	} else if err != nil {
 		return err
 	}
@@ -100,7 +100,7 @@ func (d *download) open() error {
 		_, err = io.CopyN(io.Discard, d.body, d.offset)
 		return err
 	}
-	return providers.Permanent(fmt.Errorf("%s; check the image's url", resp.Status))
+	return fault.Permanent(fmt.Errorf("%s; check the image's url", resp.Status))
 }
 
 func (d *download) Close() {

@@ -19,7 +19,7 @@ import (
 	"github.com/ulikunitz/xz"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/fault"
 )
 
 // Image is the unpacked bytes of an image. They are not to be trusted until Verify.
@@ -56,7 +56,7 @@ func Open(ctx context.Context, spec *v1.Image, edge string, memory int64, logf f
 	magic, err := image.raw.Peek(4)
 	switch {
 	case errors.Is(err, io.EOF):
-		err = providers.Permanent(fmt.Errorf("%s is empty; check the image's url", image.source.url))
+		err = fault.Permanent(fmt.Errorf("%s is empty; check the image's url", image.source.url))
 	case err != nil:
 	case string(magic) == "\x28\xb5\x2f\xfd" || (string(magic[1:]) == "\x2a\x4d\x18" && magic[0]>>4 == 5):
 		image.Reader, err = zstd.NewReader(image.raw, zstd.WithDecoderConcurrency(1), zstd.IgnoreChecksum(true))
@@ -88,7 +88,7 @@ func (i *Image) Verify() error {
 		return err
 	}
 	if got := hex.EncodeToString(i.digest.Sum(nil)); got != i.want {
-		return providers.Permanent(fmt.Errorf("checksum mismatch: %s has the sha256 %s, and the image says %s; check the image's url and sha256", i.source.url, got, i.want))
+		return fault.Permanent(fmt.Errorf("checksum mismatch: %s has the sha256 %s, and the image says %s; check the image's url and sha256", i.source.url, got, i.want))
 	}
 	return nil
 }
@@ -116,5 +116,5 @@ func lookUpChecksum(list *download, imageURL string) (string, error) {
 			}
 		}
 	}
-	return "", providers.Permanent(fmt.Errorf("%s has no checksum for %s; check the image's sha256_url", list.url, path.Base(u.Path)))
+	return "", fault.Permanent(fmt.Errorf("%s has no checksum for %s; check the image's sha256_url", list.url, path.Base(u.Path)))
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"github.com/lima-vm/go-qcow2reader/image/qcow2"
 
-	"github.com/metalrun/metalrun/providers"
+	"github.com/metalrun/metalrun/internal/fault"
 )
 
 const qcow2Magic = "QFI\xfb"
@@ -31,7 +31,7 @@ var supportZstd = sync.OnceFunc(func() {
 func (i *Image) openQcow2(from *bufio.Reader, memory int64) error {
 	header, _ := from.Peek(104)
 	if err := checkQcow2(header); err != nil {
-		return providers.Permanent(err)
+		return fault.Permanent(err)
 	}
 	i.Needs = (int64(min(binary.BigEndian.Uint64(header[24:]), 1<<60)) + spoolBlock - 1) / spoolBlock * spoolBlock
 	i.spool = &spool{from: from, maxMemory: int(memory / spoolBlock), scratchStart: i.Needs, cached: make([]byte, spoolBlock)}
@@ -51,7 +51,7 @@ func (i *Image) openQcow2(from *bufio.Reader, memory int64) error {
 		err = disk.Readable()
 	}
 	if err != nil {
-		return providers.Permanent(fmt.Errorf("the qcow2 cannot be read: %w", err))
+		return fault.Permanent(fmt.Errorf("the qcow2 cannot be read: %w", err))
 	}
 	i.Reader = io.NewSectionReader(disk, 0, disk.Size())
 	return nil

@@ -5,8 +5,8 @@ import (
 	"io"
 	"os"
 
+	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
-	"github.com/metalrun/metalrun/providers"
 )
 
 // Scratch is a part of a disk that may be overwritten. It takes whole, aligned blocks, as direct I/O needs.
@@ -45,7 +45,7 @@ func (s *spool) extend(size int64) error {
 			block = make([]byte, spoolBlock)
 			s.memory = append(s.memory, block)
 		case s.place(index)+spoolBlock > s.scratch.End:
-			return providers.Permanent(errors.New("there is no room to unpack the qcow2, in memory or on the disk after it; convert it with qemu-img convert -O raw, which streams"))
+			return fault.Permanent(errors.New("there is no room to unpack the qcow2, in memory or on the disk after it; convert it with qemu-img convert -O raw, which streams"))
 		default:
 			s.cachedIndex = index
 		}

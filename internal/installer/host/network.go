@@ -12,8 +12,8 @@ import (
 	"github.com/insomniacslk/dhcp/dhcpv4/nclient4"
 	"github.com/vishvananda/netlink"
 
-	"github.com/metalrun/metalrun/internal/loop"
-	"github.com/metalrun/metalrun/internal/mac"
+	"github.com/metalrun/metalrun/internal/network/mac"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // Connect finds the NIC with a MAC and gives it the static address, or with none one from DHCP, which it

@@ -11,10 +11,10 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/netplan"
-	"github.com/metalrun/metalrun/internal/shell"
-	"github.com/metalrun/metalrun/internal/userdata"
-	"github.com/metalrun/metalrun/internal/yamltree"
+	"github.com/metalrun/metalrun/internal/boot/userdata"
+	"github.com/metalrun/metalrun/internal/network/netplan"
+	"github.com/metalrun/metalrun/internal/text/shell"
+	"github.com/metalrun/metalrun/internal/text/yamltree"
 )
 
 var (

@@ -22,7 +22,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/metalrun/metalrun/internal/loop"
+	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 )
 

@@ -1,0 +1,91 @@
+// Package reconcile holds the background loops that keep records in step with the world.
+package reconcile
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/providerhost"
+	"github.com/metalrun/metalrun/internal/control/store"
+	"github.com/metalrun/metalrun/internal/process/loop"
+	"github.com/metalrun/metalrun/providers"
+)
+
+const (
+	// One replica starts at most probeBatch probes each probeTick, and has at most maxProbes under way.
+	// Past 250 machines a second for each replica, the interval stretches and the load does not grow.
+	probeTick  = time.Second
+	probeBatch = 250
+	probeBurst = 25
+	maxProbes  = 1000
+	// probeTimeout allows for a BMC that takes many seconds over each request.
+	probeTimeout = 90 * time.Second
+)
+
+// Conditions probes each machine once per interval, and records what changed. Replicas share the fleet
+// by claiming the machines that are due. It returns when ctx ends.
+func Conditions(ctx context.Context, s *providerhost.Site, interval time.Duration, log *slog.Logger) {
+	ctx = store.WithActor(ctx, "reconciler")
+	var probes sync.WaitGroup
+	defer probes.Wait()
+	var underWay atomic.Int32
+
+	loop.Loop{Name: "conditions", Every: min(probeTick, interval), Timeout: 10 * time.Second}.Run(ctx, log, func(round context.Context) error {
+		due, err := s.Store.ClaimProbes(round, min(probeBatch, maxProbes-int(underWay.Load())), interval)
+		for i, machine := range due {
+			underWay.Add(1)
+			probes.Go(func() {
+				defer underWay.Add(-1)
+				// They go out in bursts, so that their results can share a transaction.
+				if loop.Pause(ctx, probeTick*time.Duration(i-i%probeBurst)/probeBatch, nil) != nil {
+					return
+				}
+				if err := probe(ctx, s, machine); err != nil && ctx.Err() == nil {
+					log.Warn("could not record a probe", "machine", machine.GetMachineId(), "error", err)
+				}
+			})
+		}
+		return err
+	})
+}
+
+func probe(ctx context.Context, s *providerhost.Site, machine *v1.Machine) error {
+	found := look(ctx, s, machine)
+	before := machine.GetStatus()
+	record := func(status *v1.MachineStatus, now time.Time) bool {
+		changed := lifecycle.Observe(status, found.Conditions, now)
+		// A run records the power itself, and may have switched it since it was read.
+		if before.GetActiveRunId() == "" && status.GetLastRunId() == before.GetLastRunId() {
+			changed = lifecycle.ObservePower(status, found.Power) || changed
+		}
+		return changed
+	}
+	if !record(before, time.Now()) {
+		return nil
+	}
+	return s.Store.Observe(ctx, machine.GetMachineId(), func(current *v1.Machine, now time.Time) {
+		if proto.Equal(current.GetSpec(), machine.GetSpec()) {
+			record(current.GetStatus(), now)
+		}
+	})
+}
+
+func look(ctx context.Context, s *providerhost.Site, machine *v1.Machine) providers.Observation {
+	can, err := s.Open(machine)
+	if err != nil || can.Probe == nil {
+		return providers.Observation{} // it is told so when a run is started
+	}
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	if observer, ok := can.Probe.(providers.Observer); ok {
+		return observer.Observe(ctx)
+	}
+	return providers.Observation{Conditions: can.Probe.Probe(ctx), Power: machine.GetStatus().GetPowerState()}
+}

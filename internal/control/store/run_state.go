@@ -1,0 +1,137 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/timestamppb"
+
+	"github.com/metalrun/metalrun/gen/db"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+)
+
+// lockedRun is a run and its machine, locked for a transaction to change them and then call save.
+type lockedRun struct {
+	*tx
+	now     time.Time
+	run     *v1.Run
+	machine *v1.Machine
+	plan    *v1.Plan
+	// row is as it was read, but for the columns of the queue, which are as save will write them.
+	row db.ReadRunStatesRow
+	// stopping keeps a cancelled run in the queue.
+	stopping bool
+
+	claim *Claim
+
+	machineBefore *v1.Machine
+	runChanged    bool
+	logged        bool
+}
+
+// lockRun loads a run for a caller that has no claim on it.
+func (t *tx) lockRun(ctx context.Context, id string) (*lockedRun, error) {
+	rows, err := t.lockRuns(ctx, []string{id}, claims{})
+	if err != nil || len(rows) == 0 {
+		return nil, cmp.Or(err, hidden("run", id))
+	}
+	return t.openRun(rows[0], nil)
+}
+
+// lockClaimed fails with the fence unless every claim is good.
+func (t *tx) lockClaimed(ctx context.Context, held []*Claim) ([]db.ReadRunStatesRow, error) {
+	var all claims
+	for _, claim := range held {
+		all.add(claim)
+	}
+	return t.lockRuns(ctx, all.runIDs, all)
+}
+
+func (t *tx) lockRuns(ctx context.Context, ids []string, fenced claims) ([]db.ReadRunStatesRow, error) {
+	t.hold(t.LockMachinesOfRuns(ctx, ids))
+	t.hold(t.LockQueued(ctx, ids))
+	t.hold(t.RequireClaims(ctx, fenced.runIDs, fenced.epochs))
+	rows, err := t.ReadRunStates(ctx, ids)
+	slices.SortFunc(rows, func(a, b db.ReadRunStatesRow) int { return slices.Index(ids, a.RunID) - slices.Index(ids, b.RunID) })
+	return rows, err
+}
+
+// openRun decodes a locked run. Given a claim, save checks it again at the commit.
+func (t *tx) openRun(row db.ReadRunStatesRow, claim *Claim) (*lockedRun, error) {
+	r := &lockedRun{tx: t, now: row.Now, claim: claim, row: row, run: &v1.Run{}, machineBefore: &v1.Machine{}, plan: &v1.Plan{}}
+	err := errors.Join(proto.Unmarshal(row.Run, r.run), proto.Unmarshal(row.Machine, r.machineBefore), proto.Unmarshal(row.Plan, r.plan))
+	r.machine = proto.CloneOf(r.machineBefore)
+	t.traceparent = cmp.Or(t.traceparent, r.run.GetTraceparent())
+	return r, err
+}
+
+// changed emits the run as it now stands.
+func (r *lockedRun) changed(eventType, message string) {
+	r.runChanged = true
+	before, err := decode[*v1.Run](r.row.Run)
+	r.hold(err)
+	r.emitRun(before, r.run, eventType, message)
+}
+
+// endAttempt takes away the installer's leave to write, if it has one.
+func (r *lockedRun) endAttempt(ctx context.Context) {
+	if r.row.HasInstaller {
+		r.hold(r.DeleteAttempt(ctx, r.run.GetRunId()))
+		r.setInstallerToken(ctx, "boot.installer_withdrawn", "")
+	}
+}
+
+// moveSSH changes the machine's ssh_endpoint, for the rest of this run too.
+func (r *lockedRun) moveSSH(ctx context.Context, endpoint string) {
+	snapshot, err := decode[*v1.Machine](r.row.Snapshot)
+	if r.hold(err); err == nil {
+		snapshot.Spec.SshEndpoint, r.machine.Spec.SshEndpoint = endpoint, endpoint
+		r.hold(r.UpdateQueuedMachine(ctx, r.encode(snapshot), r.run.GetRunId()))
+	}
+}
+
+func (r *lockedRun) setInstallerToken(ctx context.Context, eventType, token string) {
+	id := r.machine.GetMachineId()
+	r.hold(r.SetInstallerToken(ctx, token, id))
+	r.emitBoot(&v1.Event{Type: eventType, ResourceId: id, MachineId: id, RunId: r.run.GetRunId(), CustomerId: r.run.GetCustomerId()}, true)
+}
+
+func (r *lockedRun) save(ctx context.Context) {
+	run, id := r.run, r.run.GetRunId()
+	if r.runChanged {
+		row := &r.rows.runs
+		add(&row.RunIds, id)
+		add(&row.Records, r.encode(run))
+		add(&row.Phases, run.GetPhase().String())
+		add(&row.Steps, run.GetCurrentStep())
+		add(&row.Starts, run.GetStartedAt().AsTime())
+		add(&row.Finishes, run.GetFinishedAt().AsTime())
+	} else if r.logged {
+		r.emit(&v1.Event{Type: RunOutput, ResourceId: id, RunId: id})
+	}
+	r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
+
+	if r.rows.claims.add(r.claim); !r.stopping && !lifecycle.Active(run) {
+		add(&r.rows.dequeued, id)
+		return
+	}
+	queued := &r.rows.queued
+	add(&queued.RunIds, id)
+	add(&queued.Canceled, r.stopping)
+	add(&queued.Writes, r.row.Writes)
+	add(&queued.Checkpoints, r.row.Checkpoints)
+	add(&queued.LogSeqs, r.row.LogSeq)
+	add(&queued.LogBytes, r.row.LogBytes)
+}
+
+func timeOrNull(ts *timestamppb.Timestamp) *time.Time {
+	if ts == nil {
+		return nil
+	}
+	return new(ts.AsTime())
+}

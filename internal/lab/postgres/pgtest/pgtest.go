@@ -1,0 +1,65 @@
+// Package pgtest gives each test a database of its own, on one real Postgres for the test binary.
+package pgtest
+
+import (
+	"context"
+	"crypto/rand"
+	"log"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/metalrun/metalrun/internal/lab/postgres"
+)
+
+var (
+	dir    string
+	server *postgres.Server
+	start  = sync.OnceValue(func() (err error) {
+		server, err = postgres.Start(context.Background(), postgres.Config{Dir: dir, Settings: []string{"fsync=off", "max_connections=500"}})
+		if err == nil {
+			server.Watch(func(err error) { log.Fatal(err) }) // every test depends on it
+		}
+		return err
+	})
+)
+
+// Main runs the tests, and afterwards stops the server if they used it. Call it from TestMain.
+func Main(m *testing.M) {
+	var err error
+	if dir, err = os.MkdirTemp("", "metalrun-pgtest"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(dir)
+	m.Run()
+	if server != nil {
+		server.Crash()
+	}
+}
+
+// Database returns the URL of a new, empty database.
+func Database(t testing.TB) string {
+	t.Helper()
+	if err := start(); err != nil {
+		t.Fatal(err)
+	}
+	name := "test_" + strings.ToLower(rand.Text())
+	Exec(t, server.URL("postgres"), "CREATE DATABASE "+name)
+	return server.URL(name)
+}
+
+// Exec runs SQL in a database.
+func Exec(t testing.TB, url, sql string) {
+	t.Helper()
+	conn, err := pgx.Connect(t.Context(), url)
+	if err == nil {
+		defer conn.Close(t.Context())
+		_, err = conn.Exec(t.Context(), sql)
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
