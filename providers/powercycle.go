@@ -56,7 +56,7 @@ func PowerCycle(ctx context.Context, job Job, power Power, whileOff func(context
 		}
 		if on {
 			// Someone else has started it, or a stale reading has. It has not booted from what was asked.
-			if err := power.PowerOff(ctx); err != nil {
+			if err := cutAgain(ctx, job, power); err != nil {
 				return err
 			}
 		}
@@ -74,22 +74,36 @@ func PowerCycle(ctx context.Context, job Job, power Power, whileOff func(context
 	})
 }
 
+// cutAgain is for a machine that is on when it should be off. Its OS gets one chance to shut down in each job.
+func cutAgain(ctx context.Context, job Job, power Power) error {
+	if !CutPower(job) {
+		if err := takeDown(ctx, job, power); err != nil {
+			return err
+		}
+	}
+	return power.PowerOff(ctx)
+}
+
 // SwitchOff returns once a machine is off. An OrderlyJob shuts its OS down first.
 func SwitchOff(ctx context.Context, job Job, power Power) error {
 	on, err := ReadPower(ctx, job, power)
 	if err != nil {
 		return err
 	}
-	if on {
-		if err := takeDown(ctx, job, power); err != nil {
+	if !on {
+		// A BMC that is starting may call a running machine off, so it is asked twice.
+		on, err = ReadPower(ctx, job, power)
+		if err != nil {
 			return err
 		}
 	}
-	powerOff := func() error { return power.PowerOff(ctx) }
-	if CutPower(job) {
-		return insistWhileOff(ctx, job, powerOff)
+	if !on {
+		return nil
 	}
-	return Insist(ctx, job, powerOff)
+	if err := takeDown(ctx, job, power); err != nil {
+		return err
+	}
+	return insistWhileOff(ctx, job, func() error { return power.PowerOff(ctx) })
 }
 
 func takeDown(ctx context.Context, job Job, power Power) error {
@@ -105,21 +119,25 @@ func takeDown(ctx context.Context, job Job, power Power) error {
 
 // SwitchOn returns once a machine is on.
 func SwitchOn(ctx context.Context, job Job, power Power) error {
-	powerOn := func() error { return power.PowerOn(ctx) }
-	if CutPower(job) {
-		return insistWhileOff(ctx, job, powerOn)
-	}
-	return Insist(ctx, job, powerOn)
+	return insistOnPower(ctx, job, func() error { return power.PowerOn(ctx) })
 }
 
 // ReadPower reports whether a machine is on, as soon as its BMC says.
 func ReadPower(ctx context.Context, job Job, power Power) (bool, error) {
 	var on bool
-	err := Insist(ctx, job, func() (err error) {
+	err := insistOnPower(ctx, job, func() (err error) {
 		on, err = power.IsOn(ctx)
 		return err
 	})
 	return on, err
+}
+
+// insistOnPower takes a refused login at its word only until the job has begun to take the machine down.
+func insistOnPower(ctx context.Context, job Job, operation func() error) error {
+	if CutPower(job) {
+		return insistWhileOff(ctx, job, operation)
+	}
+	return Insist(ctx, job, operation)
 }
 
 // insistWhileOff is Insist for a BMC that took the login a moment ago, so that a refusal of it is not certain.

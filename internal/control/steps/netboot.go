@@ -84,7 +84,15 @@ func (s Step) insistOnNetboot(ctx context.Context, job Job) error {
 	choose := providers.Limited(func(ctx context.Context) error {
 		return s.Can.Netboot.BootFromNetwork(ctx, job, s.NetbootMode())
 	})
-	return providers.Insist(ctx, job, func() error { return choose(ctx) })
+	return providers.Insist(ctx, job, func() error {
+		// An outage shows here, and so does not count as a refusal.
+		if s.Can.Power != nil {
+			if err := s.readPower(ctx, job); err != nil {
+				return err
+			}
+		}
+		return choose(ctx)
+	})
 }
 
 // NetbootMode is the mode of the latest SetNetboot up to this step that names one, or else the machine's.

@@ -53,7 +53,7 @@ func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	job.Logf("waiting for SSH")
 	old, _ := job.Recall(oldBoot)
 	isNew := func(id string) (bool, error) { return id != old, nil }
-	if err := s.awaitBoot(ctx, isNew, func() { s.keepOn(ctx, job) }); err != nil {
+	if err := s.awaitBoot(ctx, isNew, s.powerWatch(ctx, job)); err != nil {
 		return lifecycle.StepResult{}, err
 	}
 	job.Logf("SSH answers; waiting for cloud-init")
@@ -148,17 +148,32 @@ func (s reboot) chooseBootWhileOff(job Job) func(context.Context) error {
 	}
 }
 
-// keepOn starts a machine that has gone off again, as it does if a slow BMC acts on an old command.
-func (s reboot) keepOn(ctx context.Context, job Job) {
+// powerWatch returns a call that keeps the machine on, or nil. It leaves the BMC alone after a certain refusal,
+// since a refused login that is repeated all through a boot would lock the account.
+func (s reboot) powerWatch(ctx context.Context, job Job) func() {
 	if !s.byBMC() {
-		return
+		return nil
 	}
+	refused := false
+	return func() {
+		if refused {
+			return
+		}
+		err := s.keepOn(ctx, job) // after any other error, the next call tries again
+		refused = providers.IsPermanent(err)
+	}
+}
+
+// keepOn starts a machine that has gone off again, as it does if a slow BMC acts on an old command.
+func (s reboot) keepOn(ctx context.Context, job Job) error {
 	briefly, cancel := context.WithTimeout(ctx, 30*time.Second)
 	defer cancel()
-	if on, err := s.Can.Power.IsOn(briefly); err == nil && !on {
-		job.Logf("the machine has gone off again")
-		_ = providers.PowerCycle(briefly, job, s.Can.Power, s.chooseBootWhileOff(job)) // the next look tries again
+	on, err := s.Can.Power.IsOn(briefly)
+	if err != nil || on {
+		return err
 	}
+	job.Logf("the machine has gone off again")
+	return providers.PowerCycle(briefly, job, s.Can.Power, s.chooseBootWhileOff(job))
 }
 
 // askOS has the OS restart itself, unless it has done so since an earlier try.

@@ -55,7 +55,7 @@ func (s Step) RestorePower(ctx context.Context, job Job, until time.Time) (resto
 	defer cancel()
 
 	wentOff, err := loop.Poll(ctx, goingDown, func() (bool, error) {
-		on, err := providers.ReadPower(ctx, job, s.Can.Power)
+		on, err := s.readPowerToRestore(ctx, job)
 		return !on, err
 	})
 	if err != nil {
@@ -70,6 +70,20 @@ func (s Step) RestorePower(ctx context.Context, job Job, until time.Time) (resto
 		return false, fmt.Errorf("the machine is OFF: tried to restore its power, and could not: %w", err)
 	}
 	return true, nil
+}
+
+// readPowerToRestore repeats a refused login only after a cancel. A step that failed has had its tries, and more
+// could lock the account.
+func (s Step) readPowerToRestore(ctx context.Context, job Job) (bool, error) {
+	if s.Run.GetPhase() == v1.Run_CANCELED {
+		return providers.ReadPower(ctx, job, s.Can.Power)
+	}
+	var on bool
+	err := providers.Insist(ctx, job, func() (err error) {
+		on, err = s.Can.Power.IsOn(ctx)
+		return err
+	})
+	return on, err
 }
 
 // startAgain first cuts the power of a machine whose OS has halted and left it on.

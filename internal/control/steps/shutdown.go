@@ -37,6 +37,7 @@ func (j orderlyJob) ShutDown(ctx context.Context, power providers.Power) error {
 	s := shutdown{Step: j.step, job: j.Job, power: power}
 	s.button, _ = power.(providers.PowerButton)
 	s.os, _ = s.Can.RemoteExec.(providers.Halter)
+	_, s.resumed = pendingShutdown(j.Job)
 
 	wait, why := s.decideWait(ctx)
 	if wait == 0 {
@@ -68,6 +69,8 @@ type shutdown struct {
 	power  providers.Power
 	button providers.PowerButton
 	os     providers.Halter
+	// resumed means that an earlier try may have asked the OS, which would then be too far down to be asked again.
+	resumed bool
 }
 
 // pendingShutdown returns how long a shutdown that the job has asked for may still take.
@@ -155,7 +158,7 @@ func (s shutdown) askAndWait(ctx context.Context) error {
 				askedAt, mayPress = time.Now(), false
 			}
 		}
-		if askedAt.IsZero() && !mayPress {
+		if askedAt.IsZero() && !mayPress && !s.resumed {
 			return fmt.Errorf("the OS cannot be asked: %w", refusal)
 		}
 		if on, err := s.power.IsOn(ctx); err == nil && !on {
