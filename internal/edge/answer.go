@@ -35,14 +35,13 @@ func (e *edge) bootScript(macText string, c caller) (body []byte, err error) {
 	if err != nil {
 		return nil, status.Errorf(codes.InvalidArgument, "mac: %v", err)
 	}
-	f, host := t.byAddr(addr), cmp.Or(e.AdvertiseAddr, c.host)
+	f := t.byAddr(addr)
+	host := cmp.Or(e.AdvertiseAddr, c.host)
 
-	var s *script
-	if f.nic != nil {
-		s = f.nic.script.Load()
-	}
-	if s == nil || s.own != f.own || s.role != f.role || s.host != host {
-		if s, err = e.renderScript(f, addr, host); err != nil {
+	s := f.cachedScript(host)
+	if s == nil {
+		s, err = e.renderScript(f, addr, host)
+		if err != nil {
 			return nil, e.renderFailed(f.machine, bootScript, addr, c, err)
 		}
 	}
@@ -51,15 +50,21 @@ func (e *edge) bootScript(macText string, c caller) (body []byte, err error) {
 }
 
 func (e *edge) renderScript(f found, addr mac.Addr, host string) (s *script, err error) {
-	m, self := f.resolve(), boot.Edge{Addr: host, InstallerArgs: e.InstallerArgs}
-	defer e.awaitTurn(m)()
+	m := f.resolve()
+	done := e.awaitTurn(m)
+	defer done()
+
+	self := boot.Edge{Addr: host, InstallerArgs: e.InstallerArgs}
 	s = &script{own: f.own, role: f.role, host: strings.Clone(host)}
-	if s.target, _ = m.Target(); s.target == boot.Installer {
-		if self.Pin, err = e.installerPin(m.Entry.GetArchitecture()); err != nil {
+	s.target, _ = m.Target()
+	if s.target == boot.Installer {
+		self.Pin, err = e.installerPin(m.Entry.GetArchitecture())
+		if err != nil {
 			return nil, err
 		}
 	}
-	if s.body, err = m.Script(addr.String(), self); err != nil {
+	s.body, err = m.Script(addr.String(), self)
+	if err != nil {
 		return nil, err
 	}
 	if e.log.Enabled(context.Background(), slog.LevelDebug) {
@@ -107,9 +112,11 @@ func (e *edge) cloudInit(machineID, file, instanceID string, c caller) (body []b
 		return nil, status.Errorf(codes.NotFound, "there is no machine %.200q", machineID)
 	}
 	m := f.resolve()
-	defer e.awaitTurn(m)()
+	done := e.awaitTurn(m)
+	defer done()
 	m.Entry.InstanceId = cmp.Or(instanceID, m.Entry.GetInstanceId())
-	if body, err = m.CloudInit(file); err != nil {
+	body, err = m.CloudInit(file)
+	if err != nil {
 		return nil, e.renderFailed(f.machine, kind, mac.Addr{}, c, err)
 	}
 	e.reporter.saw(f.machine, kind, mac.Addr{}, c.from, "")
@@ -123,7 +130,8 @@ func (e *edge) awaitTurn(m boot.Machine) (done func()) {
 		return func() {}
 	}
 	// The requests for one machine first wait for each other, so that a flood of them is only one in the line.
-	own := &e.costlyMachines[crc32.ChecksumIEEE([]byte(m.Entry.GetMachineId()))%uint32(len(e.costlyMachines))]
+	hash := crc32.ChecksumIEEE([]byte(m.Entry.GetMachineId()))
+	own := &e.costlyMachines[hash%uint32(len(e.costlyMachines))]
 	own.Lock()
 	e.costlyRender.Lock()
 	return func() {
@@ -133,7 +141,8 @@ func (e *edge) awaitTurn(m boot.Machine) (done func()) {
 }
 
 func (e *edge) renderFailed(m *machine, kind resource, addr mac.Addr, c caller, err error) error {
-	if uint32(time.Now().Unix())-m.reported[kind].Load() >= quietSeconds {
+	sinceReported := uint32(time.Now().Unix()) - m.reported[kind].Load()
+	if sinceReported >= quietSeconds {
 		e.log.Warn("could not answer a machine", "machine", m.id, "resource", resourceNames[kind], "error", err)
 	}
 	e.reporter.saw(m, kind, addr, c.from, "error: "+err.Error())

@@ -40,7 +40,10 @@ type Config struct {
 func DefaultConfig() Config {
 	host, _ := os.Hostname()
 	return Config{
-		APIURL: "http://127.0.0.1:7400", EdgeID: host, BootAddr: ":7402", TFTPBlockSize: 1432,
+		APIURL:        "http://127.0.0.1:7400",
+		EdgeID:        host,
+		BootAddr:      ":7402",
+		TFTPBlockSize: 1432,
 		InstallerArgs: "console=tty0 console=ttyS0,115200 quiet",
 	}
 }
@@ -50,30 +53,34 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags := pflag.NewFlagSet("bootedge", pflag.ContinueOnError)
 	flags.StringVar(&c.APIURL, "api-url", c.APIURL, "address of the apiserver")
 	flags.StringVar(&c.TokenFile, "token-file", c.TokenFile, "file with the edges' bearer token")
-	flags.StringVar(&c.APICAFile, "api-ca-file", c.APICAFile, "authority of the apiserver's certificate, if the system does not know it")
+	flags.StringVar(&c.APICAFile, "api-ca-file", c.APICAFile,
+		"authority of the apiserver's certificate, if the system does not know it")
 	flags.StringVar(&c.APICertFile, "api-cert-file", c.APICertFile, "client certificate, if the apiserver asks for one")
 	flags.StringVar(&c.APIKeyFile, "api-key-file", c.APIKeyFile, "key of that certificate")
 	flags.StringVar(&c.EdgeID, "edge-id", c.EdgeID, "name of this edge, unique in the site")
 	flags.StringVar(&c.DataDir, "data-dir", c.DataDir, "folder for the copy of the boot tables")
 	flags.StringVar(&c.FilesDir, "files-dir", c.FilesDir, "folder served at /files/, with installer/, ipxe/ and images")
 	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
-	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr, "host:port at which machines reach the edge; by default the one that they asked")
+	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr,
+		"host:port at which machines reach the edge; by default the one that they asked")
 	flags.StringVar(&c.InstallerArgs, "installer-args", c.InstallerArgs, "more kernel arguments for the installer")
-	flags.StringVar(&c.MediaTLSAddr, "media-tls-addr", c.MediaTLSAddr, "address for ISOs over HTTPS, such as :7443; empty for none")
-	flags.StringVar(&c.MediaCertFile, "media-cert-file", c.MediaCertFile, "certificate for it; by default the edge makes and keeps one")
+	flags.StringVar(&c.MediaTLSAddr, "media-tls-addr", c.MediaTLSAddr,
+		"address for ISOs over HTTPS, such as :7443; empty for none")
+	flags.StringVar(&c.MediaCertFile, "media-cert-file", c.MediaCertFile,
+		"certificate for it; by default the edge makes and keeps one")
 	flags.StringVar(&c.MediaKeyFile, "media-key-file", c.MediaKeyFile, "key of that certificate")
 	flags.StringVar(&c.TFTPAddr, "tftp-addr", c.TFTPAddr, "address for TFTP, such as :69; empty for none")
 	flags.IntVar(&c.TFTPBlockSize, "tftp-block-size", c.TFTPBlockSize, "largest TFTP block to agree to")
 	return flags
 }
 
-var edgeID = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
+var validEdgeID = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$`)
 
 func (c Config) check() error {
-	switch err := boot.CheckArguments(c.InstallerArgs); {
+	switch {
 	case c.TokenFile == "" || c.DataDir == "":
 		return errors.New("--token-file and --data-dir are required")
-	case !edgeID.MatchString(c.EdgeID):
+	case !validEdgeID.MatchString(c.EdgeID):
 		return errors.New("--edge-id must be letters, digits, dots, hyphens or underscores")
 	case c.AdvertiseAddr != "" && !isHost(c.AdvertiseAddr):
 		return errors.New("--advertise-addr must be host:port")
@@ -87,7 +94,8 @@ func (c Config) check() error {
 		return errors.New("--tftp-addr needs --files-dir")
 	case c.TFTPBlockSize < 512 || c.TFTPBlockSize > 65464:
 		return errors.New("--tftp-block-size must be from 512 to 65464")
-	case err != nil:
+	}
+	if err := boot.CheckArguments(c.InstallerArgs); err != nil {
 		return fmt.Errorf("--installer-args: %w", err)
 	}
 	return c.DHCP.Check()
@@ -96,7 +104,10 @@ func (c Config) check() error {
 // isHost reports whether text is made of what a host and port are, and so is safe in a script.
 func isHost(text string) bool {
 	for _, c := range []byte(text) {
-		if lower := c | 0x20; (lower < 'a' || lower > 'z') && (c < '0' || c > ':') && c != '.' && c != '-' && c != '_' && c != '[' && c != ']' {
+		switch {
+		case 'a' <= c && c <= 'z', 'A' <= c && c <= 'Z', '0' <= c && c <= '9':
+		case c == ':', c == '.', c == '-', c == '_', c == '[', c == ']':
+		default:
 			return false
 		}
 	}

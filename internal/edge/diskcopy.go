@@ -2,7 +2,6 @@ package edge
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -22,14 +21,19 @@ import (
 // is a frame of its length and its CRC-32C, both four bytes big-endian, and a BootChanges. Any run of
 // whole batches from the start is a true earlier state, so a torn or damaged file loses only its end.
 type diskCopy struct {
-	dir  string
-	lock *os.File
+	dir string
+	// folder is dir, kept open for its lock and to sync a rename.
+	folder *os.File
 	// file is nil when the next save must write everything.
 	file           *os.File
 	size, fullSize int64
 }
 
-const copyHeader = "metalrun boot tables 1\n"
+const (
+	copyHeader = "metalrun boot tables 1\n"
+	// frameHeaderSize is that of a frame's length and checksum.
+	frameHeaderSize = 8
+)
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -37,24 +41,25 @@ func openCopy(dir string) (*diskCopy, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	lock, err := os.Open(dir)
+	folder, err := os.Open(dir)
 	if err != nil {
 		return nil, err
 	}
-	if syscall.Flock(int(lock.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
-		lock.Close()
+	if err := syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
+		folder.Close()
 		return nil, fmt.Errorf("another edge is using %s", dir)
 	}
-	return &diskCopy{dir: dir, lock: lock}, nil
+	return &diskCopy{dir: dir, folder: folder}, nil
 }
 
 func (d *diskCopy) path() string { return filepath.Join(d.dir, "boot-tables") }
 
 func (d *diskCopy) close() {
 	d.forget()
-	d.lock.Close()
+	d.folder.Close()
 }
 
+// forget closes the file, so that the next save writes everything.
 func (d *diskCopy) forget() {
 	if d.file != nil {
 		d.file.Close()
@@ -69,43 +74,79 @@ func (d *diskCopy) load() (*table, error) {
 		return nil, err
 	}
 	rest, ok := bytes.CutPrefix(data, []byte(copyHeader))
+	if !ok {
+		return nil, d.damagedAt(0)
+	}
+
 	var tables assembler
-	for whole := false; ok; {
-		if len(rest) == 0 && whole {
-			d.size = int64(len(data))
-			d.file, err = os.OpenFile(d.path(), os.O_WRONLY|os.O_APPEND, 0)
-			return tables.table, err
-		}
+	for {
 		changes, size := readFrame(rest)
-		if ok = changes != nil; ok {
-			_, full, err := tables.add(changes)
-			if rest, whole, ok = rest[size:], changes.GetPosition() != nil, err == nil; full {
-				d.fullSize = int64(len(data) - len(rest))
-			}
+		if changes == nil {
+			return tables.table, d.damagedAt(len(data) - len(rest))
+		}
+		rest = rest[size:]
+		offset := len(data) - len(rest)
+		_, full, err := tables.add(changes)
+		if err != nil {
+			return tables.table, d.damagedAt(offset)
+		}
+		if full {
+			d.fullSize = int64(offset)
+		}
+		endsBatch := changes.GetPosition() != nil
+		if endsBatch && len(rest) == 0 {
+			break
 		}
 	}
-	return tables.table, fmt.Errorf("%s is damaged at byte %d", d.path(), len(data)-len(rest))
+	d.size = int64(len(data))
+	err = d.openForAppend()
+	return tables.table, err
 }
 
+func (d *diskCopy) damagedAt(offset int) error {
+	return fmt.Errorf("%s is damaged at byte %d", d.path(), offset)
+}
+
+func (d *diskCopy) openForAppend() error {
+	file, err := os.OpenFile(d.path(), os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
+	}
+	d.file = file
+	return nil
+}
+
+// readFrame returns the first frame's message and the frame's size, or nil if it is torn or damaged.
 func readFrame(data []byte) (*v1.BootChanges, int) {
-	if len(data) < 8 || uint64(binary.BigEndian.Uint32(data)) > uint64(len(data)-8) {
+	if len(data) < frameHeaderSize {
 		return nil, 0
 	}
-	message, changes := data[8:][:binary.BigEndian.Uint32(data)], &v1.BootChanges{}
-	if crc32.Checksum(message, castagnoli) != binary.BigEndian.Uint32(data[4:]) || proto.Unmarshal(message, changes) != nil {
+	length := binary.BigEndian.Uint32(data)
+	checksum := binary.BigEndian.Uint32(data[4:])
+	rest := data[frameHeaderSize:]
+	if uint64(length) > uint64(len(rest)) {
 		return nil, 0
 	}
-	return changes, 8 + len(message)
+	message := rest[:length]
+	if crc32.Checksum(message, castagnoli) != checksum {
+		return nil, 0
+	}
+	changes := &v1.BootChanges{}
+	if err := proto.Unmarshal(message, changes); err != nil {
+		return nil, 0
+	}
+	return changes, frameHeaderSize + len(message)
 }
 
 func writeFrames(w io.Writer, batch iter.Seq[*v1.BootChanges]) (size int64, err error) {
 	for changes := range batch {
-		frame, err := proto.MarshalOptions{}.MarshalAppend(make([]byte, 8), changes)
+		frame, err := proto.MarshalOptions{}.MarshalAppend(make([]byte, frameHeaderSize), changes)
 		if err != nil {
 			return size, err
 		}
-		binary.BigEndian.PutUint32(frame, uint32(len(frame)-8))
-		binary.BigEndian.PutUint32(frame[4:], crc32.Checksum(frame[8:], castagnoli))
+		message := frame[frameHeaderSize:]
+		binary.BigEndian.PutUint32(frame, uint32(len(message)))
+		binary.BigEndian.PutUint32(frame[4:], crc32.Checksum(message, castagnoli))
 		if _, err := w.Write(frame); err != nil {
 			return size, err
 		}
@@ -116,34 +157,45 @@ func writeFrames(w io.Writer, batch iter.Seq[*v1.BootChanges]) (size int64, err 
 
 // save makes the file match t, which batch has just changed. It appends, and writes the file anew once
 // the changes outweigh the rest, or after forget.
-func (d *diskCopy) save(t *table, batch []*v1.BootChanges) (err error) {
-	defer func() {
-		if err != nil {
-			d.forget()
-		}
-	}()
-	if d.file != nil && d.size < 2*d.fullSize+1<<20 {
-		if len(batch) == 0 {
-			return nil
-		}
-		written, err := writeFrames(d.file, slices.Values(batch))
-		d.size += written
-		return cmp.Or(err, d.file.Sync())
+func (d *diskCopy) save(t *table, batch []*v1.BootChanges) error {
+	outgrown := d.size >= 2*d.fullSize+1<<20
+	if d.file == nil || outgrown {
+		return d.rewrite(t)
 	}
+	if err := d.appendBatch(batch); err != nil {
+		d.forget()
+		return err
+	}
+	return nil
+}
 
+func (d *diskCopy) appendBatch(batch []*v1.BootChanges) error {
+	if len(batch) == 0 {
+		return nil
+	}
+	written, err := writeFrames(d.file, slices.Values(batch))
+	d.size += written
+	if err != nil {
+		return err
+	}
+	return d.file.Sync()
+}
+
+func (d *diskCopy) rewrite(t *table) error {
 	d.forget()
-	err = d.replace(d.path(), func(w io.Writer) error {
+	err := d.replace(d.path(), func(w io.Writer) error {
 		if _, err := io.WriteString(w, copyHeader); err != nil {
 			return err
 		}
-		d.fullSize, err = writeFrames(w, t.dump)
+		written, err := writeFrames(w, t.dump)
+		d.fullSize = written
 		return err
 	})
-	if err == nil {
-		d.size = d.fullSize
-		d.file, err = os.OpenFile(d.path(), os.O_WRONLY|os.O_APPEND, 0)
+	if err != nil {
+		return err
 	}
-	return err
+	d.size = d.fullSize
+	return d.openForAppend()
 }
 
 // replace writes a file in the folder so that a crash leaves either the old one or the new.
@@ -152,8 +204,18 @@ func (d *diskCopy) replace(path string, write func(io.Writer) error) error {
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(write(file), file.Sync(), file.Close()); err != nil {
+	defer file.Close() // for the early returns
+	if err := write(file); err != nil {
 		return err
 	}
-	return cmp.Or(os.Rename(file.Name(), path), d.lock.Sync())
+	if err := file.Sync(); err != nil {
+		return err
+	}
+	if err := file.Close(); err != nil {
+		return err
+	}
+	if err := os.Rename(file.Name(), path); err != nil {
+		return err
+	}
+	return d.folder.Sync()
 }

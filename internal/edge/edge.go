@@ -59,7 +59,8 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	defer api.Close()
 	e := newEdge(c, v1.NewReplicationServiceClient(api.Conn), log)
 	if c.FilesDir != "" {
-		if e.files, err = os.OpenRoot(c.FilesDir); err != nil {
+		e.files, err = os.OpenRoot(c.FilesDir)
+		if err != nil {
 			return fmt.Errorf("--files-dir: %w", err)
 		}
 		defer e.files.Close()
@@ -76,16 +77,28 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 		return err
 	}
 	log.Info("listening", "addr", listener.Addr().String())
+	bootAddr := listener.Addr().(*net.TCPAddr)
+	dhcpServer := dhcp.Server{
+		Config:        c.DHCP,
+		Machines:      dhcpSource{e},
+		AdvertiseAddr: c.AdvertiseAddr,
+		BootPort:      bootAddr.Port,
+		Log:           log,
+	}
+
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return e.serveTCP(ctx, listener, v1.NewInstallerServiceClient(api.Conn)) })
 	group.Go(func() error { return e.serveTFTP(ctx) })
-	group.Go(func() error { return e.serveMediaTLS(ctx, disk, listener.Addr().(*net.TCPAddr)) })
+	group.Go(func() error { return e.serveMediaTLS(ctx, disk, bootAddr) })
+	group.Go(func() error { return dhcpServer.Run(ctx) })
 	group.Go(func() error {
-		server := dhcp.Server{Config: c.DHCP, Machines: dhcpSource{e}, AdvertiseAddr: c.AdvertiseAddr, BootPort: listener.Addr().(*net.TCPAddr).Port, Log: log}
-		return server.Run(ctx)
+		e.replicate(ctx, disk)
+		return nil
 	})
-	group.Go(func() error { e.replicate(ctx, disk); return nil })
-	group.Go(func() error { e.reporter.run(ctx); return nil })
+	group.Go(func() error {
+		e.reporter.run(ctx)
+		return nil
+	})
 	return group.Wait()
 }
 
@@ -112,15 +125,13 @@ func (s dhcpSource) Lookup(addr mac.Addr) (entry *v1.BootEntry, ready bool) {
 	if t == nil {
 		return nil, false
 	}
-	if found := t.byAddr(addr); found.machine != nil {
-		entry = found.resolve().Entry
-	}
-	return entry, true
+	return t.byAddr(addr).resolve().Entry, true
 }
 
 func (s dhcpSource) Saw(addr mac.Addr, outcome string) {
 	s.metrics.requests[dhcpRequest][answered].Inc()
-	s.reporter.saw(s.table.Load().byAddr(addr).machine, dhcpRequest, addr, nil, outcome)
+	m := s.table.Load().byAddr(addr).machine
+	s.reporter.saw(m, dhcpRequest, addr, nil, outcome)
 }
 
 func (s dhcpSource) SawLoader(addr mac.Addr) {

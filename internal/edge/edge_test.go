@@ -30,9 +30,15 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func worker(id string, last int, labels ...string) *v1.BootEntry {
-	entry := &v1.BootEntry{MachineId: id, Hostname: id, Architecture: "amd64", MacAddresses: []string{fmt.Sprintf("0a:00:00:00:00:%02x", last)}, Labels: map[string]string{"role": "w"}}
-	for _, rack := range labels {
+func worker(id string, last int, racks ...string) *v1.BootEntry {
+	entry := &v1.BootEntry{
+		MachineId:    id,
+		Hostname:     id,
+		Architecture: "amd64",
+		MacAddresses: []string{fmt.Sprintf("0a:00:00:00:00:%02x", last)},
+		Labels:       map[string]string{"role": "w"},
+	}
+	for _, rack := range racks {
 		entry.Labels["rack"] = rack
 	}
 	return entry
@@ -40,18 +46,28 @@ func worker(id string, last int, labels ...string) *v1.BootEntry {
 
 // serving starts an edge that has no apiserver, with a secret beside its files folder.
 func serving(t *testing.T) (e *edge, addr string) {
-	dir, config := t.TempDir(), DefaultConfig()
-	must(0, errors.Join(os.MkdirAll(dir+"/files/ipxe", 0o700), os.WriteFile(dir+"/secret", []byte("secret"), 0o600),
-		os.WriteFile(dir+"/files/ipxe/loader", bytes.Repeat([]byte("0123456789"), 1000), 0o600), os.WriteFile(dir+"/files/image", []byte("secret"), 0o600),
-		os.WriteFile(dir+"/files/.hidden", []byte("secret"), 0o600), os.Symlink(dir+"/secret", dir+"/files/ipxe/link"), syscall.Mkfifo(dir+"/files/pipe", 0o600)))
+	dir := t.TempDir()
+	must(0, errors.Join(
+		os.MkdirAll(dir+"/files/ipxe", 0o700),
+		os.WriteFile(dir+"/secret", []byte("secret"), 0o600),
+		os.WriteFile(dir+"/files/ipxe/loader", bytes.Repeat([]byte("0123456789"), 1000), 0o600),
+		os.WriteFile(dir+"/files/image", []byte("secret"), 0o600),
+		os.WriteFile(dir+"/files/.hidden", []byte("secret"), 0o600),
+		os.Symlink(dir+"/secret", dir+"/files/ipxe/link"),
+		syscall.Mkfifo(dir+"/files/pipe", 0o600),
+	))
+	config := DefaultConfig()
 	config.TFTPAddr = fmt.Sprint("127.0.0.1:", must(subprocess.FreePort()))
 	e = newEdge(config, nil, slog.New(slog.DiscardHandler))
 	e.files = must(os.OpenRoot(dir + "/files"))
-	installing, table := worker("installing", 4), newTable()
+	installing := worker("installing", 4)
 	installing.InstallerToken = "t"
+	table := newTable()
 	table.apply(&v1.BootChanges{
-		Entries:  []*v1.BootEntry{worker("good", 1, "r1"), worker("hostile", 2, "x\nshell"), worker("bare", 3), installing},
-		Profiles: []*v1.BootProfile{{ProfileId: "p", Role: "w", KernelUri: "/k", Cmdline: "rack={{.Labels.rack}}", UserData: "rack: {{.Labels.rack}}"}},
+		Entries: []*v1.BootEntry{worker("good", 1, "r1"), worker("hostile", 2, "x\nshell"), worker("bare", 3), installing},
+		Profiles: []*v1.BootProfile{
+			{ProfileId: "p", Role: "w", KernelUri: "/k", Cmdline: "rack={{.Labels.rack}}", UserData: "rack: {{.Labels.rack}}"},
+		},
 	})
 	e.table.Store(table)
 
@@ -77,14 +93,27 @@ func fetch(addr, path, headers string) string {
 func TestTheExpressLaneAndTheGatewayAgree(t *testing.T) {
 	_, addr := serving(t)
 	cases := map[string]string{
-		"/boot/v1/bootscript?mac=0a:00:00:00:00:02": "500 cmdline", "/boot/v1/bootscript?mac=0a:00:00:00:00:03": "500 rack",
-		"/boot/v1/bootscript?mac=0a:00:00:00:00:04": "500 make installer", "/boot/v1/bootscript?mac=0a:00:00:00:00:09": "200 local disk",
-		"/boot/v1/bootscript?mac=nope": "400 not a MAC", "/boot/v1/bootscript": "400 not a MAC", "/boot/v1/bootscript?mac=0a0000000001&arch=x": "200 rack=r1",
-		"/cloud-init/good/user-data": "200 rack: r1", "/cloud-init/good/vendor-data": "200 #cloud-config", "/cloud-init/good/meta-data": `200 "good"`,
-		"/cloud-init/good/network-config": `200 "0a:00:00:00:00:01"`, "/cloud-init/bare/user-data": "500 rack", "/cloud-init/bare/meta-data": "200 bare",
-		"/cloud-init/absent/user-data": "404 no machine", "/cloud-init/good/other": "404 meta-data",
+		"/boot/v1/bootscript?mac=0a:00:00:00:00:02":   "500 cmdline",
+		"/boot/v1/bootscript?mac=0a:00:00:00:00:03":   "500 rack",
+		"/boot/v1/bootscript?mac=0a:00:00:00:00:04":   "500 make installer",
+		"/boot/v1/bootscript?mac=0a:00:00:00:00:09":   "200 local disk",
+		"/boot/v1/bootscript?mac=nope":                "400 not a MAC",
+		"/boot/v1/bootscript":                         "400 not a MAC",
+		"/boot/v1/bootscript?mac=0a0000000001&arch=x": "200 rack=r1",
+
+		"/cloud-init/good/user-data":      "200 rack: r1",
+		"/cloud-init/good/vendor-data":    "200 #cloud-config",
+		"/cloud-init/good/meta-data":      `200 "good"`,
+		"/cloud-init/good/network-config": `200 "0a:00:00:00:00:01"`,
+		"/cloud-init/bare/user-data":      "500 rack",
+		"/cloud-init/bare/meta-data":      "200 bare",
+		"/cloud-init/absent/user-data":    "404 no machine",
+		"/cloud-init/good/other":          "404 meta-data",
 	}
-	for _, spelling := range []string{"0a:00:00:00:00:01", "0A-00-00-00-00-01", "0a00.0000.0001", "0A0000000001", "01-0a-00-00-00-00-01", "0a%3A00%3A00%3A00%3A00%3A01", "0a%3a00%3a00%3a00%3a00%3a01"} {
+	for _, spelling := range []string{
+		"0a:00:00:00:00:01", "0A-00-00-00-00-01", "0a00.0000.0001", "0A0000000001", "01-0a-00-00-00-00-01",
+		"0a%3A00%3A00%3A00%3A00%3A01", "0a%3a00%3a00%3a00%3a00%3a01",
+	} {
 		cases["/boot/v1/bootscript?mac="+spelling] = "200 rack=r1 ds=nocloud-net;s=http://edge:1/cloud-init/good/"
 	}
 	for path, want := range cases {
@@ -110,7 +139,8 @@ func (c *deadlineSpy) SetDeadline(deadline time.Time) error {
 func TestTheExpressLaneSendsADateAndKeepsAnIdleConnection(t *testing.T) {
 	e, _ := serving(t)
 	client, server := net.Pipe()
-	spy, served := &deadlineSpy{Conn: server}, make(chan []byte)
+	spy := &deadlineSpy{Conn: server}
+	served := make(chan []byte)
 	go func() { served <- newExpress(e).serve(t.Context(), spy) }()
 	asked := time.Now()
 	fmt.Fprint(client, "GET /cloud-init/good/user-data HTTP/1.1\r\nHost: edge\r\n\r\n")
@@ -119,7 +149,8 @@ func TestTheExpressLaneSendsADateAndKeepsAnIdleConnection(t *testing.T) {
 	must(0, resp.Body.Close())
 	client.Close()
 	<-served
-	if date, _ := http.ParseTime(resp.Header.Get("Date")); date.Before(asked.Truncate(time.Second)) || spy.deadline.Before(asked.Add(idleTimeout)) {
+	date, _ := http.ParseTime(resp.Header.Get("Date"))
+	if date.Before(asked.Truncate(time.Second)) || spy.deadline.Before(asked.Add(idleTimeout)) {
 		t.Errorf("the date is %q, and the connection lasts until %v", resp.Header.Get("Date"), spy.deadline)
 	}
 }
@@ -136,9 +167,15 @@ func FuzzParseSimple(f *testing.F) {
 		}
 		rest := bufio.NewReader(strings.NewReader(text))
 		req, err := http.ReadRequest(rest)
-		if err != nil || rest.Buffered() > 0 || req.ContentLength != 0 || req.Host != simple.host || req.Close != simple.close ||
-			(req.URL.RawQuery != "mac="+simple.subject && req.URL.Path != "/cloud-init/"+simple.subject+"/"+simple.file) {
-			t.Fatalf("%q is %+v to us, and %+v, %v to net/http", text, simple, req, err)
+		if err != nil {
+			t.Fatalf("%q is %+v to us, and %v to net/http", text, simple, err)
+		}
+		single := rest.Buffered() == 0 && req.ContentLength == 0
+		sameHeaders := req.Host == simple.host && req.Close == simple.close
+		sameScript := req.URL.RawQuery == "mac="+simple.subject
+		sameFile := req.URL.Path == "/cloud-init/"+simple.subject+"/"+simple.file
+		if !single || !sameHeaders || (!sameScript && !sameFile) {
+			t.Fatalf("%q is %+v to us, and %+v to net/http", text, simple, req)
 		}
 	})
 }
@@ -156,12 +193,17 @@ func TestFilesNeverLeaveTheirFolder(t *testing.T) {
 
 	garbage := must(net.Dial("udp", e.TFTPAddr))
 	defer garbage.Close()
-	for _, packet := range []string{"", "\x00", "\x00\x01", "\x00\x01loader", "\x00\x02x\x00octet\x00", "\x00\x01loader\x00octet\x00blksize\x00-1\x00", "\x00\x04\x00"} {
+	for _, packet := range []string{
+		"", "\x00", "\x00\x01", "\x00\x01loader", "\x00\x02x\x00octet\x00",
+		"\x00\x01loader\x00octet\x00blksize\x00-1\x00", "\x00\x04\x00",
+	} {
 		_, _ = garbage.Write([]byte(packet))
 	}
 	// curl is the TFTP client, with the options that firmware sends.
 	get := func(name string) ([]byte, error) {
-		return exec.Command("curl", "-s", "--max-time", "30", "--path-as-is", "--noproxy", "*", "--tftp-blksize", "1468", "tftp://"+e.TFTPAddr+"/"+name).Output()
+		url := "tftp://" + e.TFTPAddr + "/" + name
+		curl := exec.Command("curl", "-s", "--max-time", "30", "--path-as-is", "--noproxy", "*", "--tftp-blksize", "1468", url)
+		return curl.Output()
 	}
 	if got, err := get("loader"); err != nil || len(got) != 10_000 {
 		t.Errorf("the loader gave %d bytes, %v", len(got), err)
@@ -176,11 +218,12 @@ func TestFilesNeverLeaveTheirFolder(t *testing.T) {
 func TestSlowAndMalformedClientsStallNobody(t *testing.T) {
 	t.Parallel()
 	_, addr := serving(t)
+	openings := []string{"GET /boot/v1/boots", "\x16\x03\x01\xff", "\x00\xff\r\n\r\n", "GET /health HTTP/1.1\r\nHost: a\r\n"}
 	var stalled []net.Conn
 	for i := range 200 {
 		conn := must(net.Dial("tcp", addr))
 		defer conn.Close()
-		fmt.Fprint(conn, []string{"GET /boot/v1/boots", "\x16\x03\x01\xff", "\x00\xff\r\n\r\n", "GET /health HTTP/1.1\r\nHost: a\r\n"}[i%4])
+		fmt.Fprint(conn, openings[i%len(openings)])
 		stalled = append(stalled, conn)
 	}
 	if got := fetch(addr, "/cloud-init/good/user-data", ""); got != "200 rack: r1" {
@@ -198,7 +241,8 @@ func TestRepeatsMakeOneSighting(t *testing.T) {
 		fetch(addr, "/boot/v1/bootscript?mac=0a0000000001", "")
 		fetch(addr, "/boot/v1/bootscript?mac=0a0000000009", "")
 	}
-	if seen := e.reporter.peek(); len(seen) != 2 || seen[0].GetMachineId() != "good" || seen[1].GetMac() != "0a:00:00:00:00:09" {
+	seen := e.reporter.peek()
+	if len(seen) != 2 || seen[0].GetMachineId() != "good" || seen[1].GetMac() != "0a:00:00:00:00:09" {
 		t.Fatalf("got %v", seen)
 	}
 }
@@ -223,11 +267,15 @@ func TestTheDiskCopyNeverInventsAState(t *testing.T) {
 	var tables assembler
 	states := []string{"nothing"}
 	for _, changes := range []*v1.BootChanges{
-		{Full: true, Entries: []*v1.BootEntry{worker("a", 1)}}, {Entries: []*v1.BootEntry{worker("b", 2)}, Profiles: []*v1.BootProfile{{ProfileId: "p", Role: "w"}}, Position: at(1)},
-		{Entries: []*v1.BootEntry{worker("b", 1)}}, {Entries: []*v1.BootEntry{worker("a", 2)}, Position: at(2)},
+		{Full: true, Entries: []*v1.BootEntry{worker("a", 1)}},
+		{Entries: []*v1.BootEntry{worker("b", 2)}, Profiles: []*v1.BootProfile{{ProfileId: "p", Role: "w"}}, Position: at(1)},
+		{Entries: []*v1.BootEntry{worker("b", 1)}},
+		{Entries: []*v1.BootEntry{worker("a", 2)}, Position: at(2)},
 		{RemovedMachineIds: []string{"a"}, RemovedProfileIds: []string{"p"}, Position: at(3)},
 	} {
-		if batch, _, err := tables.add(changes); must(changes, err).GetPosition() != nil {
+		batch, _, err := tables.add(changes)
+		must(0, err)
+		if changes.GetPosition() != nil {
 			must(0, disk.save(tables.table, batch))
 			states = append(states, describe(tables.table))
 		}
@@ -250,7 +298,8 @@ func TestTheDiskCopyNeverInventsAState(t *testing.T) {
 		flipped := slices.Clone(whole)
 		flipped[i] ^= 0x10
 		cut, _ := load(whole[:i])
-		if damaged, err := load(flipped); err == nil || !slices.Contains(states[:3], cut) || !slices.Contains(states[:3], damaged) {
+		damaged, err := load(flipped)
+		if err == nil || !slices.Contains(states[:3], cut) || !slices.Contains(states[:3], damaged) {
 			t.Fatalf("at byte %d: cut gave %s; damage gave %s, %v", i, cut, damaged, err)
 		}
 	}

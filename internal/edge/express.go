@@ -33,7 +33,8 @@ func newExpress(e *edge) *express { return &express{edge: e, in: make([]byte, 10
 // serve answers requests until the connection is done with, or returns bytes that are another's to read.
 func (x *express) serve(ctx context.Context, conn net.Conn) (unread []byte) {
 	_ = conn.SetDeadline(time.Now().Add(requestTimeout))
-	for renewAt := (time.Time{}); ; {
+	var renewAt time.Time
+	for {
 		n, err := conn.Read(x.in)
 		if err != nil || ctx.Err() != nil {
 			return nil
@@ -43,19 +44,23 @@ func (x *express) serve(ctx context.Context, conn net.Conn) (unread []byte) {
 			return x.in[:n]
 		}
 
+		c := caller{host: req.host, from: conn.RemoteAddr()}
 		var body []byte
-		if c := (caller{req.host, conn.RemoteAddr()}); req.file == "" {
+		if req.file == "" {
 			body, err = x.bootScript(req.subject, c)
 		} else {
 			body, err = x.cloudInit(req.subject, req.file, "", c)
 		}
 		// Moving a deadline has a cost, so a busy connection does it once a second.
 		now := time.Now()
-		if now.After(renewAt) && (!req.close || len(body) > len(x.in)) {
+		mayLast := !req.close || len(body) > len(x.in)
+		if mayLast && now.After(renewAt) {
 			_ = conn.SetDeadline(now.Add(idleTimeout))
 			renewAt = now.Add(time.Second)
 		}
-		if _, err := conn.Write(x.response(now, body, err, req.close)); err != nil || req.close {
+		response := x.response(now, body, err, req.close)
+		_, err = conn.Write(response)
+		if err != nil || req.close {
 			return nil
 		}
 	}
@@ -74,15 +79,20 @@ func (x *express) response(now time.Time, body []byte, err error, closing bool) 
 		body, _ = protojson.MarshalOptions{EmitUnpopulated: true}.Marshal(status.Convert(err).Proto())
 	}
 	if second := now.Unix(); second != x.dateOf {
-		x.date, x.dateOf = now.UTC().AppendFormat(x.date[:0], http.TimeFormat), second
+		x.date = now.UTC().AppendFormat(x.date[:0], http.TimeFormat)
+		x.dateOf = second
 	}
-	out = append(append(out, "\r\nDate: "...), x.date...)
+	out = append(out, "\r\nDate: "...)
+	out = append(out, x.date...)
 	if closing {
 		out = append(out, "\r\nConnection: close"...)
 	}
-	out = strconv.AppendInt(append(out, "\r\nContent-Length: "...), int64(len(body)), 10)
-	x.out = append(append(out, "\r\n\r\n"...), body...)
-	return x.out
+	out = append(out, "\r\nContent-Length: "...)
+	out = strconv.AppendInt(out, int64(len(body)), 10)
+	out = append(out, "\r\n\r\n"...)
+	out = append(out, body...)
+	x.out = out
+	return out
 }
 
 // simpleRequest asks for a boot script, with subject a MAC, or for a cloud-init file of a machine.
@@ -94,26 +104,19 @@ type simpleRequest struct {
 
 func parseSimple(text string) (req simpleRequest, ok bool) {
 	line, headers, _ := strings.Cut(text, "\r\n")
-	if line, ok = strings.CutSuffix(line, " HTTP/1.1"); !ok {
-		return req, false
-	}
-	if req.subject, ok = strings.CutPrefix(line, "GET /boot/v1/bootscript?mac="); !ok {
-		line, ok = strings.CutPrefix(line, "GET /cloud-init/")
-		req.subject, req.file, _ = strings.Cut(line, "/")
-		ok = ok && slices.Contains(boot.CloudInitFiles, req.file) && !strings.HasPrefix(req.subject, ".")
-	}
-	// A MAC's colons may be escaped, and mac.Parse reads them so.
-	if !ok || !isHost(req.subject) && (req.file != "" || !isHost(strings.ReplaceAll(req.subject, "%3A", ":"))) {
+	req.subject, req.file, ok = parseRequestLine(line)
+	if !ok {
 		return req, false
 	}
 
 	for headers != "\r\n" {
-		if line, headers, ok = strings.Cut(headers, "\r\n"); !ok {
+		line, headers, ok = strings.Cut(headers, "\r\n")
+		if !ok {
 			return req, false
 		}
 		name, value, found := strings.Cut(line, ": ")
 		switch {
-		case !found || strings.ContainsFunc(value, func(r rune) bool { return r < ' ' || r > '~' }):
+		case !found || strings.ContainsFunc(value, isUnprintable):
 			return req, false
 		case name == "Host" && req.host == "" && isHost(value):
 			req.host = value
@@ -126,4 +129,27 @@ func parseSimple(text string) (req simpleRequest, ok bool) {
 		}
 	}
 	return req, req.host != ""
+}
+
+func isUnprintable(r rune) bool { return r < ' ' || r > '~' }
+
+// parseRequestLine returns the subject and the file of a simpleRequest.
+func parseRequestLine(line string) (subject, file string, ok bool) {
+	line, ok = strings.CutSuffix(line, " HTTP/1.1")
+	if !ok {
+		return "", "", false
+	}
+	if macText, ok := strings.CutPrefix(line, "GET /boot/v1/bootscript?mac="); ok {
+		// A MAC's colons may be escaped, and mac.Parse reads them so.
+		plain := isHost(macText) || isHost(strings.ReplaceAll(macText, "%3A", ":"))
+		return macText, "", plain
+	}
+
+	path, ok := strings.CutPrefix(line, "GET /cloud-init/")
+	if !ok {
+		return "", "", false
+	}
+	machineID, file, _ := strings.Cut(path, "/")
+	plain := isHost(machineID) && !strings.HasPrefix(machineID, ".")
+	return machineID, file, plain && slices.Contains(boot.CloudInitFiles, file)
 }

@@ -1,9 +1,7 @@
 package edge
 
 import (
-	"context"
 	"fmt"
-	"io"
 	"io/fs"
 	"net"
 	"net/http"
@@ -12,9 +10,6 @@ import (
 	"slices"
 	"strings"
 	"syscall"
-	"time"
-
-	"github.com/pin/tftp/v3"
 
 	"github.com/metalrun/metalrun/internal/boot"
 	"github.com/metalrun/metalrun/internal/network/mac"
@@ -61,7 +56,8 @@ func (e *edge) sawFile(name, macText string, from net.Addr) {
 	if t == nil || from == nil {
 		return
 	}
-	if addr, err := mac.Parse(macText); err == nil && strings.HasPrefix(name, "installer/") {
+	addr, err := mac.Parse(macText)
+	if err == nil && strings.HasPrefix(name, "installer/") {
 		if m := t.byAddr(addr).machine; m != nil {
 			e.count(installerKernel, nil)
 			e.reporter.saw(m, installerKernel, addr, from, name)
@@ -76,42 +72,6 @@ func (e *edge) sawFile(name, macText string, from net.Addr) {
 	}
 }
 
-// serveTFTP serves the iPXE loaders, and nothing else: all later files go over HTTP.
-func (e *edge) serveTFTP(ctx context.Context) error {
-	if e.TFTPAddr == "" {
-		return nil
-	}
-	conn, err := new(net.ListenConfig).ListenPacket(ctx, "udp", e.TFTPAddr)
-	if err != nil {
-		return fmt.Errorf("--tftp-addr: %w", err)
-	}
-	defer conn.Close()
-	server := tftp.NewServer(func(name string, to io.ReaderFrom) error {
-		// Old PXE ROMs read past the end of an option 67 that has no NUL, as some DHCP servers send it.
-		name, _, _ = strings.Cut(name, "\xff")
-		name = "ipxe/" + strings.TrimPrefix(name, "/")
-		file, _, err := e.openFile(name)
-		if err != nil {
-			e.log.Debug("no such loader", "name", name)
-			return fs.ErrNotExist
-		}
-		defer file.Close()
-		if transfer, ok := to.(tftp.OutgoingTransfer); ok {
-			from := transfer.RemoteAddr()
-			e.sawFile(name, "", &from)
-		}
-		// UEFI asks for the size, aborts and asks again, so an error here is routine.
-		_, err = to.ReadFrom(file)
-		return err
-	}, nil)
-	server.SetBlockSize(e.TFTPBlockSize)
-	server.SetTimeout(2 * time.Second)
-	go func() { _ = server.Serve(conn) }() // ends at Shutdown
-	<-ctx.Done()
-	go server.Shutdown() // it waits for transfers, and a silent client must not hold up the edge
-	return nil
-}
-
 // bootFiles lists those of the installer's and iPXE's files that the edge has.
 func (e *edge) bootFiles() []string {
 	var names []string
@@ -123,8 +83,15 @@ func (e *edge) bootFiles() []string {
 		names = append(names, "ipxe/"+firmware.Loader)
 	}
 	slices.Sort(names)
-	return slices.DeleteFunc(slices.Compact(names), func(name string) bool {
-		file, _, err := e.openFile(name)
-		return err != nil || file.Close() != nil
-	})
+	names = slices.Compact(names)
+	return slices.DeleteFunc(names, func(name string) bool { return !e.hasFile(name) })
+}
+
+func (e *edge) hasFile(name string) bool {
+	file, _, err := e.openFile(name)
+	if err != nil {
+		return false
+	}
+	err = file.Close()
+	return err == nil
 }

@@ -3,6 +3,7 @@ package edge
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
@@ -35,6 +36,16 @@ func (e *edge) routes(ctx context.Context) (http.Handler, error) {
 	mux.HandleFunc("GET /media/{file}", e.serveMedia)
 	service.Mount(mux, e.metrics.registry, e.ready)
 	return mux, nil
+}
+
+func (e *edge) newHTTPServer(handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler:        handler,
+		ReadTimeout:    requestTimeout,
+		IdleTimeout:    idleTimeout,
+		MaxHeaderBytes: 16 << 10,
+		ErrorLog:       slog.NewLogLogger(e.log.Handler(), slog.LevelDebug),
+	}
 }
 
 func callerOf(r *http.Request) caller {

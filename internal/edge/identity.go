@@ -10,7 +10,6 @@ import (
 	"crypto/x509"
 	"encoding/hex"
 	"encoding/pem"
-	"errors"
 	"io"
 	"path/filepath"
 	"slices"
@@ -33,9 +32,12 @@ func (e *edge) renewIdentity(ctx context.Context, disk *diskCopy) error {
 	if err != nil {
 		return err
 	}
-	public, publicErr := x509.MarshalPKIXPublicKey(key.Public())
-	private, privateErr := x509.MarshalPKCS8PrivateKey(key)
-	if err := errors.Join(publicErr, privateErr); err != nil {
+	public, err := x509.MarshalPKIXPublicKey(key.Public())
+	if err != nil {
+		return err
+	}
+	private, err := x509.MarshalPKCS8PrivateKey(key)
+	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, streamSilence)
@@ -72,11 +74,16 @@ func parseIdentity(text []byte) (*identity, error) {
 	if err != nil {
 		return nil, err
 	}
-	pin, signers := sha256.Sum256(authority.RawSubjectPublicKeyInfo), x509.NewCertPool()
+	pin := sha256.Sum256(authority.RawSubjectPublicKeyInfo)
+	signers := x509.NewCertPool()
 	signers.AddCert(authority)
-	return &identity{pin: hex.EncodeToString(pin[:]), tls: &tls.Config{
-		Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS13, NextProtos: []string{"h2"},
+	config := &tls.Config{
+		Certificates: []tls.Certificate{pair},
+		MinVersion:   tls.VersionTLS13,
+		NextProtos:   []string{"h2"},
 		// An installer has no certificate until it has enrolled.
-		ClientAuth: tls.VerifyClientCertIfGiven, ClientCAs: signers,
-	}}, nil
+		ClientAuth: tls.VerifyClientCertIfGiven,
+		ClientCAs:  signers,
+	}
+	return &identity{pin: hex.EncodeToString(pin[:]), tls: config}, nil
 }

@@ -1,14 +1,8 @@
 package edge
 
 import (
-	"cmp"
 	"context"
-	"errors"
-	"io"
-	"log/slog"
 	"net"
-	"net/http"
-	"slices"
 	"syscall"
 	"time"
 
@@ -29,34 +23,40 @@ const (
 func listen(ctx context.Context, addr string) (net.Listener, error) {
 	lc := net.ListenConfig{
 		KeepAlive: -1, // the timeouts do its job, without four system calls for each connection
-		Control: func(_, _ string, raw syscall.RawConn) (err error) {
-			controlErr := raw.Control(func(fd uintptr) {
-				err = errors.Join(
-					unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(stallTimeout.Milliseconds())),
-					// A connection is accepted once its request has come, which saves a wake-up.
-					unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_DEFER_ACCEPT, 1))
-			})
-			return cmp.Or(controlErr, err)
+		Control: func(_, _ string, raw syscall.RawConn) error {
+			var optionsErr error
+			if err := raw.Control(func(fd uintptr) { optionsErr = setSocketOptions(int(fd)) }); err != nil {
+				return err
+			}
+			return optionsErr
 		},
 	}
 	lc.SetMultipathTCP(false)
 	return lc.Listen(ctx, "tcp", addr)
 }
 
+func setSocketOptions(fd int) error {
+	err := unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(stallTimeout.Milliseconds()))
+	if err != nil {
+		return err
+	}
+	// A connection is accepted once its request has come, which saves a wake-up.
+	return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_DEFER_ACCEPT, 1)
+}
+
 // serveTCP serves the edge's one port. Each connection starts in the express lane, which passes it on
 // to the installer's relay if it speaks TLS, and to the HTTP server at the first request that is not simple.
 func (e *edge) serveTCP(ctx context.Context, listener net.Listener, api v1.InstallerServiceClient) error {
 	defer listener.Close()
-	defer context.AfterFunc(ctx, func() { listener.Close() })()
+	stop := context.AfterFunc(ctx, func() { listener.Close() })
+	defer stop()
 	routes, err := e.routes(ctx)
 	if err != nil {
 		return err
 	}
-	plain, secure := newHandover(listener.Addr()), newHandover(listener.Addr())
-	web := &http.Server{
-		Handler: routes, ReadTimeout: requestTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
-		ErrorLog: slog.NewLogLogger(e.log.Handler(), slog.LevelDebug),
-	}
+	plain := newHandover(listener.Addr())
+	secure := newHandover(listener.Addr())
+	web := e.newHTTPServer(routes)
 	relay := e.newRelay(api)
 	go func() { _ = web.Serve(plain) }()    // ends at Close
 	go func() { _ = relay.Serve(secure) }() // ends at Stop
@@ -67,8 +67,10 @@ func (e *edge) serveTCP(ctx context.Context, listener net.Listener, api v1.Insta
 	idle := make(chan net.Conn)
 	serve := func(conn net.Conn) {
 		lane := newExpress(e)
-		for linger := time.NewTimer(time.Second); ; linger.Reset(time.Second) {
-			switch unread := lane.serve(ctx, conn); {
+		linger := time.NewTimer(time.Second)
+		for {
+			unread := lane.serve(ctx, conn)
+			switch {
 			case len(unread) == 0:
 				conn.Close()
 			case unread[0] == tlsHandshake:
@@ -78,6 +80,7 @@ func (e *edge) serveTCP(ctx context.Context, listener net.Listener, api v1.Insta
 			}
 			select {
 			case conn = <-idle:
+				linger.Reset(time.Second)
 			case <-linger.C:
 				return
 			}
@@ -87,7 +90,7 @@ func (e *edge) serveTCP(ctx context.Context, listener net.Listener, api v1.Insta
 		conn, err := listener.Accept()
 		if err != nil {
 			// Out of file descriptors, most likely. Timeouts will free some.
-			if loop.Pause(ctx, 20*time.Millisecond, nil) != nil {
+			if err := loop.Pause(ctx, 20*time.Millisecond, nil); err != nil {
 				return nil
 			}
 			continue
@@ -100,61 +103,5 @@ func (e *edge) serveTCP(ctx context.Context, listener net.Listener, api v1.Insta
 	}
 }
 
+// tlsHandshake is the first byte that a TLS client sends.
 const tlsHandshake = 0x16
-
-// handover is a listener whose connections come from the express lane.
-type handover struct {
-	addr   net.Addr
-	conns  chan net.Conn
-	closed context.Context
-	close  context.CancelFunc
-}
-
-func newHandover(addr net.Addr) *handover {
-	h := &handover{addr: addr, conns: make(chan net.Conn)}
-	h.closed, h.close = context.WithCancel(context.Background())
-	return h
-}
-
-func (h *handover) pass(conn net.Conn, unread []byte) {
-	_ = conn.SetDeadline(time.Time{})
-	select {
-	case h.conns <- &replayConn{conn, slices.Clone(unread)}:
-	case <-h.closed.Done():
-		conn.Close()
-	}
-}
-
-func (h *handover) Accept() (net.Conn, error) {
-	select {
-	case conn := <-h.conns:
-		return conn, nil
-	case <-h.closed.Done():
-		return nil, net.ErrClosed
-	}
-}
-
-func (h *handover) Addr() net.Addr { return h.addr }
-
-func (h *handover) Close() error {
-	h.close()
-	return nil
-}
-
-// replayConn gives back the bytes that were read before the handover.
-type replayConn struct {
-	net.Conn
-	unread []byte
-}
-
-func (c *replayConn) Read(into []byte) (int, error) {
-	if len(c.unread) == 0 {
-		return c.Conn.Read(into)
-	}
-	n := copy(into, c.unread)
-	c.unread = c.unread[n:]
-	return n, nil
-}
-
-// ReadFrom keeps sendfile working for images.
-func (c *replayConn) ReadFrom(from io.Reader) (int64, error) { return io.Copy(c.Conn, from) }

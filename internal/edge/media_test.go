@@ -10,7 +10,8 @@ import (
 
 func TestEachMachineGetsItsOwnISO(t *testing.T) {
 	e, addr := serving(t)
-	if got := fetch(addr, "/media/installing.iso", ""); !strings.HasPrefix(got, "500") || !strings.Contains(got, "make installer") {
+	got := fetch(addr, "/media/installing.iso", "")
+	if !strings.HasPrefix(got, "500") || !strings.Contains(got, "make installer") {
 		t.Fatalf("with no ISO, got %q", got)
 	}
 	must(0, e.files.MkdirAll("installer/amd64", 0o700))
@@ -20,8 +21,14 @@ func TestEachMachineGetsItsOwnISO(t *testing.T) {
 	}
 	e.identity.Store(&identity{pin: "PIN"})
 	tagged := worker("tagged", 5)
-	tagged.InstallerToken, tagged.Ip, tagged.Network = "secret", "192.0.2.9", &v1.Network{
-		Ethernets: []*v1.Ethernet{{Name: "a", MacAddress: "0A-00-00-00-00-06", Addressing: &v1.Addressing{Addresses: []string{"198.51.100.1/24"}}}},
+	tagged.InstallerToken = "secret"
+	tagged.Ip = "192.0.2.9"
+	tagged.Network = &v1.Network{
+		Ethernets: []*v1.Ethernet{{
+			Name:       "a",
+			MacAddress: "0A-00-00-00-00-06",
+			Addressing: &v1.Addressing{Addresses: []string{"198.51.100.1/24"}},
+		}},
 		Vlans: []*v1.Vlan{{Name: "v", Link: "a", Id: 7, Addressing: &v1.Addressing{
 			Addresses: []string{"192.0.2.9/24"}, Routes: []*v1.Route{{To: "default", Via: "192.0.2.1"}},
 		}}},
@@ -37,12 +44,14 @@ func TestEachMachineGetsItsOwnISO(t *testing.T) {
 			t.Errorf("%q is missing from %.400q", want, whole)
 		}
 	}
-	for request, want := range map[[2]string]string{
-		{"tagged.iso", "Range: bytes=2-8\r\n"}: "206 adlinux", {"tagged.iso", "Range: bytes=4099-4101\r\n"}: "206 \nta",
-		{"good.iso", "Range: bytes=4-9\r\n"}: "206 exit\n\n", {"nobody.iso", ""}: "404 404 page not found\n",
+	for _, c := range []struct{ file, headers, want string }{
+		{"tagged.iso", "Range: bytes=2-8\r\n", "206 adlinux"},
+		{"tagged.iso", "Range: bytes=4099-4101\r\n", "206 \nta"},
+		{"good.iso", "Range: bytes=4-9\r\n", "206 exit\n\n"},
+		{"nobody.iso", "", "404 404 page not found\n"},
 	} {
-		if got := fetch(addr, "/media/"+request[0], request[1]); got != want {
-			t.Errorf("%q gave %q", request, got)
+		if got := fetch(addr, "/media/"+c.file, c.headers); got != c.want {
+			t.Errorf("%s with %q gave %q", c.file, c.headers, got)
 		}
 	}
 }

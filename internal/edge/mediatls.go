@@ -44,11 +44,9 @@ func (e *edge) serveMediaTLS(ctx context.Context, disk *diskCopy, bootAddr *net.
 		r.Host = bootHost(r, bootAddr)
 		e.serveMedia(w, r)
 	})
-	server := &http.Server{
-		Handler: mux, ReadTimeout: requestTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
-		ErrorLog: slog.NewLogLogger(e.log.Handler(), slog.LevelDebug),
-	}
-	defer context.AfterFunc(ctx, func() { server.Close() })()
+	server := e.newHTTPServer(mux)
+	stop := context.AfterFunc(ctx, func() { server.Close() })
+	defer stop()
 	err = server.Serve(tls.NewListener(listener, &tls.Config{GetCertificate: certificate.get}))
 	if errors.Is(err, http.ErrServerClosed) {
 		return nil
@@ -91,18 +89,20 @@ func (c *mediaCertificate) get(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 
 func (e *edge) openMediaCertificate(disk *diskCopy) (*mediaCertificate, error) {
 	c := &mediaCertificate{certFile: e.MediaCertFile, keyFile: e.MediaKeyFile, log: e.log}
-	if c.certFile != "" {
-		return c, c.load()
-	}
-	c.certFile = filepath.Join(e.DataDir, "media.crt")
-	c.keyFile = filepath.Join(e.DataDir, "media.key")
-	// One that exists is never replaced, since BMCs may have been told to trust it.
-	if _, err := os.Stat(c.certFile); errors.Is(err, fs.ErrNotExist) {
-		if err := e.makeMediaCertificate(disk, c.certFile, c.keyFile); err != nil {
-			return nil, err
+	if c.certFile == "" {
+		c.certFile = filepath.Join(e.DataDir, "media.crt")
+		c.keyFile = filepath.Join(e.DataDir, "media.key")
+		// One that exists is never replaced, since BMCs may have been told to trust it.
+		if _, err := os.Stat(c.certFile); errors.Is(err, fs.ErrNotExist) {
+			if err := e.makeMediaCertificate(disk, c.certFile, c.keyFile); err != nil {
+				return nil, err
+			}
 		}
 	}
-	return c, c.load()
+	if err := c.load(); err != nil {
+		return nil, err
+	}
+	return c, nil
 }
 
 // makeMediaCertificate makes a server's certificate, and not an authority's, so that a BMC which trusts it
@@ -112,8 +112,9 @@ func (e *edge) makeMediaCertificate(disk *diskCopy, certFile, keyFile string) er
 	if err != nil {
 		return err
 	}
+	commonName := fmt.Sprintf("media of %.50s", e.EdgeID)
 	template := &x509.Certificate{
-		Subject:               pkix.Name{Organization: []string{"metalrun"}, CommonName: fmt.Sprintf("media of %.50s", e.EdgeID)},
+		Subject:               pkix.Name{Organization: []string{"metalrun"}, CommonName: commonName},
 		NotBefore:             time.Unix(0, 0), // a BMC's clock may never have been set
 		NotAfter:              time.Now().AddDate(10, 0, 0),
 		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
@@ -155,7 +156,9 @@ func (e *edge) ownNames() []string {
 			names = append(names, network.IP.String())
 		}
 	}
-	names = slices.DeleteFunc(names, func(name string) bool { return !isHost(name) || net.ParseIP(name).IsUnspecified() })
+	names = slices.DeleteFunc(names, func(name string) bool {
+		return !isHost(name) || net.ParseIP(name).IsUnspecified()
+	})
 	slices.Sort(names)
 	return slices.Compact(names)
 }

@@ -44,7 +44,8 @@ func startMediaTLS(t *testing.T, e *edge, disk *diskCopy) (stop func()) {
 		if err != nil {
 			return false, nil
 		}
-		return true, conn.Close()
+		err = conn.Close()
+		return true, err
 	}))
 	if !up {
 		t.Fatal("it does not listen")
@@ -72,7 +73,8 @@ func fetchAsOpenBMC(e *edge, trusted []byte, method, path, byteRange string) str
 		return err.Error()
 	}
 	defer resp.Body.Close()
-	return fmt.Sprintf("%d %d %s %s", resp.StatusCode, resp.ContentLength, resp.Header.Get("Accept-Ranges"), must(io.ReadAll(resp.Body)))
+	body := must(io.ReadAll(resp.Body))
+	return fmt.Sprintf("%d %d %s %s", resp.StatusCode, resp.ContentLength, resp.Header.Get("Accept-Ranges"), body)
 }
 
 func TestMediaOverHTTPS(t *testing.T) {
@@ -80,7 +82,8 @@ func TestMediaOverHTTPS(t *testing.T) {
 	stop := startMediaTLS(t, e, disk)
 	trusted := must(os.ReadFile(e.DataDir + "/media.crt"))
 	stop()
-	defer startMediaTLS(t, e, disk)() // a BMC goes on trusting the certificate of the first start
+	stop = startMediaTLS(t, e, disk) // a BMC goes on trusting the certificate of the first start
+	defer stop()
 
 	for name, c := range map[string]struct{ method, path, byteRange, want string }{
 		"the installer is sent to the boot port": {
@@ -117,7 +120,8 @@ func TestAGivenMediaCertificateIsRenewedInPlace(t *testing.T) {
 	}
 	must(0, e.makeMediaCertificate(disk, e.MediaCertFile, e.MediaKeyFile))
 	first := must(os.ReadFile(e.MediaCertFile))
-	defer startMediaTLS(t, e, disk)()
+	stop := startMediaTLS(t, e, disk)
+	defer stop()
 
 	must(0, os.WriteFile(e.MediaKeyFile, []byte("half written"), 0o600))
 	if got := fetchAsOpenBMC(e, first, http.MethodHead, "/media/good.iso", ""); !strings.HasPrefix(got, "200") {

@@ -37,10 +37,16 @@ const (
 type metrics struct {
 	registry *prometheus.Registry
 	// Each label's counter is looked up once, and not for each request.
-	requests                                             [resourceCount][resultCount]prometheus.Counter
-	lastSync, machines                                   prometheus.Gauge
-	syncSeconds                                          prometheus.Histogram
-	changes, syncErrors, notModified, fullSyncs, dropped prometheus.Counter
+	requests [resourceCount][resultCount]prometheus.Counter
+
+	lastSync    prometheus.Gauge
+	machines    prometheus.Gauge
+	syncSeconds prometheus.Histogram
+	changes     prometheus.Counter
+	syncErrors  prometheus.Counter
+	notModified prometheus.Counter
+	fullSyncs   prometheus.Counter
+	dropped     prometheus.Counter
 }
 
 func newMetrics() *metrics {
@@ -52,18 +58,23 @@ func newMetrics() *metrics {
 	counter := func(name, help string) prometheus.Counter {
 		return with.NewCounter(prometheus.CounterOpts{Name: name, Help: help})
 	}
+	histogram := func(name, help string) prometheus.Histogram {
+		return with.NewHistogram(prometheus.HistogramOpts{Name: name, Help: help})
+	}
 	m := &metrics{
 		registry:    registry,
 		lastSync:    gauge("sync_last_success_timestamp", "Unix time of the last sync that worked."),
 		machines:    gauge("sync_components_total", "Machines in the edge's copy."),
-		syncSeconds: with.NewHistogram(prometheus.HistogramOpts{Name: "sync_duration_seconds", Help: "Time to receive, apply and save a batch."}),
+		syncSeconds: histogram("sync_duration_seconds", "Time to receive, apply and save a batch."),
 		changes:     counter("sync_changes_applied_total", "Rows inserted, updated or deleted."),
 		syncErrors:  counter("sync_errors_total", "Syncs that failed."),
 		notModified: counter("sync_not_modified_total", "Syncs that found no change."),
 		fullSyncs:   counter("sync_full_total", "Syncs that copied everything."),
 		dropped:     counter("sightings_dropped_total", "Sightings lost to a full queue."),
 	}
-	requests := with.NewCounterVec(prometheus.CounterOpts{Name: "requests_total", Help: "Requests from machines."}, []string{"resource", "result"})
+	requests := with.NewCounterVec(
+		prometheus.CounterOpts{Name: "requests_total", Help: "Requests from machines."},
+		[]string{"resource", "result"})
 	for kind, name := range resourceNames {
 		for outcome, label := range []string{"answered", "refused", "failed"} {
 			m.requests[kind][outcome] = requests.WithLabelValues(name, label)

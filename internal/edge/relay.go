@@ -23,14 +23,18 @@ type relay struct {
 }
 
 func (e *edge) newRelay(api v1.InstallerServiceClient) *grpc.Server {
-	server := grpc.NewServer(
-		grpc.Creds(credentials.NewTLS(&tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
-			if id := e.identity.Load(); id != nil {
-				return id.tls, nil
-			}
+	currentTLS := func(*tls.ClientHelloInfo) (*tls.Config, error) {
+		id := e.identity.Load()
+		if id == nil {
 			return nil, errNotReady
-		}})),
-		grpc.ConnectionTimeout(30*time.Second), grpc.MaxConcurrentStreams(16), grpc.MaxRecvMsgSize(1<<20),
+		}
+		return id.tls, nil
+	}
+	server := grpc.NewServer(
+		grpc.Creds(credentials.NewTLS(&tls.Config{GetConfigForClient: currentTLS})),
+		grpc.ConnectionTimeout(30*time.Second),
+		grpc.MaxConcurrentStreams(16),
+		grpc.MaxRecvMsgSize(1<<20),
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionIdle: time.Minute, Time: 30 * time.Second}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 	)
@@ -55,27 +59,41 @@ func (r relay) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServ
 		return err
 	}
 	upstream, err := r.api.WatchTask(stream.Context(), &v1.WatchTaskRequest{AttemptId: id})
-	for err == nil {
-		var task *v1.Task
-		if task, err = upstream.Recv(); err == nil {
-			err = stream.Send(task)
+	if err != nil {
+		return err
+	}
+	for {
+		task, err := upstream.Recv()
+		if err != nil {
+			return err
+		}
+		if err := stream.Send(task); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
-func (r relay) Report(ctx context.Context, req *v1.ReportRequest) (_ *v1.ReportResponse, err error) {
-	if req.AttemptId, err = attemptOf(ctx); err != nil {
+func (r relay) Report(ctx context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
+	id, err := attemptOf(ctx)
+	if err != nil {
 		return nil, err
 	}
+	req.AttemptId = id
 	return r.api.Report(ctx, req)
 }
 
+var errNotEnrolled = status.Error(codes.Unauthenticated, "this call needs the certificate from Enroll")
+
+// attemptOf returns the attempt that the caller's verified certificate names.
 func attemptOf(ctx context.Context) (string, error) {
-	if caller, ok := peer.FromContext(ctx); ok {
-		if info, ok := caller.AuthInfo.(credentials.TLSInfo); ok && len(info.State.VerifiedChains) > 0 {
-			return info.State.VerifiedChains[0][0].Subject.CommonName, nil
-		}
+	caller, ok := peer.FromContext(ctx)
+	if !ok {
+		return "", errNotEnrolled
 	}
-	return "", status.Error(codes.Unauthenticated, "this call needs the certificate from Enroll")
+	info, ok := caller.AuthInfo.(credentials.TLSInfo)
+	if !ok || len(info.State.VerifiedChains) == 0 {
+		return "", errNotEnrolled
+	}
+	leaf := info.State.VerifiedChains[0][0]
+	return leaf.Subject.CommonName, nil
 }

@@ -1,7 +1,6 @@
 package edge
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,26 +30,28 @@ func (e *edge) restore(disk *diskCopy) {
 		e.metrics.machines.Set(float64(machines))
 		e.log.Info("serving the copy on disk", "revision", position.GetRevision(), "machines", machines)
 	}
-	if text, err := os.ReadFile(e.identityPath()); err == nil {
-		if id, err := parseIdentity(text); err == nil {
-			e.identity.Store(id)
-		}
+
+	// A missing or bad identity is no fault: the first round of replication gets another.
+	text, err := os.ReadFile(e.identityPath())
+	if err != nil {
+		return
 	}
+	id, err := parseIdentity(text)
+	if err != nil {
+		return
+	}
+	e.identity.Store(id)
 }
 
 // replicate follows the boot tables until ctx ends. Each round polls once and then follows a stream, so
 // an edge whose streams are broken or buffered by a proxy still keeps up.
 func (e *edge) replicate(ctx context.Context, disk *diskCopy) {
-	loop.Loop{Name: "replication", Every: 250 * time.Millisecond}.Run(ctx, e.log, func(ctx context.Context) error {
+	rounds := loop.Loop{Name: "replication", Every: 250 * time.Millisecond}
+	rounds.Run(ctx, e.log, func(ctx context.Context) error {
 		// A day at most, so that the certificate is renewed.
 		round, cancel := context.WithTimeout(ctx, 24*time.Hour)
 		defer cancel()
-		err := e.renewIdentity(round, disk)
-		for _, follow := range []bool{false, true} {
-			if err == nil {
-				err = e.pull(round, disk, follow)
-			}
-		}
+		err := e.replicateRound(round, disk)
 		if err == nil || round.Err() != nil {
 			return nil
 		}
@@ -60,29 +61,50 @@ func (e *edge) replicate(ctx context.Context, disk *diskCopy) {
 	})
 }
 
+func (e *edge) replicateRound(ctx context.Context, disk *diskCopy) error {
+	if err := e.renewIdentity(ctx, disk); err != nil {
+		return err
+	}
+	if err := e.pull(ctx, disk, false); err != nil {
+		return err
+	}
+	return e.pull(ctx, disk, true)
+}
+
+// pull applies the changes since the edge's position, and with follow goes on to apply later ones.
 func (e *edge) pull(ctx context.Context, disk *diskCopy, follow bool) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	watchdog := time.AfterFunc(streamSilence, func() { cancel(fmt.Errorf("the apiserver sent nothing for %s", streamSilence)) })
+	watchdog := time.AfterFunc(streamSilence, func() {
+		cancel(fmt.Errorf("the apiserver sent nothing for %s", streamSilence))
+	})
 	defer watchdog.Stop()
 
 	tables := assembler{table: e.table.Load()}
 	position, _ := tables.table.state()
 	stream, err := e.api.Replicate(ctx, &v1.ReplicateRequest{Position: position, Follow: follow})
+	if err != nil {
+		return streamError(ctx, err)
+	}
+
+	// These are of the batch that is arriving.
 	var began time.Time
-	for rows := 0; err == nil; {
-		var changes *v1.BootChanges
-		if changes, err = stream.Recv(); err != nil {
-			break
+	var rows int
+	for {
+		changes, err := stream.Recv()
+		if err != nil {
+			return streamError(ctx, err)
 		}
 		watchdog.Stop()
 		if rows == 0 {
 			began = time.Now()
 		}
-		rows += len(changes.GetEntries()) + len(changes.GetProfiles()) + len(changes.GetRemovedMachineIds()) + len(changes.GetRemovedProfileIds())
-		var batch []*v1.BootChanges
-		var full bool
-		if batch, full, err = tables.add(changes); err == nil && changes.GetPosition() != nil {
+		rows += countRows(changes)
+		batch, full, err := tables.add(changes)
+		if err != nil {
+			return streamError(ctx, err)
+		}
+		if changes.GetPosition() != nil {
 			if full {
 				disk.forget()
 				e.metrics.fullSyncs.Inc()
@@ -93,14 +115,28 @@ func (e *edge) pull(ctx context.Context, disk *diskCopy, follow bool) error {
 			e.commit(tables.table, disk, batch, follow)
 			e.metrics.changes.Add(float64(rows))
 			e.metrics.syncSeconds.Observe(time.Since(began).Seconds())
-			position, rows = changes.GetPosition(), 0
+			position = changes.GetPosition()
+			rows = 0
 		}
 		watchdog.Reset(streamSilence)
 	}
+}
+
+// streamError is nil for a stream that ended well. For one that was cancelled, it says why.
+func streamError(ctx context.Context, err error) error {
 	if errors.Is(err, io.EOF) {
 		return nil
 	}
-	return cmp.Or(context.Cause(ctx), err)
+	if cause := context.Cause(ctx); cause != nil {
+		return cause
+	}
+	return err
+}
+
+func countRows(changes *v1.BootChanges) int {
+	written := len(changes.GetEntries()) + len(changes.GetProfiles())
+	removed := len(changes.GetRemovedMachineIds()) + len(changes.GetRemovedProfileIds())
+	return written + removed
 }
 
 // commit serves a table, saves it, and only then acknowledges it: a restart must not take back what a

@@ -30,8 +30,11 @@ type pollOnly struct {
 	reports   chan *v1.ReportEdgeRequest
 }
 
-func (p *pollOnly) IssueEdgeCertificate(_ context.Context, req *v1.IssueEdgeCertificateRequest) (*v1.IssueEdgeCertificateResponse, error) {
-	return &v1.IssueEdgeCertificateResponse{Certificate: must(p.authority.SignEdge(req.GetPublicKey())), Authority: p.authority.Certificate()}, nil
+func (p *pollOnly) IssueEdgeCertificate(
+	_ context.Context, req *v1.IssueEdgeCertificateRequest,
+) (*v1.IssueEdgeCertificateResponse, error) {
+	certificate := must(p.authority.SignEdge(req.GetPublicKey()))
+	return &v1.IssueEdgeCertificateResponse{Certificate: certificate, Authority: p.authority.Certificate()}, nil
 }
 
 func (p *pollOnly) Replicate(req *v1.ReplicateRequest, stream grpc.ServerStreamingServer[v1.BootChanges]) error {
@@ -40,7 +43,9 @@ func (p *pollOnly) Replicate(req *v1.ReplicateRequest, stream grpc.ServerStreami
 	}
 	revision := p.revision.Load()
 	return stream.Send(&v1.BootChanges{
-		Full: req.GetPosition() == nil, Entries: []*v1.BootEntry{worker(fmt.Sprint("m-", revision), int(revision))}, Position: &v1.BootPosition{Revision: revision},
+		Full:     req.GetPosition() == nil,
+		Entries:  []*v1.BootEntry{worker(fmt.Sprint("m-", revision), int(revision))},
+		Position: &v1.BootPosition{Revision: revision},
 	})
 }
 
@@ -51,24 +56,32 @@ func (p *pollOnly) ReportEdge(_ context.Context, req *v1.ReportEdgeRequest) (*v1
 
 func TestPollingKeepsUpWhereStreamsBreak(t *testing.T) {
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-	api := &pollOnly{authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM()))), reports: make(chan *v1.ReportEdgeRequest, 1000)}
-	server, listener := grpc.NewServer(), must(net.Listen("tcp", "127.0.0.1:0"))
+	authority := must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))
+	api := &pollOnly{authority: authority, reports: make(chan *v1.ReportEdgeRequest, 1000)}
+	server := grpc.NewServer()
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	v1.RegisterReplicationServiceServer(server, api)
 	go func() { _ = server.Serve(listener) }()
 	defer server.Stop()
 
 	c := DefaultConfig()
-	c.APIURL, c.EdgeID, c.BootAddr, c.DataDir, c.TokenFile = listener.Addr().String(), "e", "127.0.0.1:0", t.TempDir(), t.TempDir()+"/token"
+	c.APIURL = listener.Addr().String()
+	c.EdgeID = "e"
+	c.BootAddr = "127.0.0.1:0"
+	c.DataDir = t.TempDir()
+	c.TokenFile = t.TempDir() + "/token"
 	must(0, os.WriteFile(c.TokenFile, []byte(rand.Text()), 0o600))
 	ctx, stop := context.WithTimeout(t.Context(), time.Minute)
 	defer stop()
 	var running errgroup.Group
 	running.Go(func() error { return Run(ctx, c, slog.New(slog.DiscardHandler)) })
 
-	for sawError := false; api.revision.Load() < 10 || !sawError; {
+	sawError := false
+	for api.revision.Load() < 10 || !sawError {
 		select {
 		case report := <-api.reports:
-			if revision := api.revision.Load(); report.GetPosition().GetRevision() == revision && int64(report.GetMachineCount()) == revision+1 {
+			revision := api.revision.Load()
+			if report.GetPosition().GetRevision() == revision && int64(report.GetMachineCount()) == revision+1 {
 				api.revision.Add(1)
 			}
 			hasError := strings.Contains(report.GetLastError(), "no streams here")

@@ -24,7 +24,8 @@ const (
 	// flood cannot fill the event log.
 	quietSeconds = 60
 	// Past these, sightings are dropped and counted.
-	maxSightings, maxUnknown = 64_000, 1000
+	maxSightings = 64_000
+	maxUnknown   = 1000
 	// sightingsPerReport paces them to about 1,000 a second, so that a storm does not become one for Postgres.
 	sightingsPerReport = 500
 )
@@ -41,7 +42,12 @@ type reporter struct {
 }
 
 func newReporter(e *edge) *reporter {
-	return &reporter{edge: e, due: loop.NewSignal(), state: &v1.ReportEdgeRequest{EdgeId: e.EdgeID}, unknown: map[mac.Addr]*v1.Sighting{}}
+	return &reporter{
+		edge:    e,
+		due:     loop.NewSignal(),
+		state:   &v1.ReportEdgeRequest{EdgeId: e.EdgeID},
+		unknown: map[mac.Addr]*v1.Sighting{},
+	}
 }
 
 func (r *reporter) acknowledge(position *v1.BootPosition, machines int) {
@@ -50,28 +56,40 @@ func (r *reporter) acknowledge(position *v1.BootPosition, machines int) {
 	if !proto.Equal(r.state.GetPosition(), position) {
 		r.due.Raise()
 	}
-	r.state.Position, r.state.MachineCount = position, int32(machines)
+	r.state.Position = position
+	r.state.MachineCount = int32(machines)
 }
 
 func (r *reporter) setError(err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.state.LastError = ""; err != nil {
+	r.state.LastError = ""
+	if err != nil {
 		r.state.LastError = clip(err.Error())
 	}
 }
 
+// clip makes text short, and fit to be stored.
 func clip(text string) string {
-	return strings.ToValidUTF8(strings.ReplaceAll(text[:min(len(text), 900)], "\x00", ""), "")
+	text = text[:min(len(text), 900)]
+	text = strings.ReplaceAll(text, "\x00", "")
+	return strings.ToValidUTF8(text, "")
+}
+
+// claimSighting reports whether a request is the first of its kind in quietSeconds. Of several at once, one is.
+func (m *machine) claimSighting(kind resource) bool {
+	now := uint32(time.Now().Unix())
+	last := m.reported[kind].Load()
+	if now-last < quietSeconds {
+		return false
+	}
+	return m.reported[kind].CompareAndSwap(last, now)
 }
 
 // saw notes a request. m is nil for an unknown MAC, and from may be nil.
 func (r *reporter) saw(m *machine, kind resource, addr mac.Addr, from net.Addr, outcome string) {
-	if m != nil {
-		now := uint32(time.Now().Unix())
-		if last := m.reported[kind].Load(); now-last < quietSeconds || !m.reported[kind].CompareAndSwap(last, now) {
-			return
-		}
+	if m != nil && !m.claimSighting(kind) {
+		return
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -92,29 +110,35 @@ func (r *reporter) saw(m *machine, kind resource, addr mac.Addr, from net.Addr, 
 	if m == nil {
 		r.unknown[addr] = seen
 	} else {
-		seen.MachineId, r.known = m.id, append(r.known, seen)
+		seen.MachineId = m.id
+		r.known = append(r.known, seen)
 	}
 }
 
 func (r *reporter) run(ctx context.Context) {
 	var lastReport, lastSightings time.Time
 	var reported *v1.ReportEdgeRequest
-	loop.Loop{Name: "report", Every: 500 * time.Millisecond, Wake: r.due, Timeout: 10 * time.Second}.Run(ctx, r.log, func(ctx context.Context) error {
+	rounds := loop.Loop{Name: "report", Every: 500 * time.Millisecond, Wake: r.due, Timeout: 10 * time.Second}
+	rounds.Run(ctx, r.log, func(ctx context.Context) error {
 		report := r.snapshot()
 		// Acknowledgements go at once; sightings wait to make a batch.
 		if time.Since(lastSightings) >= 400*time.Millisecond {
-			report.Sightings, lastSightings = r.peek(), time.Now()
+			report.Sightings = r.peek()
+			lastSightings = time.Now()
 		}
 		if proto.Equal(report, reported) && time.Since(lastReport) < 4*time.Second {
 			return nil
 		}
 		// These are no reason for a report, and only ride along.
 		sent := proto.CloneOf(report)
-		sent.BootFiles, sent.Requests = r.bootFiles(), r.metrics.total()
+		sent.BootFiles = r.bootFiles()
+		sent.Requests = r.metrics.total()
 		_, err := r.api.ReportEdge(ctx, sent)
 		if err == nil || status.Code(err) == codes.InvalidArgument {
 			r.drop(report.GetSightings())
-			reported, lastReport, report.Sightings = report, time.Now(), nil
+			report.Sightings = nil
+			reported = report
+			lastReport = time.Now()
 		}
 		return err
 	})
@@ -122,7 +146,8 @@ func (r *reporter) run(ctx context.Context) {
 	farewell, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
 	defer cancel()
 	report := r.snapshot()
-	report.Leaving, report.Sightings = true, r.peek()
+	report.Leaving = true
+	report.Sightings = r.peek()
 	_, _ = r.api.ReportEdge(farewell, report) // otherwise steps wait for this edge until it times out
 }
 
@@ -136,7 +161,9 @@ func (r *reporter) snapshot() *v1.ReportEdgeRequest {
 func (r *reporter) peek() []*v1.Sighting {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.AppendSeq(slices.Clone(r.known[:min(len(r.known), sightingsPerReport)]), maps.Values(r.unknown))
+	count := min(len(r.known), sightingsPerReport)
+	batch := slices.Clone(r.known[:count])
+	return slices.AppendSeq(batch, maps.Values(r.unknown))
 }
 
 func (r *reporter) drop(sent []*v1.Sighting) {
@@ -144,7 +171,8 @@ func (r *reporter) drop(sent []*v1.Sighting) {
 	defer r.mu.Unlock()
 	for _, seen := range sent {
 		if seen.GetMachineId() != "" {
-			r.known[0], r.known = nil, r.known[1:]
+			r.known[0] = nil // so that it can be freed
+			r.known = r.known[1:]
 		} else {
 			addr, _ := mac.Parse(seen.GetMac())
 			delete(r.unknown, addr)

@@ -2,8 +2,6 @@ package edge
 
 import (
 	"cmp"
-	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -53,8 +51,12 @@ type script struct {
 
 func newTable() *table {
 	return &table{
-		machines: map[string]*machine{}, nics: map[mac.Addr]*nic{}, installing: map[string]*machine{},
-		profiles: map[string]*boot.Profile{}, ofMachine: map[string]*boot.Profile{}, ofRole: map[string]*boot.Profile{},
+		machines:   map[string]*machine{},
+		nics:       map[mac.Addr]*nic{},
+		installing: map[string]*machine{},
+		profiles:   map[string]*boot.Profile{},
+		ofMachine:  map[string]*boot.Profile{},
+		ofRole:     map[string]*boot.Profile{},
 	}
 }
 
@@ -95,13 +97,19 @@ func (t *table) apply(batch ...*v1.BootChanges) {
 	for _, p := range profiles {
 		t.removeProfile(p.GetProfileId())
 		index, key := t.indexOf(p)
-		t.profiles[p.GetProfileId()], index[key] = p, p
+		index[key] = p
+		t.profiles[p.GetProfileId()] = p
 	}
 }
 
 func newMachine(entry *v1.BootEntry) *machine {
 	record, _ := proto.Marshal(entry) // it has just been decoded
-	m := &machine{id: entry.GetMachineId(), role: entry.GetLabels()["role"], record: record, nics: make([]nic, len(entry.GetMacAddresses()))}
+	m := &machine{
+		id:     entry.GetMachineId(),
+		role:   entry.GetLabels()["role"],
+		record: record,
+		nics:   make([]nic, len(entry.GetMacAddresses())),
+	}
 	if entry.GetInstallerToken() != "" {
 		m.installerIP = entry.GetIp()
 	}
@@ -114,25 +122,31 @@ func newMachine(entry *v1.BootEntry) *machine {
 
 // removeMachine and removeProfile leave alone a MAC or a role that has already moved to another.
 func (t *table) removeMachine(id string) {
-	if m := t.machines[id]; m != nil {
-		delete(t.machines, id)
-		if t.installing[m.installerIP] == m {
-			delete(t.installing, m.installerIP)
-		}
-		for i := range m.nics {
-			if t.nics[m.nics[i].addr] == &m.nics[i] {
-				delete(t.nics, m.nics[i].addr)
-			}
+	m := t.machines[id]
+	if m == nil {
+		return
+	}
+	delete(t.machines, id)
+	if t.installing[m.installerIP] == m {
+		delete(t.installing, m.installerIP)
+	}
+	for i := range m.nics {
+		n := &m.nics[i]
+		if t.nics[n.addr] == n {
+			delete(t.nics, n.addr)
 		}
 	}
 }
 
 func (t *table) removeProfile(id string) {
-	if p := t.profiles[id]; p != nil {
-		delete(t.profiles, id)
-		if index, key := t.indexOf(p); index[key] == p {
-			delete(index, key)
-		}
+	p := t.profiles[id]
+	if p == nil {
+		return
+	}
+	delete(t.profiles, id)
+	index, key := t.indexOf(p)
+	if index[key] == p {
+		delete(index, key)
 	}
 }
 
@@ -154,7 +168,7 @@ func (t *table) byAddr(addr mac.Addr) found {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if n := t.nics[addr]; n != nil {
-		return found{n.machine, n, t.ofMachine[n.machine.id], t.ofRole[n.machine.role]}
+		return found{machine: n.machine, nic: n, own: t.ofMachine[n.machine.id], role: t.ofRole[n.machine.role]}
 	}
 	return found{}
 }
@@ -163,7 +177,7 @@ func (t *table) byID(id string) found {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	if m := t.machines[id]; m != nil {
-		return found{m, nil, t.ofMachine[id], t.ofRole[m.role]}
+		return found{machine: m, own: t.ofMachine[id], role: t.ofRole[m.role]}
 	}
 	return found{}
 }
@@ -174,13 +188,30 @@ func (t *table) installingAt(ip string) *machine {
 	return t.installing[ip]
 }
 
+// cachedScript returns the script that was last rendered for the NIC, or nil if it is out of date.
+func (f found) cachedScript(host string) *script {
+	if f.nic == nil {
+		return nil
+	}
+	s := f.nic.script.Load()
+	if s == nil || s.own != f.own || s.role != f.role || s.host != host {
+		return nil
+	}
+	return s
+}
+
 func (f found) resolve() boot.Machine {
 	if f.machine == nil {
 		return boot.Machine{}
 	}
+	return boot.Machine{Entry: f.machine.entry(), Own: f.own, Role: f.role}
+}
+
+// entry decodes a copy that the caller may change.
+func (m *machine) entry() *v1.BootEntry {
 	entry := &v1.BootEntry{}
-	_ = proto.Unmarshal(f.machine.record, entry) // we encoded it
-	return boot.Machine{Entry: entry, Own: f.own, Role: f.role}
+	_ = proto.Unmarshal(m.record, entry) // we encoded it
+	return entry
 }
 
 // state returns the position and the count of machines. A nil table has neither.
@@ -195,9 +226,11 @@ func (t *table) state() (*v1.BootPosition, int) {
 
 // dump yields the table as a full batch. Only the goroutine that applies changes may call it.
 func (t *table) dump(yield func(*v1.BootChanges) bool) {
+	const entriesPerMessage = 500
 	changes := &v1.BootChanges{Full: true}
 	for _, m := range t.machines {
-		if changes.Entries = append(changes.Entries, found{machine: m}.resolve().Entry); len(changes.Entries) == 500 {
+		changes.Entries = append(changes.Entries, m.entry())
+		if len(changes.Entries) == entriesPerMessage {
 			if !yield(changes) {
 				return
 			}
@@ -209,33 +242,4 @@ func (t *table) dump(yield func(*v1.BootChanges) bool) {
 	}
 	changes.Position = t.position
 	yield(changes)
-}
-
-// assembler turns a stream of messages into tables. A full batch builds a new table as it arrives, and
-// so is never held in memory twice.
-type assembler struct {
-	table    *table
-	building *table
-	pending  []*v1.BootChanges
-}
-
-// add takes a message. At the end of a batch it returns the batch's messages, or full for a new table.
-func (a *assembler) add(changes *v1.BootChanges) (batch []*v1.BootChanges, full bool, err error) {
-	if changes.GetFull() {
-		a.building, a.pending = newTable(), nil
-	}
-	switch {
-	case a.building != nil:
-		if a.building.apply(changes); changes.GetPosition() != nil {
-			a.table, a.building, full = a.building, nil, true
-		}
-	case a.table == nil:
-		err = errors.New("changes came before a full copy")
-	case changes.GetPosition() == nil:
-		a.pending = append(a.pending, changes)
-	default:
-		batch, a.pending = slices.Concat(a.pending, []*v1.BootChanges{changes}), nil
-		a.table.apply(batch...)
-	}
-	return batch, full, err
 }

@@ -3,17 +3,13 @@
 package dhcp
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
 	"net/netip"
-	"regexp"
-	"slices"
 	"sync"
-	"time"
 
 	"github.com/insomniacslk/dhcp/dhcpv4"
 	"github.com/insomniacslk/dhcp/dhcpv4/server4"
@@ -21,78 +17,6 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/network/mac"
 )
-
-// Config is the edge's "dhcp" setting.
-type Config struct {
-	// Mode is "server", "proxy", or empty for no DHCP.
-	Mode       string   `yaml:"mode"`
-	Interfaces []string `yaml:"interfaces"`
-	// Subnets are those in which a server gives addresses.
-	Subnets   []Subnet      `yaml:"subnets"`
-	LeaseTime time.Duration `yaml:"lease_time"`
-}
-
-// Subnet is one network, on an interface or behind a relay.
-type Subnet struct {
-	CIDR   netip.Prefix `yaml:"cidr"`
-	Router netip.Addr   `yaml:"router"`
-	DNS    []netip.Addr `yaml:"dns"`
-	NTP    []netip.Addr `yaml:"ntp"`
-	Domain string       `yaml:"domain"`
-	Search []string     `yaml:"search"`
-	MTU    int          `yaml:"mtu"`
-	// Relays lists addresses outside the subnet from which a relay forwards its requests, as one does that
-	// has several subnets on one link.
-	Relays []netip.Addr `yaml:"relays"`
-}
-
-var domainName = regexp.MustCompile(`^([A-Za-z0-9_-]{1,63}\.)*[A-Za-z0-9_-]{1,63}$`)
-
-// check's errors start with the key at fault.
-func (s Subnet) check() error {
-	switch {
-	case !s.CIDR.Addr().Is4():
-		return errors.New("cidr must be an IPv4 prefix")
-	case s.Router.IsValid() && !s.CIDR.Contains(s.Router):
-		return fmt.Errorf("router must be inside %s", s.CIDR)
-	case slices.ContainsFunc(s.DNS, netip.Addr.Is6):
-		return errors.New("dns must be IPv4 addresses")
-	case slices.ContainsFunc(s.NTP, netip.Addr.Is6):
-		return errors.New("ntp must be IPv4 addresses")
-	case slices.ContainsFunc(s.Relays, netip.Addr.Is6):
-		return errors.New("relays must be IPv4 addresses")
-	case s.MTU != 0 && (s.MTU < 68 || s.MTU > 65535):
-		return errors.New("mtu must be from 68 to 65535")
-	case s.Domain != "" && !domainName.MatchString(s.Domain):
-		return fmt.Errorf("domain must be a name such as example.com, and not %q", s.Domain)
-	}
-	for _, name := range s.Search {
-		if !domainName.MatchString(name) {
-			return fmt.Errorf("search must list names such as example.com, and not %q", name)
-		}
-	}
-	return nil
-}
-
-// Check says what is wrong with the setting.
-func (c Config) Check() error {
-	switch {
-	case c.Mode == "" && len(c.Interfaces)+len(c.Subnets) == 0:
-		return nil
-	case c.Mode != "server" && c.Mode != "proxy":
-		return errors.New(`dhcp.mode must be "server" or "proxy"`)
-	case len(c.Interfaces) == 0:
-		return errors.New("dhcp.interfaces must name the interfaces to answer on")
-	case (c.Mode == "server") != (len(c.Subnets) > 0):
-		return errors.New("dhcp.subnets is needed for a server, and not for a proxy")
-	}
-	for i, subnet := range c.Subnets {
-		if err := subnet.check(); err != nil {
-			return fmt.Errorf("dhcp.subnets[%d].%w", i, err)
-		}
-	}
-	return nil
-}
 
 // Machines is what the server needs of the boot tables.
 type Machines interface {
@@ -136,7 +60,7 @@ func (s *Server) Run(ctx context.Context) error {
 				return fmt.Errorf("DHCP on %s port %d: %w", name, port, err)
 			}
 			defer conn.Close()
-			serving.Go(func() { s.serve(conn, link{local, port}) })
+			serving.Go(func() { s.serve(conn, link{local: local, port: port}) })
 		}
 	}
 	<-ctx.Done()
@@ -155,13 +79,17 @@ func addressesOf(name string) (local []netip.Addr, err error) {
 		return nil, err
 	}
 	addrs, err := device.Addrs()
+	if err != nil {
+		return nil, err
+	}
 	for _, addr := range addrs {
-		if prefix, err := netip.ParsePrefix(addr.String()); err == nil && prefix.Addr().Is4() {
+		prefix, err := netip.ParsePrefix(addr.String())
+		if err == nil && prefix.Addr().Is4() {
 			local = append(local, prefix.Addr())
 		}
 	}
 	if len(local) == 0 {
-		return nil, cmp.Or(err, errors.New("has no IPv4 address"))
+		return nil, errors.New("has no IPv4 address")
 	}
 	return local, nil
 }
@@ -177,17 +105,21 @@ func (s *Server) serve(conn *net.UDPConn, on link) {
 		if reply == nil {
 			continue
 		}
-		to := &net.UDPAddr{IP: net.IPv4bcast, Port: dhcpv4.ClientPort}
-		switch {
-		case on.port == proxyPort:
-			to = from
-		case !req.GatewayIPAddr.IsUnspecified():
-			to = &net.UDPAddr{IP: req.GatewayIPAddr, Port: dhcpv4.ServerPort}
-		case !req.ClientIPAddr.IsUnspecified() && reply.MessageType() != dhcpv4.MessageTypeNak:
-			to.IP = req.ClientIPAddr
-		}
+		to := replyAddress(req, reply, from, on)
 		if _, err := conn.WriteToUDP(reply.ToBytes(), to); err != nil {
 			s.Log.Debug("could not send a DHCP reply", "to", to, "error", err)
 		}
 	}
+}
+
+func replyAddress(req, reply *dhcpv4.DHCPv4, from *net.UDPAddr, on link) *net.UDPAddr {
+	switch {
+	case on.port == proxyPort:
+		return from
+	case !req.GatewayIPAddr.IsUnspecified():
+		return &net.UDPAddr{IP: req.GatewayIPAddr, Port: dhcpv4.ServerPort}
+	case !req.ClientIPAddr.IsUnspecified() && reply.MessageType() != dhcpv4.MessageTypeNak:
+		return &net.UDPAddr{IP: req.ClientIPAddr, Port: dhcpv4.ClientPort}
+	}
+	return &net.UDPAddr{IP: net.IPv4bcast, Port: dhcpv4.ClientPort}
 }

@@ -30,7 +30,8 @@ func (s Subnet) addOptions(req, reply *dhcpv4.DHCPv4) {
 		extras = append(extras, dhcpv4.OptDomainSearch(&rfc1035label.Labels{Labels: s.Search}))
 	}
 	if s.MTU > 0 {
-		extras = append(extras, dhcpv4.OptGeneric(dhcpv4.OptionInterfaceMTU, binary.BigEndian.AppendUint16(nil, uint16(s.MTU))))
+		mtu := binary.BigEndian.AppendUint16(nil, uint16(s.MTU))
+		extras = append(extras, dhcpv4.OptGeneric(dhcpv4.OptionInterfaceMTU, mtu))
 	}
 	for _, option := range extras {
 		// Firmware has little room for a reply, so it gets only what it asks for.
@@ -43,10 +44,11 @@ func (s Subnet) addOptions(req, reply *dhcpv4.DHCPv4) {
 // relayedLink returns an address on the link that a relayed request came from. An anycast gateway relays
 // from an address of its own elsewhere, and names the link in an option (RFC 3527, RFC 3011).
 func relayedLink(req *dhcpv4.DHCPv4) netip.Addr {
-	for _, named := range [][]byte{relayOption(req, dhcpv4.LinkSelectionSubOption), req.Options.Get(dhcpv4.OptionSubnetSelection)} {
-		if len(named) == net.IPv4len {
-			return toAddr(named)
-		}
+	if named := relayOption(req, dhcpv4.LinkSelectionSubOption); len(named) == net.IPv4len {
+		return toAddr(named)
+	}
+	if named := req.Options.Get(dhcpv4.OptionSubnetSelection); len(named) == net.IPv4len {
+		return toAddr(named)
 	}
 	return toAddr(req.GatewayIPAddr)
 }

@@ -31,14 +31,18 @@ func (s *Server) handle(packet []byte, on link) (req, reply *dhcpv4.DHCPv4) {
 		return nil, nil
 	}
 
-	outcome := "unknown MAC"
-	if entry != nil && s.Mode == "proxy" {
+	var outcome string
+	switch {
+	case entry == nil:
+		outcome = "unknown MAC"
+	case s.Mode == "proxy":
 		reply, outcome = s.proxy(req, on)
-	} else if entry != nil {
+	default:
 		reply, outcome = s.assign(req, entry, on)
 	}
 	s.Log.Debug("DHCP request", "mac", addr.String(), "type", req.MessageType().String(), "outcome", outcome)
-	if req.MessageType() == dhcpv4.MessageTypeDiscover && (netboots(req) || entry != nil && reply == nil && s.Mode == "server") {
+	gotNoOffer := entry != nil && reply == nil && s.Mode == "server"
+	if req.MessageType() == dhcpv4.MessageTypeDiscover && (netboots(req) || gotNoOffer) {
 		s.Machines.Saw(addr, outcome)
 		if isIPXE(req) {
 			s.Machines.SawLoader(addr)
@@ -48,7 +52,8 @@ func (s *Server) handle(packet []byte, on link) (req, reply *dhcpv4.DHCPv4) {
 }
 
 func netboots(req *dhcpv4.DHCPv4) bool {
-	return strings.HasPrefix(req.ClassIdentifier(), "PXEClient") || strings.HasPrefix(req.ClassIdentifier(), "HTTPClient")
+	class := req.ClassIdentifier()
+	return strings.HasPrefix(class, "PXEClient") || strings.HasPrefix(class, "HTTPClient")
 }
 
 func isIPXE(req *dhcpv4.DHCPv4) bool {
@@ -62,30 +67,37 @@ func (s *Server) assign(req *dhcpv4.DHCPv4, entry *v1.BootEntry, on link) (*dhcp
 	if index < 0 {
 		return nil, fmt.Sprintf("no offer: spec.ip %q is in none of the edge's dhcp.subnets", entry.GetIp())
 	}
-	subnet, self := s.Subnets[index], on.local[0]
+	subnet := s.Subnets[index]
+	self := on.local[0]
 	local := slices.IndexFunc(on.local, subnet.CIDR.Contains)
 	if local >= 0 {
 		self = on.local[local]
 	}
 	// A renewal comes straight from the client, whatever relay it first used.
-	relayed, renewing := !req.GatewayIPAddr.IsUnspecified(), !req.ClientIPAddr.IsUnspecified()
-	if from := relayedLink(req); relayed && !subnet.CIDR.Contains(from) && !slices.Contains(subnet.Relays, from) {
-		return nil, fmt.Sprintf("no offer: it asked from outside %s, the subnet of its spec.ip, through a relay at %s", subnet.CIDR, from)
+	relayed := !req.GatewayIPAddr.IsUnspecified()
+	renewing := !req.ClientIPAddr.IsUnspecified()
+	from := relayedLink(req)
+	if relayed && !subnet.CIDR.Contains(from) && !slices.Contains(subnet.Relays, from) {
+		return nil, fmt.Sprintf("no offer: it asked from outside %s, the subnet of its spec.ip, through a relay at %s",
+			subnet.CIDR, from)
 	}
 	if !relayed && !renewing && local < 0 {
 		return nil, fmt.Sprintf("no offer: it asked from outside %s, the subnet of its spec.ip", subnet.CIDR)
 	}
 
 	kind := dhcpv4.MessageTypeOffer
-	switch chosen := req.ServerIdentifier(); {
-	case req.MessageType() == dhcpv4.MessageTypeDiscover:
-	case req.MessageType() != dhcpv4.MessageTypeRequest || (chosen != nil && toAddr(chosen) != serverID(req, self)):
-		return nil, "not for this server"
-	case cmp.Or(toAddr(req.RequestedIPAddress()), toAddr(req.ClientIPAddr)) != ip:
-		nak := newReply(req, dhcpv4.MessageTypeNak, self)
-		nak.SetBroadcast()
-		return nak, "refused another address than " + ip.String()
-	default:
+	if req.MessageType() != dhcpv4.MessageTypeDiscover {
+		chosen := req.ServerIdentifier()
+		choseAnother := chosen != nil && toAddr(chosen) != serverID(req, self)
+		if req.MessageType() != dhcpv4.MessageTypeRequest || choseAnother {
+			return nil, "not for this server"
+		}
+		wanted := cmp.Or(toAddr(req.RequestedIPAddress()), toAddr(req.ClientIPAddr))
+		if wanted != ip {
+			nak := newReply(req, dhcpv4.MessageTypeNak, self)
+			nak.SetBroadcast()
+			return nak, "refused another address than " + ip.String()
+		}
 		kind = dhcpv4.MessageTypeAck
 	}
 
@@ -94,14 +106,17 @@ func (s *Server) assign(req *dhcpv4.DHCPv4, entry *v1.BootEntry, on link) (*dhcp
 	reply.UpdateOption(dhcpv4.OptIPAddressLeaseTime(cmp.Or(s.LeaseTime, 24*time.Hour)))
 	reply.UpdateOption(dhcpv4.OptHostName(entry.GetHostname()))
 	subnet.addOptions(req, reply)
-	return reply, "offered " + ip.String() + s.addBootFile(req, reply, self)
+	bootFileNote := s.addBootFile(req, reply, self)
+	return reply, "offered " + ip.String() + bootFileNote
 }
 
 // proxy gives boot options and no address: at a discover, and again when firmware asks on port 4011.
 func (s *Server) proxy(req *dhcpv4.DHCPv4, on link) (*dhcpv4.DHCPv4, string) {
-	asked, kind := dhcpv4.MessageTypeDiscover, dhcpv4.MessageTypeOffer
+	asked := dhcpv4.MessageTypeDiscover
+	kind := dhcpv4.MessageTypeOffer
 	if on.port == proxyPort {
-		asked, kind = dhcpv4.MessageTypeRequest, dhcpv4.MessageTypeAck
+		asked = dhcpv4.MessageTypeRequest
+		kind = dhcpv4.MessageTypeAck
 	}
 	if req.MessageType() != asked || !netboots(req) {
 		return nil, "not for a proxy"
@@ -110,7 +125,8 @@ func (s *Server) proxy(req *dhcpv4.DHCPv4, on link) (*dhcpv4.DHCPv4, string) {
 	// Firmware asks this address on port 4011, which no relay would pass on.
 	reply.UpdateOption(dhcpv4.OptServerIdentifier(on.local[0].AsSlice()))
 	reply.UpdateOption(dhcpv4.OptClassIdentifier("PXEClient"))
-	outcome := "proxied" + s.addBootFile(req, reply, on.local[0])
+	bootFileNote := s.addBootFile(req, reply, on.local[0])
+	outcome := "proxied" + bootFileNote
 	if reply.BootFileName == "" {
 		return nil, outcome
 	}
@@ -130,7 +146,10 @@ func newReply(req *dhcpv4.DHCPv4, kind dhcpv4.MessageType, self netip.Addr) *dhc
 	reply.UpdateOption(dhcpv4.OptMessageType(kind))
 	reply.UpdateOption(dhcpv4.OptServerIdentifier(serverID(req, self).AsSlice()))
 	for _, echoed := range []dhcpv4.OptionCode{
-		dhcpv4.OptionRelayAgentInformation, dhcpv4.OptionSubnetSelection, dhcpv4.OptionClientIdentifier, dhcpv4.OptionClientMachineIdentifier,
+		dhcpv4.OptionRelayAgentInformation,
+		dhcpv4.OptionSubnetSelection,
+		dhcpv4.OptionClientIdentifier,
+		dhcpv4.OptionClientMachineIdentifier,
 	} {
 		dhcpv4.WithOptionCopied(req, echoed)(reply)
 	}
@@ -143,17 +162,15 @@ func (s *Server) addBootFile(req, reply *dhcpv4.DHCPv4, self netip.Addr) string 
 		return ""
 	}
 	edge := cmp.Or(s.AdvertiseAddr, net.JoinHostPort(self.String(), strconv.Itoa(s.BootPort)))
-	index := slices.IndexFunc(boot.Firmwares, func(f boot.Firmware) bool {
-		return slices.ContainsFunc(req.ClientArch(), func(arch iana.Arch) bool { return slices.Contains(f.Arches, uint16(arch)) })
-	})
+	firmware, known := firmwareOf(req)
 	switch {
 	case isIPXE(req):
 		reply.BootFileName = boot.ScriptURL(edge, req.ClientHWAddr.String())
-	case index < 0:
+	case !known:
 		return fmt.Sprintf(", with no boot file: there is no loader for the architecture %v", req.ClientArch())
 	default:
-		firmware := boot.Firmwares[index]
-		if reply.BootFileName = firmware.BootFile(edge); firmware.HTTP {
+		reply.BootFileName = firmware.BootFile(edge)
+		if firmware.HTTP {
 			reply.UpdateOption(dhcpv4.OptClassIdentifier("HTTPClient"))
 		}
 	}
@@ -161,6 +178,19 @@ func (s *Server) addBootFile(req, reply *dhcpv4.DHCPv4, self netip.Addr) string 
 	reply.ServerIPAddr = self.AsSlice()
 	reply.UpdateOption(dhcpv4.OptBootFileName(reply.BootFileName + "\x00"))
 	return ", with " + reply.BootFileName
+}
+
+// firmwareOf returns the first of boot.Firmwares that has an architecture of the request's.
+func firmwareOf(req *dhcpv4.DHCPv4) (boot.Firmware, bool) {
+	arches := req.ClientArch()
+	for _, firmware := range boot.Firmwares {
+		for _, arch := range arches {
+			if slices.Contains(firmware.Arches, uint16(arch)) {
+				return firmware, true
+			}
+		}
+	}
+	return boot.Firmware{}, false
 }
 
 func toAddr(ip net.IP) netip.Addr {
