@@ -18,15 +18,17 @@ const (
 	// maxSteps bounds the words that a render goes through. In a range, each counts once for every label.
 	maxSteps = 50_000
 	// maxResult bounds what one function returns, and maxResults what all do.
-	maxResult, maxResults = 64 << 10, 2 << 20
+	maxResult  = 64 << 10
+	maxResults = 2 << 20
 )
 
 var errTooMuchWork = errors.New("the template would do too much work; make it simpler")
 
 // checkCode refuses a source that would be costly even to parse.
 func checkCode(source string) error {
-	code, variables := 0, 0
-	for rest, inAction := source, false; rest != ""; {
+	var code, variables int
+	inAction := false
+	for rest := source; rest != ""; {
 		if !inAction {
 			_, rest, inAction = strings.Cut(rest, "{{")
 			code += len("{{}}")
@@ -51,7 +53,8 @@ func checkCode(source string) error {
 		default:
 			rest = rest[1:]
 		}
-		if code++; code > maxCode || variables > maxVariables {
+		code++
+		if code > maxCode || variables > maxVariables {
 			return fmt.Errorf("a template may have %d KiB of actions, and %d variables", maxCode>>10, maxVariables)
 		}
 	}
@@ -72,15 +75,19 @@ func (a *allowance) funcs() template.FuncMap {
 		}
 	}
 	return template.FuncMap{
-		"print": metered(fmt.Sprint), "println": metered(fmt.Sprintln),
-		"html": metered(template.HTMLEscaper), "js": metered(template.JSEscaper), "urlquery": metered(template.URLQueryEscaper),
-		"quote":  func(text string) (string, error) { return a.spend(strconv.QuoteToASCII(text)) },
-		"printf": a.printf,
+		"print":    metered(fmt.Sprint),
+		"println":  metered(fmt.Sprintln),
+		"html":     metered(template.HTMLEscaper),
+		"js":       metered(template.JSEscaper),
+		"urlquery": metered(template.URLQueryEscaper),
+		"quote":    func(text string) (string, error) { return a.spend(strconv.QuoteToASCII(text)) },
+		"printf":   a.printf,
 	}
 }
 
 func (a *allowance) spend(result string) (string, error) {
-	if a.bytes -= len(result); a.bytes < 0 || len(result) > maxResult {
+	a.bytes -= len(result)
+	if a.bytes < 0 || len(result) > maxResult {
 		return "", errTooMuchWork
 	}
 	return result, nil
@@ -92,9 +99,10 @@ var verbWidths = regexp.MustCompile(`%[^a-zA-Z%]*`)
 func (a *allowance) printf(format string, args ...any) (string, error) {
 	size, values := measure(args)
 	most := 0
-	for _, verb := range verbWidths.FindAllString(format[:min(len(format), maxResult)], -1) {
+	verbs := verbWidths.FindAllString(format[:min(len(format), maxResult)], -1)
+	for _, verb := range verbs {
 		most += size
-		for digits := range strings.FieldsFuncSeq(verb, func(r rune) bool { return r < '0' || r > '9' }) {
+		for digits := range strings.FieldsFuncSeq(verb, isNotDigit) {
 			width, _ := strconv.Atoi(digits[:min(len(digits), 9)])
 			most += width * values
 		}
@@ -108,6 +116,8 @@ func (a *allowance) printf(format string, args ...any) (string, error) {
 	}
 	return a.spend(fmt.Sprintf(format, args...))
 }
+
+func isNotDigit(r rune) bool { return r < '0' || r > '9' }
 
 // measure returns how much text a function's arguments hold, and in how many values.
 func measure(args []any) (size, values int) {
@@ -134,7 +144,9 @@ func largestNumber(args []any) int {
 	largest := 255 // an indexed string gives a byte
 	for _, arg := range args {
 		if number, ok := arg.(int); ok {
-			largest = max(largest, min(number, maxResults), -max(number, -maxResults))
+			// A negative width pads as much, on the other side.
+			bounded := min(max(number, -maxResults), maxResults)
+			largest = max(largest, bounded, -bounded)
 		}
 	}
 	return largest

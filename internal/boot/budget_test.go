@@ -15,7 +15,8 @@ func render(profile *v1.BootProfile, file string) (string, error) {
 	for i := range 255 {
 		labels[fmt.Sprint("key", i)] = strings.Repeat("v", 100)
 	}
-	body, err := Machine{Own: Compile(profile), Entry: &v1.BootEntry{MachineId: "m", Labels: labels}}.CloudInit(file)
+	m := Machine{Own: Compile(profile), Entry: &v1.BootEntry{MachineId: "m", Labels: labels}}
+	body, err := m.CloudInit(file)
 	return string(body), err
 }
 
@@ -25,8 +26,12 @@ func TestATemplatesWorkIsBounded(t *testing.T) {
 	}
 	inRange := func(body string) string { return `{{range .Labels}}` + body + `{{end}}` }
 	for name, source := range map[string]string{
-		"print": doubling("print"), "println": doubling("println"), "printf": doubling(`printf "%s%s"`),
-		"html": doubling("html"), "js": doubling("js"), "urlquery": doubling("urlquery"),
+		"print":              doubling("print"),
+		"println":            doubling("println"),
+		"printf":             doubling(`printf "%s%s"`),
+		"html":               doubling("html"),
+		"js":                 doubling("js"),
+		"urlquery":           doubling("urlquery"),
 		"quote":              `{{$a := "\\"}}` + strings.Repeat(`{{$a = quote $a}}`, 26),
 		"padding":            `{{$a := printf "` + strings.Repeat("%999999[1]v", 10) + `" .Labels}}`,
 		"padding by a value": `{{$a := printf "` + strings.Repeat("%[1]*[2]v", 100) + `" 999999 "x"}}`,
@@ -44,11 +49,13 @@ func TestATemplatesWorkIsBounded(t *testing.T) {
 		runtime.ReadMemStats(&after)
 		message := fmt.Sprint(err)
 		refused := strings.Contains(message, "too much work") || strings.Contains(message, "a template may have")
-		if allocated := (after.TotalAlloc - before.TotalAlloc) >> 20; !refused || allocated > 32 {
+		allocated := (after.TotalAlloc - before.TotalAlloc) >> 20
+		if !refused || allocated > 32 {
 			t.Errorf("%s allocated %d MiB, and gave %.200v", name, allocated, err)
 		}
 	}
-	if _, err := render(&v1.BootProfile{MetaData: strings.Repeat("a: 1\n", 6000)}, "meta-data"); !strings.Contains(fmt.Sprint(err), "5000 lines") {
+	_, err := render(&v1.BootProfile{MetaData: strings.Repeat("a: 1\n", 6000)}, "meta-data")
+	if !strings.Contains(fmt.Sprint(err), "5000 lines") {
 		t.Errorf("long meta-data gave %.200v", err)
 	}
 }
@@ -65,7 +72,8 @@ func TestTemplatesThatPeopleWriteAreWithinTheBounds(t *testing.T) {
 			t.Errorf("%.100s gave %.100q, %v", source, got, err)
 		}
 	}
-	if _, err := render(&v1.BootProfile{UserData: `{{quote .Labels.absent}}`}, "user-data"); !strings.Contains(fmt.Sprint(err), "has no label") {
+	_, err := render(&v1.BootProfile{UserData: `{{quote .Labels.absent}}`}, "user-data")
+	if !strings.Contains(fmt.Sprint(err), "has no label") {
 		t.Errorf("a missing label gave %v", err)
 	}
 }

@@ -1,7 +1,6 @@
 package boot
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -23,24 +22,37 @@ func vendorData(p *Profile) *text { return p.vendorData }
 func metaData(p *Profile) *text   { return p.metaData }
 
 func (m Machine) hasCloudInit() bool {
-	return cmp.Or(m.supplier(userData), m.supplier(vendorData), m.supplier(metaData)) != nil
+	return m.supplier(userData) != nil || m.supplier(vendorData) != nil || m.supplier(metaData) != nil
 }
 
 // CloudInit renders one of CloudInitFiles.
 func (m Machine) CloudInit(file string) ([]byte, error) {
-	field := userData
 	switch file {
 	case "network-config":
-		network, err := netplan.Load(m.Entry.GetNetwork())
+		network, err := m.network()
 		if err != nil {
-			return nil, fmt.Errorf("spec.network: %w", err)
+			return nil, err
 		}
 		return network.CloudInit(m.Entry.GetMacAddresses()), nil
 	case "meta-data":
 		return m.metaData()
 	case "vendor-data":
-		field = vendorData
+		return m.dataFile(vendorData)
+	default:
+		return m.dataFile(userData)
 	}
+}
+
+func (m Machine) network() (*netplan.Config, error) {
+	network, err := netplan.Load(m.Entry.GetNetwork())
+	if err != nil {
+		return nil, fmt.Errorf("spec.network: %w", err)
+	}
+	return network, nil
+}
+
+// dataFile renders user-data or vendor-data.
+func (m Machine) dataFile(field func(*Profile) *text) ([]byte, error) {
 	p := m.supplier(field)
 	if p == nil {
 		return []byte("#cloud-config\n{}\n"), nil
@@ -58,7 +70,8 @@ func (m Machine) metaData() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		if own, ownKeys, err = readMetaData(body); err != nil {
+		own, ownKeys, err = readMetaData(body)
+		if err != nil {
 			return nil, fmt.Errorf("meta_data: %w", err)
 		}
 	}
@@ -68,14 +81,14 @@ func (m Machine) metaData() ([]byte, error) {
 		labels = append(labels, strconv.QuoteToASCII(key)+": "+strconv.QuoteToASCII(m.Entry.GetLabels()[key]))
 	}
 	var generated []byte
-	for _, pair := range [][2]string{
+	for _, pair := range []struct{ key, value string }{
 		{"instance-id", strconv.QuoteToASCII(m.Entry.GetInstanceId())},
 		{"local-hostname", strconv.QuoteToASCII(m.Entry.GetHostname())},
 		{"machine-id", strconv.QuoteToASCII(m.Entry.GetMachineId())},
 		{"labels", "{" + strings.Join(labels, ", ") + "}"},
 	} {
-		if _, replaced := ownKeys[pair[0]]; !replaced {
-			generated = append(generated, pair[0]+": "+pair[1]+"\n"...)
+		if _, replaced := ownKeys[pair.key]; !replaced {
+			generated = append(generated, pair.key+": "+pair.value+"\n"...)
 		}
 	}
 	return append(generated, own...), nil
@@ -96,8 +109,11 @@ func readMetaData(text string) (block []byte, keys map[string]yaml.Node, err err
 		return nil, nil, nil
 	}
 	block, err = yaml.Marshal(keys)
-	if err != nil || yaml.Unmarshal(block, new(yaml.Node)) == nil {
-		return block, keys, err
+	if err != nil {
+		return nil, nil, err
+	}
+	if err := yaml.Unmarshal(block, new(yaml.Node)); err == nil {
+		return block, keys, nil
 	}
 
 	// Sorting the keys has put an alias before its anchor.

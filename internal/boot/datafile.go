@@ -27,7 +27,8 @@ func parseData(profile *v1.BootProfile, name, source string) *text {
 	// A message that is a template as a whole stays one, since its jinja parts may hold escaped braces.
 	t := parseText(name, source, verbatimAdvice)
 	if t.err != nil {
-		return parseText(name, userdata.ReplaceInJinjaParts(source, "{{", `{{"{{"}}`), verbatimAdvice)
+		escaped := userdata.ReplaceInJinjaParts(source, "{{", `{{"{{"}}`)
+		return parseText(name, escaped, verbatimAdvice)
 	}
 	return t
 }
@@ -35,7 +36,10 @@ func parseData(profile *v1.BootProfile, name, source string) *text {
 // foreignAction finds an action that happens to be valid here, and was most likely written for a container
 // tool or a dashboard.
 var foreignAction = regexp.MustCompile(
-	`\b(?:docker|podman|nerdctl|crictl|kubectl)\b[^;|&\n]*(?:--format|--template|go-template| -f)[ =]+['"][^'"\n]*?(\{\{-? *\.[^}\n]{1,60}\}\})|(\{\{-? *\.Labels *-?\}\})`)
+	`\b(?:docker|podman|nerdctl|crictl|kubectl)\b[^;|&\n]*` + // the tool
+		`(?:--format|--template|go-template| -f)[ =]+['"][^'"\n]*?` + // its option for a template
+		`(\{\{-? *\.[^}\n]{1,60}\}\})` + // an action in that
+		`|(\{\{-? *\.Labels *-?\}\})`) // or all labels at once, anywhere
 
 // warnOfForeignAction names the first such action in a template.
 func (t *text) warnOfForeignAction() []string {

@@ -32,11 +32,13 @@ func InstallerFiles(architecture string) (kernel, initrd string) {
 
 // Script returns the iPXE script for one of the machine's MACs.
 func (m Machine) Script(mac string, edge Edge) ([]byte, error) {
-	switch target, profile := m.Target(); target {
+	target, profile := m.Target()
+	switch target {
 	case Installer:
 		kernel, initrd := InstallerFiles(m.Entry.GetArchitecture())
 		// The MAC tells the edge whose kernel it is serving, for the run's progress.
-		return bootScript("/files/"+kernel+"?mac="+strings.ReplaceAll(mac, ":", "-"), []string{"/files/" + initrd}, m.installerArguments(mac, edge)), nil
+		kernelURI := "/files/" + kernel + "?mac=" + strings.ReplaceAll(mac, ":", "-")
+		return bootScript(kernelURI, []string{"/files/" + initrd}, m.installerArguments(mac, edge)), nil
 	case FromProfile:
 		return m.profileScript(profile, m.facts(mac), edge)
 	}
@@ -80,19 +82,25 @@ var plainName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._+-]*$`)
 
 // bootScript loads a kernel, with a few tries, since a switch port or an edge may be slow to come up.
 func bootScript(kernel string, initrds []string, cmdline string) []byte {
-	args, loads, taken := []string{kernel}, "", []string{path.Base(kernel)}
+	args := []string{kernel}
+	taken := []string{path.Base(kernel)}
+	loads := ""
 	for i, uri := range initrds {
 		// Under UEFI, older kernels and iPXE find an initrd only if the command line has its name.
-		name, option := path.Base(uri), ""
+		name := path.Base(uri)
+		option := ""
 		if !plainName.MatchString(name) || strings.ContainsAny(uri, "?#") || slices.Contains(taken, name) {
 			name = fmt.Sprint("metalrun-initrd-", i)
 			option = "--name " + name + " "
 		}
-		if taken = append(taken, name); !slices.Contains(strings.Fields(cmdline), "initrd="+name) {
+		taken = append(taken, name)
+		if !slices.Contains(strings.Fields(cmdline), "initrd="+name) {
 			args = append(args, "initrd="+name)
 		}
 		loads += "initrd " + option + uri + " || goto retry\n"
 	}
+	args = append(args, strings.TrimSpace(cmdline))
+	kernelLine := strings.TrimSpace(strings.Join(args, " "))
 	return fmt.Appendf(nil, `#!ipxe
 :start
 imgfree
@@ -103,5 +111,5 @@ inc tries
 iseq ${tries} 5 && exit 1 ||
 sleep 3
 goto start
-`, strings.TrimSpace(strings.Join(append(args, strings.TrimSpace(cmdline)), " ")), loads)
+`, kernelLine, loads)
 }

@@ -47,7 +47,8 @@ func (t lineText) renderChecked(f *facts, check func(string) error) (string, err
 	return value, nil
 }
 
-var errExpansion = errors.New(`iPXE would expand "${"; only a profile's own text may name a setting, and only whole, such as ${uuid}`)
+var errExpansion = errors.New(
+	`iPXE would expand "${"; only a profile's own text may name a setting, and only whole, such as ${uuid}`)
 
 // CheckArguments refuses text that iPXE would read as more than arguments. Its parser has no quoting.
 func CheckArguments(text string) error {

@@ -1,13 +1,6 @@
 package boot
 
-import (
-	"fmt"
-	"strings"
-
-	"google.golang.org/protobuf/proto"
-
-	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-)
+import v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 
 // What a machine can netboot.
 const (
@@ -27,11 +20,13 @@ func (m Machine) Target() (string, *Profile) {
 	if m.Entry.GetInstallerToken() != "" {
 		return Installer, nil
 	}
-	if p := m.supplier(func(p *Profile) *text { return p.kernel.text }); p != nil {
+	if p := m.supplier(kernelField); p != nil {
 		return FromProfile, p
 	}
 	return LocalDisk, nil
 }
+
+func kernelField(p *Profile) *text { return p.kernel.text }
 
 // supplier is the machine's own profile if that has a field, else its role's if that has, else nil.
 func (m Machine) supplier(field func(*Profile) *text) *Profile {
@@ -48,53 +43,12 @@ func (m Machine) facts(mac string) *facts {
 	if mac == "" && len(e.GetMacAddresses()) > 0 {
 		mac = e.GetMacAddresses()[0]
 	}
-	return &facts{MachineID: e.GetMachineId(), Hostname: e.GetHostname(), Role: e.GetLabels()["role"], MAC: mac, IP: e.GetIp(), Labels: e.GetLabels()}
-}
-
-// Explain says what a MAC would get, and why. The entry and the profiles may be nil.
-func Explain(mac string, entry *v1.BootEntry, own, role *v1.BootProfile) *v1.BootExplanation {
-	if entry.GetInstallerToken() != "" {
-		entry = proto.CloneOf(entry)
-		entry.InstallerToken = "TOKEN"
+	return &facts{
+		MachineID: e.GetMachineId(),
+		Hostname:  e.GetHostname(),
+		Role:      e.GetLabels()["role"],
+		MAC:       mac,
+		IP:        e.GetIp(),
+		Labels:    e.GetLabels(),
 	}
-	m := Machine{Entry: entry, Own: Compile(own), Role: Compile(role)}
-	target, profile := m.Target()
-	e := &v1.BootExplanation{Mac: mac, MachineId: entry.GetMachineId(), Target: target}
-	because := func(format string, args ...any) { e.Reasons = append(e.Reasons, fmt.Sprintf(format, args...)) }
-	consider := func(whose string, p *Profile) {
-		switch {
-		case e.GetProfileId() != "":
-		case p == nil:
-			because("%s has no boot profile", whose)
-		case p == profile:
-			e.ProfileId = p.GetProfileId()
-			because("%s has the profile %s, with a kernel", whose, p.GetProfileId())
-		default:
-			because("%s has the profile %s, with no kernel, so it supplies cloud-init only", whose, p.GetProfileId())
-		}
-	}
-
-	switch {
-	case entry == nil:
-		because("no machine has this MAC, or its machine is retired")
-	case target == Installer:
-		because("a run is waiting for the installer to start on machine %s", entry.GetMachineId())
-	default:
-		because("no run is waiting for the installer on machine %s", entry.GetMachineId())
-		consider("the machine", m.Own)
-		consider(fmt.Sprintf("its role %q", entry.GetLabels()["role"]), m.Role)
-	}
-	rendered := func(body []byte, err error) string {
-		if err != nil {
-			because("the edge answers with an error: %v", err)
-		}
-		return strings.ToValidUTF8(string(body), "\uFFFD")
-	}
-	e.Script = rendered(m.Script(mac, Edge{Addr: "EDGE", Pin: "PIN"}))
-	if entry != nil {
-		e.MetaData, e.UserData = rendered(m.CloudInit("meta-data")), rendered(m.CloudInit("user-data"))
-		e.VendorData, e.NetworkConfig = rendered(m.CloudInit("vendor-data")), rendered(m.CloudInit("network-config"))
-		e.Warnings, _ = m.Review(target != FromProfile) // what does not render is among the reasons
-	}
-	return e
 }

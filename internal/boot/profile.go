@@ -42,11 +42,16 @@ func (p *Profile) Costly() bool {
 	if p == nil {
 		return false
 	}
-	const mostLabels, cheapSteps, cheapMetaData = 256, 2000, 4 << 10
+	const (
+		mostLabels    = 256
+		cheapSteps    = 2000
+		cheapMetaData = 4 << 10
+	)
 	work := p.userData.work(mostLabels) + p.vendorData.work(mostLabels) + p.metaData.work(mostLabels)
 	calls := p.userData.callsFunctions || p.vendorData.callsFunctions || p.metaData.callsFunctions
 	for _, line := range p.lines() {
-		work, calls = work+line.work(mostLabels), calls || line.callsFunctions
+		work += line.work(mostLabels)
+		calls = calls || line.callsFunctions
 	}
 	return calls || work > cheapSteps || len(p.metaData.source) > cheapMetaData
 }

@@ -6,7 +6,6 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot/userdata"
-	"github.com/metalrun/metalrun/internal/network/netplan"
 )
 
 // PrepareProfile checks a profile that is to be stored, by rendering it for a made-up machine, and fills in
@@ -15,8 +14,12 @@ func PrepareProfile(profile *v1.BootProfile) error {
 	if profile.GetKernelUri() == "" && (profile.GetCmdline() != "" || len(profile.GetInitrdUris()) > 0) {
 		return errors.New("kernel_uri: is required with initrd_uris or cmdline")
 	}
-	profile.PackedFields, profile.Warnings = nil, nil
-	for _, field := range []struct{ name, source string }{{"user_data", profile.GetUserData()}, {"vendor_data", profile.GetVendorData()}} {
+	profile.PackedFields = nil
+	profile.Warnings = nil
+	for _, field := range []struct{ name, source string }{
+		{"user_data", profile.GetUserData()},
+		{"vendor_data", profile.GetVendorData()},
+	} {
 		unpacked, err := userdata.Unpack(field.source)
 		if err != nil {
 			return fmt.Errorf("%s: %w", field.name, err)
@@ -35,9 +38,14 @@ func PrepareProfile(profile *v1.BootProfile) error {
 		return err
 	}
 	for _, data := range []*text{p.userData, p.vendorData} {
-		warnings, err := data.review(m.facts(""))
+		rendered, err := data.render(m.facts(""))
+		if err != nil {
+			return err
+		}
+		warnings, err := data.review(rendered)
 		// A label may supply the whole mapping, and the made-up machine's labels are only words.
-		if err != nil && (data.template == nil || !errors.Is(err, userdata.ErrNotAMapping)) {
+		excused := data.template != nil && errors.Is(err, userdata.ErrNotAMapping)
+		if err != nil && !excused {
 			return err
 		}
 		profile.Warnings = append(profile.Warnings, warnings...)
@@ -71,18 +79,22 @@ func sampleMachine(p *Profile) (Machine, error) {
 		}
 	}
 	labels["role"] = "role"
-	entry := &v1.BootEntry{MachineId: "m-1", Hostname: "m-1", Ip: "192.0.2.1", MacAddresses: []string{"52:54:00:00:00:01"}, Labels: labels}
+	entry := &v1.BootEntry{
+		MachineId:    "m-1",
+		Hostname:     "m-1",
+		Ip:           "192.0.2.1",
+		MacAddresses: []string{"52:54:00:00:00:01"},
+		Labels:       labels,
+	}
 	return Machine{Entry: entry, Own: p}, nil
 }
 
-// review renders user-data or vendor-data, and says what cloud-init would make of it.
-func (t *text) review(f *facts) ([]string, error) {
-	rendered, err := t.render(f)
-	if err != nil {
-		return nil, err
-	}
-	if unpacked, _ := userdata.Unpack(rendered); unpacked != "" && t.template == nil {
-		return []string{t.name + ": cloud-init ignores it, because it is base64; save the profile again to have it unpacked"}, nil
+// review says what cloud-init would make of user-data or vendor-data, once it is rendered.
+func (t *text) review(rendered string) ([]string, error) {
+	unpacked, _ := userdata.Unpack(rendered)
+	if unpacked != "" && t.template == nil {
+		const warning = "cloud-init ignores it, because it is base64; save the profile again to have it unpacked"
+		return []string{t.name + ": " + warning}, nil
 	}
 	warnings := t.warnOfForeignAction()
 	found, err := userdata.Review(rendered)
@@ -98,10 +110,8 @@ func (t *text) review(f *facts) ([]string, error) {
 // Review says what in the machine's cloud-init files may not work as it was meant to, when they are written
 // to its disk or else served to it. The error is for files that it cannot be given at all.
 func (m Machine) Review(onDisk bool) ([]string, error) {
-	for _, file := range CloudInitFiles {
-		if _, err := m.CloudInit(file); err != nil {
-			return nil, err
-		}
+	if _, err := m.metaData(); err != nil {
+		return nil, err
 	}
 	var warnings []string
 	for _, field := range []func(*Profile) *text{userData, vendorData} {
@@ -109,7 +119,11 @@ func (m Machine) Review(onDisk bool) ([]string, error) {
 		if p == nil {
 			continue
 		}
-		found, err := field(p).review(m.facts(""))
+		rendered, err := field(p).render(m.facts(""))
+		if err != nil {
+			return nil, err
+		}
+		found, err := field(p).review(rendered)
 		if err != nil {
 			found = append(found, err.Error()+"; cloud-init will ignore it")
 		}
@@ -118,11 +132,11 @@ func (m Machine) Review(onDisk bool) ([]string, error) {
 		}
 	}
 
-	network, err := netplan.Load(m.Entry.GetNetwork())
-	if err == nil {
-		err = network.Fault()
-	}
+	network, err := m.network()
 	if err != nil {
+		return nil, err
+	}
+	if err := network.Fault(); err != nil {
 		return nil, fmt.Errorf("spec.network: %w", err)
 	}
 	return append(warnings, network.Warnings(onDisk)...), nil

@@ -43,31 +43,37 @@ func parseText(name, source, advice string) *text {
 	if !strings.Contains(source, "{{") {
 		return t
 	}
-	err := checkCode(source)
-	if err != nil {
-		t.err = t.explain(err)
-		return t
-	}
-	if t.template, err = template.New(name).Funcs(templateFuncs).Option("missingkey=error").Parse(source); err == nil {
-		err = t.inspect(t.template.Root, false)
-	}
-	if err != nil {
+	if err := t.compile(); err != nil {
 		t.err = t.explain(err)
 	}
 	return t
 }
 
+func (t *text) compile() error {
+	if err := checkCode(t.source); err != nil {
+		return err
+	}
+	parsed, err := template.New(t.name).Funcs(templateFuncs).Option("missingkey=error").Parse(t.source)
+	if err != nil {
+		return err
+	}
+	t.template = parsed
+	return t.inspect(parsed.Root, false)
+}
+
 var (
 	// errorPlace is how text/template begins an error: the field and line, and when running, the action.
-	errorPlace   = regexp.MustCompile(`^template: [^:]*:(\d+):(?:\d+: executing "[^"]*" at <(.*?)>:)? `)
-	unknownWord  = regexp.MustCompile(`function "(.*)" not defined|undefined variable "(.*)"|can't evaluate field (\S+) in type \*boot.*`)
+	errorPlace  = regexp.MustCompile(`^template: [^:]*:(\d+):(?:\d+: executing "[^"]*" at <(.*?)>:)? `)
+	unknownWord = regexp.MustCompile(
+		`function "(.*)" not defined|undefined variable "(.*)"|can't evaluate field (\S+) in type \*boot.*`)
 	missingLabel = regexp.MustCompile(`map has no entry for key`)
 )
 
 // explain puts an error of text/template's in the words of someone who writes profiles.
 func (t *text) explain(err error) error {
 	message := errorPlace.ReplaceAllString(err.Error(), "line $1: ")
-	message = unknownWord.ReplaceAllString(message, `"$1$2$3" means nothing in a template, which sees .MachineID, .Hostname, .Role, .MAC, .IP and .Labels`)
+	message = unknownWord.ReplaceAllString(message,
+		`"$1$2$3" means nothing in a template, which sees .MachineID, .Hostname, .Role, .MAC, .IP and .Labels`)
 	message = missingLabel.ReplaceAllString(message, "the machine has no label")
 	if t.advice != "" {
 		message += "; " + t.advice
@@ -88,11 +94,6 @@ func (t *text) replaceLiterals(replace func(string) string) {
 // inspect refuses the constructs that could keep an edge busy for ever, and notes what the template names.
 func (t *text) inspect(node parse.Node, inRange bool) error {
 	var children []parse.Node
-	branch := func(b parse.BranchNode) {
-		if children = []parse.Node{b.Pipe, b.List}; b.ElseList != nil {
-			children = append(children, b.ElseList)
-		}
-	}
 	if inRange {
 		t.stepsPerLabel++
 	} else {
@@ -102,15 +103,17 @@ func (t *text) inspect(node parse.Node, inRange bool) error {
 	case *parse.TemplateNode:
 		return errors.New(`"template" and "block" are not allowed`)
 	case *parse.RangeNode:
-		if over := n.Pipe.Cmds[0].String(); inRange || len(n.Pipe.Cmds) > 1 || (over != ".Labels" && over != "$.Labels") {
+		over := n.Pipe.Cmds[0].String()
+		overLabels := len(n.Pipe.Cmds) == 1 && (over == ".Labels" || over == "$.Labels")
+		if inRange || !overLabels {
 			return errors.New(`"range" may only go over .Labels, and may not be nested`)
 		}
-		branch(n.BranchNode)
+		children = partsOf(n.BranchNode)
 		inRange = true
 	case *parse.IfNode:
-		branch(n.BranchNode)
+		children = partsOf(n.BranchNode)
 	case *parse.WithNode:
-		branch(n.BranchNode)
+		children = partsOf(n.BranchNode)
 	case *parse.ListNode:
 		children = n.Nodes
 	case *parse.ActionNode:
@@ -130,7 +133,8 @@ func (t *text) inspect(node parse.Node, inRange bool) error {
 	case *parse.VariableNode:
 		t.words = append(t.words, n.Ident[1:]...)
 	case *parse.StringNode:
-		t.words, t.longest = append(t.words, n.Text), max(t.longest, len(n.Text))
+		t.words = append(t.words, n.Text)
+		t.longest = max(t.longest, len(n.Text))
 	}
 	for _, child := range children {
 		if err := t.inspect(child, inRange); err != nil {
@@ -138,6 +142,13 @@ func (t *text) inspect(node parse.Node, inRange bool) error {
 		}
 	}
 	return nil
+}
+
+func partsOf(branch parse.BranchNode) []parse.Node {
+	if branch.ElseList == nil {
+		return []parse.Node{branch.Pipe, branch.List}
+	}
+	return []parse.Node{branch.Pipe, branch.List, branch.ElseList}
 }
 
 func (t *text) render(f *facts) (string, error) {
@@ -149,11 +160,12 @@ func (t *text) render(f *facts) (string, error) {
 	}
 	own := t.template
 	if t.callsFunctions {
-		var err error
-		if own, err = own.Clone(); err != nil {
+		clone, err := t.template.Clone()
+		if err != nil {
 			return "", t.explain(err)
 		}
-		own.Option("missingkey=error").Funcs((&allowance{maxResults}).funcs())
+		budget := &allowance{bytes: maxResults}
+		own = clone.Option("missingkey=error").Funcs(budget.funcs())
 	}
 	var out boundedText
 	if err := own.Execute(&out, f); err != nil {

@@ -1,7 +1,6 @@
 package userdata
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -94,10 +93,14 @@ func parse(text string) (*yaml.Node, error) {
 	return root, nil
 }
 
+// reviewCloudConfig warns of the first key that cloud-init would ignore.
 func reviewCloudConfig(text string) (warning string, err error) {
 	root, err := parse(text)
-	if err != nil || root == nil || root.Tag == "!!null" {
+	if err != nil {
 		return "", err
+	}
+	if root == nil || root.Tag == "!!null" {
+		return "", nil
 	}
 	if root.Kind != yaml.MappingNode {
 		return "", fmt.Errorf("line %d: %w", root.Line, ErrNotAMapping)
@@ -106,12 +109,12 @@ func reviewCloudConfig(text string) (warning string, err error) {
 	for key := range yamltree.Pairs(root) {
 		switch {
 		case key.Value == "network":
-			warning = cmp.Or(warning, fmt.Sprintf(`line %d: cloud-init takes no "network" from here; set the machine's spec.network`, key.Line))
+			return fmt.Sprintf(`line %d: cloud-init takes no "network" from here; set the machine's spec.network`, key.Line), nil
 		case slices.Contains(seen, key.Value):
-			warning = cmp.Or(warning, fmt.Sprintf("line %d: %.40q is there twice, and cloud-init takes only the last", key.Line, key.Value))
+			return fmt.Sprintf("line %d: %.40q is there twice, and cloud-init takes only the last", key.Line, key.Value), nil
 		case len(seen) < 200:
 			seen = append(seen, key.Value)
 		}
 	}
-	return warning, nil
+	return "", nil
 }

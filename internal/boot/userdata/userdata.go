@@ -132,26 +132,33 @@ func (s *splitter) readPart(kind string, header textproto.MIMEHeader, body io.Re
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)
 	}
-	if strings.HasPrefix(kind, "application/") && (strings.Contains(kind, "zip") || strings.Contains(kind, "compress")) {
-		if data, err = gunzip(data, s.room); err != nil {
+	if isCompressed(kind) {
+		data, err = gunzip(data, s.room)
+		if err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 		s.room -= len(data)
 		kind = plain
 	}
 	text := string(data)
-	if own := typeOf(text); own != "" && slices.Contains([]string{"", plain, script, "text/x-not-multipart"}, kind) {
+	headerDecides := slices.Contains([]string{"", plain, script, "text/x-not-multipart"}, kind)
+	if own := typeOf(text); own != "" && headerDecides {
 		kind = own
 	}
 	s.parts = append(s.parts, part{name: name, kind: kind, text: text})
 	return nil
 }
 
+func isCompressed(kind string) bool {
+	return strings.HasPrefix(kind, "application/") && (strings.Contains(kind, "zip") || strings.Contains(kind, "compress"))
+}
+
 func gunzip(data []byte, limit int) ([]byte, error) {
 	reader, err := gzip.NewReader(bytes.NewReader(data))
-	if err == nil {
-		data, err = io.ReadAll(io.LimitReader(reader, int64(limit)+1))
+	if err != nil {
+		return nil, fmt.Errorf("its gzip is damaged: %w", err)
 	}
+	data, err = io.ReadAll(io.LimitReader(reader, int64(limit)+1))
 	if err != nil {
 		return nil, fmt.Errorf("its gzip is damaged: %w", err)
 	}
@@ -167,24 +174,33 @@ func Unpack(text string) (string, error) {
 	const gzipInBase64 = "H4sI"
 	compact := strings.Join(strings.Fields(text), "")
 	data, err := base64.StdEncoding.DecodeString(compact)
-	if !strings.HasPrefix(compact, gzipInBase64) {
-		if err == nil && (typeOf(string(data)) != "" || IsMIME(string(data))) {
-			return string(data), nil
+	if strings.HasPrefix(compact, gzipInBase64) {
+		if err != nil {
+			return "", fmt.Errorf("it starts as gzip in base64 does, and is damaged: %w", err)
 		}
-		return "", nil
+		data, err = gunzip(data, MaxSize)
+		return string(data), err
 	}
 	if err != nil {
-		return "", fmt.Errorf("it starts as gzip in base64 does, and is damaged: %w", err)
+		return "", nil
 	}
-	data, err = gunzip(data, MaxSize)
-	return string(data), err
+	// Ordinary words can be valid base64 too.
+	decoded := string(data)
+	if typeOf(decoded) == "" && !IsMIME(decoded) {
+		return "", nil
+	}
+	return decoded, nil
 }
 
 // CanAbort reports whether reading a file could end cloud-init's boot before it has handled any part, as a
 // URL that cannot be included does.
 func CanAbort(text string) bool {
+	const gzipMagic = "\x1f\x8b"
 	parts, err := split(text)
-	return err != nil || strings.HasPrefix(text, "\x1f\x8b") || slices.ContainsFunc(parts, func(p part) bool {
+	if err != nil || strings.HasPrefix(text, gzipMagic) {
+		return true
+	}
+	return slices.ContainsFunc(parts, func(p part) bool {
 		return p.kind == include || p.kind == includeOnce || p.kind == archive
 	})
 }
