@@ -26,12 +26,17 @@ func main() {
 		fmt.Fprintln(os.Stderr, "installer: this program erases disks, and runs only as the init of metalrun's netboot image")
 		os.Exit(2)
 	}
-	var console io.Writer = os.Stdout
 	args, err := host.Boot()
-	if err == nil {
-		console = host.OpenConsoles()
-		err = run(context.Background(), args, console)
+	if err != nil {
+		halt(os.Stdout, err)
 	}
+	console := host.OpenConsoles()
+	err = run(context.Background(), args, console)
+	halt(console, err)
+}
+
+// halt says how the installer ended, and never returns.
+func halt(console io.Writer, err error) {
 	if err != nil {
 		fmt.Fprintln(console, "metalrun: stopped:", err)
 	} else {
@@ -51,12 +56,22 @@ func run(ctx context.Context, args map[string]string, console io.Writer) error {
 	logf := func(format string, args ...any) { fmt.Fprintf(console, "metalrun: "+format+"\n", args...) }
 	logf("the installer is loading drivers and bringing up %s", bootMAC)
 	drivers := host.NewDrivers(modules)
-	static := host.Static{Address: args["metalrun.ip"], Gateway: args["metalrun.gateway"], VLAN: args["metalrun.vlan"], DNS: args["metalrun.dns"]}
+	static := host.Static{
+		Address: args["metalrun.ip"],
+		Gateway: args["metalrun.gateway"],
+		VLAN:    args["metalrun.vlan"],
+		DNS:     args["metalrun.dns"],
+	}
 	if err := host.Connect(ctx, bootMAC, static, drivers, logf); err != nil {
 		return err
 	}
-	return (&installer.Installer{
-		Edge: args["metalrun.edge"], Token: args["metalrun.token"], Pin: args["metalrun.pin"],
-		BootMAC: bootMAC, Machine: host.Machine{Drivers: drivers}, Console: console,
-	}).Run(ctx)
+	agent := &installer.Installer{
+		Edge:    args["metalrun.edge"],
+		Token:   args["metalrun.token"],
+		Pin:     args["metalrun.pin"],
+		BootMAC: bootMAC,
+		Machine: host.Machine{Drivers: drivers},
+		Console: console,
+	}
+	return agent.Run(ctx)
 }

@@ -26,7 +26,8 @@ func Message(message proto.Message) error {
 		return err
 	}
 	violation := invalid.Violations[0].Proto
-	field, text := protovalidate.FieldPathString(violation.GetField()), violation.GetMessage()
+	field := protovalidate.FieldPathString(violation.GetField())
+	text := violation.GetMessage()
 	if violation.GetForKey() {
 		text = "the key " + text
 	}
@@ -43,25 +44,42 @@ const idPattern = "[A-Za-z0-9][A-Za-z0-9._-]{0,127}"
 // which must not be stored unchecked.
 func Text(message protoreflect.Message) (err error) {
 	message.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
-		switch name := field.TextName(); {
+		switch {
 		case field.IsMap():
-			value.Map().Range(func(key protoreflect.MapKey, value protoreflect.Value) bool {
-				err = cmp.Or(checkValue(field.MapKey(), key.Value(), name), checkValue(field.MapValue(), value, name))
-				return err == nil
-			})
+			err = checkMap(field, value.Map())
 		case field.IsList():
-			for i := 0; i < value.List().Len() && err == nil; i++ {
-				if checkValue(field, value.List().Get(i), name) != nil {
-					err = checkValue(field, value.List().Get(i), fmt.Sprintf("%s[%d]", name, i))
-				}
-			}
+			err = checkList(field, value.List())
 		default:
-			err = checkValue(field, value, name)
+			err = checkValue(field, value, field.TextName())
 		}
 		return err == nil
 	})
 	message.SetUnknown(nil)
 	return err
+}
+
+func checkMap(field protoreflect.FieldDescriptor, entries protoreflect.Map) (err error) {
+	name := field.TextName()
+	entries.Range(func(key protoreflect.MapKey, value protoreflect.Value) bool {
+		err = checkValue(field.MapKey(), key.Value(), name)
+		if err != nil {
+			return false
+		}
+		err = checkValue(field.MapValue(), value, name)
+		return err == nil
+	})
+	return err
+}
+
+func checkList(field protoreflect.FieldDescriptor, items protoreflect.List) error {
+	name := field.TextName()
+	for i := range items.Len() {
+		if err := checkValue(field, items.Get(i), name); err != nil {
+			// It is checked again under its full name, so that only a bad item costs the making of one.
+			return checkValue(field, items.Get(i), fmt.Sprintf("%s[%d]", name, i))
+		}
+	}
+	return nil
 }
 
 func checkValue(field protoreflect.FieldDescriptor, value protoreflect.Value, name string) error {

@@ -24,7 +24,8 @@ func Expand(ranges ...string) (all []netip.Addr, err error) {
 			if addr.IsUnspecified() || addr.IsMulticast() {
 				return nil, fmt.Errorf("%s is not the address of one host", addr)
 			}
-			if all = append(all, addr); len(all) > Max {
+			all = append(all, addr)
+			if len(all) > Max {
 				return nil, fmt.Errorf("there are more than %d addresses", Max)
 			}
 		}
@@ -35,7 +36,8 @@ func Expand(ranges ...string) (all []netip.Addr, err error) {
 
 func parse(text string) (first netip.Addr, within func(netip.Addr) bool, err error) {
 	if prefix, err := netip.ParsePrefix(text); err == nil {
-		if first = prefix.Masked().Addr(); first.Is4() && prefix.Bits() < 31 {
+		first = prefix.Masked().Addr()
+		if first.Is4() && prefix.Bits() < 31 {
 			return first.Next(), func(addr netip.Addr) bool { return prefix.Contains(addr.Next()) }, nil
 		}
 		return first, prefix.Contains, nil
@@ -44,9 +46,15 @@ func parse(text string) (first netip.Addr, within func(netip.Addr) bool, err err
 	if !isSpan {
 		to = from
 	}
-	first, firstErr := netip.ParseAddr(strings.TrimSpace(from))
-	last, lastErr := netip.ParseAddr(strings.TrimSpace(to))
-	if firstErr != nil || lastErr != nil || first.Is4() != last.Is4() || last.Less(first) {
+	first, err = netip.ParseAddr(strings.TrimSpace(from))
+	if err != nil {
+		return first, nil, err
+	}
+	last, err := netip.ParseAddr(strings.TrimSpace(to))
+	if err != nil {
+		return first, nil, err
+	}
+	if first.Is4() != last.Is4() || last.Less(first) {
 		return first, nil, errors.New("not a range")
 	}
 	return first, func(addr netip.Addr) bool { return !last.Less(addr) }, nil

@@ -26,13 +26,19 @@ func Parse(s string) (Addr, error) {
 		text = strings.TrimPrefix(text, "01-")
 	}
 
-	var addr Addr
-	if digits, ok := digitsOf(text); ok {
-		if _, err := hex.Decode(addr[:], digits[:]); err == nil {
-			return addr, nil
-		}
+	digits, ok := digitsOf(text)
+	if !ok {
+		return Addr{}, notAMAC(s)
 	}
-	return Addr{}, fmt.Errorf("%.64q is not a MAC address such as aa:bb:cc:dd:ee:ff", s)
+	var addr Addr
+	if _, err := hex.Decode(addr[:], digits[:]); err != nil {
+		return Addr{}, notAMAC(s)
+	}
+	return addr, nil
+}
+
+func notAMAC(text string) error {
+	return fmt.Errorf("%.64q is not a MAC address such as aa:bb:cc:dd:ee:ff", text)
 }
 
 // digitsOf drops the separators of twelve digits that stand in equal groups.
@@ -50,11 +56,15 @@ func digitsOf(text string) (digits [12]byte, ok bool) {
 	default:
 		return digits, false
 	}
-	for from, to := 0, 0; to < len(digits); from, to = from+group+1, to+group {
-		if from > 0 && (text[from-1] != text[group] || !strings.ContainsRune(":-.", rune(text[group]))) {
-			return digits, false
+	for i := range len(digits) / group {
+		from := i * (group + 1)
+		if i > 0 {
+			separator := text[from-1]
+			if separator != text[group] || !strings.ContainsRune(":-.", rune(separator)) {
+				return digits, false
+			}
 		}
-		copy(digits[to:], text[from:from+group])
+		copy(digits[i*group:], text[from:from+group])
 	}
 	return digits, true
 }

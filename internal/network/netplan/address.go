@@ -9,16 +9,20 @@ import (
 	"github.com/metalrun/metalrun/internal/network/mac"
 )
 
-const infiniBandAddressSize = 20
+const (
+	infiniBandAddressSize = 20
+	guidSize              = 8
+)
 
 // parseHardwareAddress spells an Ethernet or InfiniBand address in lower case with colons.
 func parseHardwareAddress(text string) (string, error) {
-	long, err := net.ParseMAC(strings.TrimSpace(text))
-	if err == nil && len(long) == infiniBandAddressSize {
-		return long.String(), nil
-	}
-	if err == nil && len(long) == 8 {
-		return "", fmt.Errorf("%s is a port's GUID; give all twenty bytes of its address, as ip link shows them", long)
+	if long, err := net.ParseMAC(strings.TrimSpace(text)); err == nil {
+		switch len(long) {
+		case infiniBandAddressSize:
+			return long.String(), nil
+		case guidSize:
+			return "", fmt.Errorf("%s is a port's GUID; give all twenty bytes of its address, as ip link shows them", long)
+		}
 	}
 	addr, err := mac.Parse(text)
 	return addr.String(), err

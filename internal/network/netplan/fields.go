@@ -60,7 +60,8 @@ func (c *Config) addEthernet(port *v1.Ethernet) error {
 	if slices.ContainsFunc(c.Links, func(other *Link) bool { return other.MatchMAC == addr }) {
 		return fmt.Errorf("mac_address: %s is used twice", addr)
 	}
-	return c.add(&Link{Kind: Ethernet, Name: port.GetName(), MatchMAC: addr, SetName: port.GetName()}, port.GetAddressing())
+	link := &Link{Kind: Ethernet, Name: port.GetName(), MatchMAC: addr, SetName: port.GetName()}
+	return c.add(link, port.GetAddressing())
 }
 
 var (
@@ -72,7 +73,8 @@ var (
 func (c *Config) addBond(bond *v1.Bond) error {
 	for i, name := range bond.GetMembers() {
 		member := c.Link(name)
-		if member == nil || member.Kind != Ethernet || c.controllerOf(member) != nil || slices.Contains(bond.GetMembers()[:i], name) {
+		repeated := slices.Contains(bond.GetMembers()[:i], name)
+		if member == nil || member.Kind != Ethernet || c.controllerOf(member) != nil || repeated {
 			return fmt.Errorf("members: %.20q is not an ethernet, or is already in a bond", name)
 		}
 	}
@@ -94,7 +96,8 @@ func (c *Config) addBond(bond *v1.Bond) error {
 			return fmt.Errorf("transmit_hash_policy: %.20q is not one of %s", policy, strings.Join(hashPolicies, ", "))
 		}
 		if !slices.Contains(hashingModes, mode) {
-			return fmt.Errorf("transmit_hash_policy: needs one of the modes %s, and this bond is %s", strings.Join(hashingModes, ", "), mode)
+			return fmt.Errorf("transmit_hash_policy: needs one of the modes %s, and this bond is %s",
+				strings.Join(hashingModes, ", "), mode)
 		}
 		link.Parameters = append(link.Parameters, Parameter{"transmit-hash-policy", policy})
 	}
@@ -110,11 +113,13 @@ func (c *Config) addBridge(bridge *v1.Bridge) error {
 		case c.controllerOf(member) != nil || slices.Contains(bridge.GetMembers()[:i], name):
 			return fmt.Errorf("members: %s is already in a bond or a bridge", name)
 		case member.isAddressed():
-			return fmt.Errorf("members: %s has addresses or routes of its own, which stop working in a bridge; give them to %s", name, bridge.GetName())
+			return fmt.Errorf("members: %s has addresses or routes of its own, which stop working in a bridge; give them to %s",
+				name, bridge.GetName())
 		}
 	}
 	// NetworkManager's default is spanning tree, whose frames make a guarded switch port shut down.
-	link := &Link{Kind: Bridge, Name: bridge.GetName(), Members: bridge.GetMembers(), Parameters: []Parameter{{"stp", "false"}}}
+	link := &Link{Kind: Bridge, Name: bridge.GetName(), Members: bridge.GetMembers()}
+	link.Parameters = []Parameter{{"stp", "false"}}
 	return c.add(link, bridge.GetAddressing())
 }
 
@@ -155,9 +160,14 @@ func (c *Config) add(link *Link, addressing *v1.Addressing) error {
 		if via.IsUnspecified() {
 			via = netip.Addr{}
 		}
-		link.Routes = append(link.Routes, Route{To: to.Masked(), Via: via, Metric: int(route.GetMetric()), OnLink: link.isOffPrefix(via)})
+		link.Routes = append(link.Routes, Route{
+			To:     to.Masked(),
+			Via:    via,
+			Metric: int(route.GetMetric()),
+			OnLink: link.isOffPrefix(via),
+		})
 	}
-	c.append(link)
+	c.register(link)
 	return nil
 }
 

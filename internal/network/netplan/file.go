@@ -51,8 +51,11 @@ func fromFile(text string) (*Config, error) {
 	}
 	if f.respelled {
 		f.text, err = yaml.Marshal(root)
+		if err != nil {
+			return nil, err
+		}
 	}
-	return c, err
+	return c, nil
 }
 
 var otherSections = []string{"tunnels", "vrfs", "wifis", "modems", "dummy-devices", "virtual-ethernets", "nm-devices"}
@@ -80,9 +83,12 @@ func (c *Config) readNetwork(network *yaml.Node) error {
 		return errors.New("has no ethernets, so the machine would have no network")
 	}
 	if yamltree.Value(network, "version") == nil {
-		c.file.add(network, "version", &yaml.Node{Kind: yaml.ScalarNode, Value: "2"}) // optional for netplan, and not for cloud-init
+		// It is optional for netplan, and not for cloud-init.
+		c.file.add(network, "version", &yaml.Node{Kind: yaml.ScalarNode, Value: "2"})
 	}
-	slices.SortStableFunc(c.Links, func(a, b *Link) int { return slices.Index(kinds, a.Kind) - slices.Index(kinds, b.Kind) })
+	slices.SortStableFunc(c.Links, func(a, b *Link) int {
+		return slices.Index(kinds, a.Kind) - slices.Index(kinds, b.Kind)
+	})
 	return nil
 }
 
@@ -99,7 +105,7 @@ func (c *Config) readSection(kind Kind, section *yaml.Node) error {
 			return errorAt(key, "the name %s is used twice", name)
 		}
 		reader := &linkReader{file: c.file, link: &Link{Kind: kind, Name: name}}
-		c.append(reader.link)
+		c.register(reader.link)
 		return reader.read(value)
 	})
 }
@@ -111,13 +117,15 @@ func (c *Config) checkReferences() error {
 		if link.Kind == VLAN && (link.Parent == "" || link.VLANID == 0) && !link.partial {
 			return fmt.Errorf("the VLAN %s needs an id and a link", link.Name)
 		}
-		for _, name := range append([]string{link.Parent}, link.Members...) {
-			if name != "" && c.Link(name) == nil && !slices.Contains(c.file.otherDevices, name) && !hasSwitch {
+		for _, name := range link.lowerNames() {
+			defined := c.Link(name) != nil || slices.Contains(c.file.otherDevices, name)
+			if name != "" && !defined && !hasSwitch {
 				return fmt.Errorf("%s refers to %s, which the file does not define", link.Name, name)
 			}
 		}
 		for _, member := range c.beneath(link) {
-			if first := c.controllerOf(member); link.Kind != VLAN && first != link {
+			first := c.controllerOf(member)
+			if link.Kind != VLAN && first != link {
 				return fmt.Errorf("%s is a member of both %s and %s", member.Name, first.Name, link.Name)
 			}
 		}

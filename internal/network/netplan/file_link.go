@@ -18,8 +18,7 @@ type linkReader struct {
 }
 
 func (r *linkReader) read(node *yaml.Node) error {
-	err := eachKey(node, r.link.Name, r.readKey)
-	if err != nil {
+	if err := eachKey(node, r.link.Name, r.readKey); err != nil {
 		return err
 	}
 	// Routes come last, because a default route may take its family from the addresses.
@@ -48,7 +47,7 @@ func (r *linkReader) passOn(within string, key *yaml.Node) error {
 
 func (r *linkReader) readKey(key, value *yaml.Node) (err error) {
 	link := r.link
-	joins := link.Kind == Bond || link.Kind == Bridge
+	hasMembers := link.Kind == Bond || link.Kind == Bridge
 	switch name := key.Value; {
 	case name == "renderer" || name == "critical" || name == "routes":
 	case name == "dhcp-identifier" && value.Value == "mac":
@@ -58,9 +57,9 @@ func (r *linkReader) readKey(key, value *yaml.Node) (err error) {
 		link.SetName, err = readName(value)
 	case name == "macaddress" && strings.Contains(value.Value, ":"):
 		link.MAC, err = r.readHardwareAddress(value)
-	case name == "interfaces" && joins:
+	case name == "interfaces" && hasMembers:
 		link.Members, err = readList(value, readName)
-	case name == "parameters" && joins:
+	case name == "parameters" && hasMembers:
 		err = eachKey(value, name, r.readParameter)
 	case name == "link" && link.Kind == VLAN:
 		link.Parent, err = readName(value)
@@ -124,8 +123,11 @@ func (r *linkReader) readParameter(key, value *yaml.Node) error {
 		return r.passOn("parameters.", key)
 	}
 	text, err := option.read(value)
+	if err != nil {
+		return err
+	}
 	r.link.Parameters = append(r.link.Parameters, Parameter{key.Value, text})
-	return err
+	return nil
 }
 
 func (r *linkReader) readOverrides(name string, node *yaml.Node, dhcp *DHCP) error {
@@ -165,8 +167,11 @@ func (r *linkReader) readAddress(key, item *yaml.Node) error {
 
 func (r *linkReader) readGateway(node *yaml.Node) error {
 	via, err := readIP(node)
+	if err != nil {
+		return err
+	}
 	r.link.Routes = append(r.link.Routes, Route{To: netip.PrefixFrom(unspecified(via), 0), Via: via})
-	return err
+	return nil
 }
 
 func (r *linkReader) readNameservers(key, value *yaml.Node) (err error) {
@@ -204,7 +209,8 @@ func (r *linkReader) readRoute(node *yaml.Node) error {
 	if err != nil {
 		return err
 	}
-	if route.To, err = r.readDestination(node, route.Via); err != nil {
+	route.To, err = r.readDestination(node, route.Via)
+	if err != nil {
 		return err
 	}
 	if route.Via.IsValid() && route.Via.Is4() != route.To.Addr().Is4() {

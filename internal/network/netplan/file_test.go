@@ -27,7 +27,8 @@ func TestAFileIsServedAsItIs(t *testing.T) {
 	if got := string(config.CloudInit(nil)); got != text || !config.HasAddress("192.0.2.5") {
 		t.Errorf("got:\n%s", got)
 	}
-	if got := fmt.Sprint(config.Warnings(true)); !strings.Contains(got, "needs an image with netplan; on any other, cloud-init drops or fails on: tunnels") {
+	const want = "needs an image with netplan; on any other, cloud-init drops or fails on: tunnels"
+	if got := fmt.Sprint(config.Warnings(true)); !strings.Contains(got, want) {
 		t.Errorf("the warnings are %s", got)
 	}
 }
@@ -67,7 +68,8 @@ func TestAFileStaysTextInTheScript(t *testing.T) {
 
 func FuzzFiles(f *testing.F) {
 	f.Add(sampleFile)
-	f.Add("ethernets: {a: &a {dhcp4: yes, routes: [{to: default}]}, b: {<<: *a}}\nbonds: {c: {interfaces: [a, b], parameters: {up-delay: 1s}}}")
+	f.Add("ethernets: {a: &a {dhcp4: yes, routes: [{to: default}]}, b: {<<: *a}}\n" +
+		"bonds: {c: {interfaces: [a, b], parameters: {up-delay: 1s}}}")
 	f.Fuzz(func(t *testing.T, text string) {
 		config, err := Load(&v1.Network{Netplan: text})
 		if err != nil || text == "" {

@@ -48,8 +48,11 @@ func readList[T any](node *yaml.Node, read func(*yaml.Node) (T, error)) ([]T, er
 	var values []T
 	err := eachItem(node, func(item *yaml.Node) error {
 		value, err := read(item)
+		if err != nil {
+			return err
+		}
 		values = append(values, value)
-		return err
+		return nil
 	})
 	return values, err
 }

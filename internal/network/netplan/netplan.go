@@ -91,7 +91,8 @@ func Load(network *v1.Network) (*Config, error) {
 	if network.GetNetplan() == "" {
 		return fromFields(network)
 	}
-	if proto.Size(network) != proto.Size(&v1.Network{Netplan: network.GetNetplan()}) {
+	fileAlone := &v1.Network{Netplan: network.GetNetplan()}
+	if proto.Size(network) != proto.Size(fileAlone) {
 		return nil, errors.New("netplan: is the whole network, so leave out ethernets, bonds, vlans and bridges")
 	}
 	config, err := fromFile(network.GetNetplan())
@@ -104,7 +105,8 @@ func Load(network *v1.Network) (*Config, error) {
 // Link returns the link of a name, or nil.
 func (c *Config) Link(name string) *Link { return c.byName[name] }
 
-func (c *Config) append(link *Link) {
+// register puts a link in Links, and lets Link find it.
+func (c *Config) register(link *Link) {
 	if c.byName == nil {
 		c.byName = map[string]*Link{}
 	}
@@ -122,10 +124,13 @@ func (c *Config) controllerOf(member *Link) *Link {
 	return nil
 }
 
+// lowerNames names the links that carry a link's frames. The first is "" unless it is a VLAN.
+func (l *Link) lowerNames() []string { return append([]string{l.Parent}, l.Members...) }
+
 // beneath returns the links that carry a link's frames.
 func (c *Config) beneath(link *Link) []*Link {
 	var lower []*Link
-	for _, name := range append([]string{link.Parent}, link.Members...) {
+	for _, name := range link.lowerNames() {
 		if found := c.Link(name); found != nil {
 			lower = append(lower, found)
 		}

@@ -73,7 +73,7 @@ func (w *writer) link(link *Link) {
 		w.line(2, "id: %d", link.VLANID)
 		w.line(2, "link: %+q", link.Parent)
 	case Bond, Bridge:
-		w.line(2, "interfaces: %s", list(link.Members))
+		w.line(2, "interfaces: %s", quotedList(link.Members))
 		if link.MAC != "" {
 			w.line(2, "macaddress: %+q", link.MAC)
 		}
@@ -94,10 +94,10 @@ func (w *writer) addressing(link *Link) {
 		w.line(2, "mtu: %d", link.MTU)
 	}
 	if len(link.Addresses) > 0 {
-		w.line(2, "addresses: %s", list(link.Addresses))
+		w.line(2, "addresses: %s", quotedList(link.Addresses))
 	}
 	if len(link.DNS)+len(link.Search) > 0 {
-		w.line(2, "nameservers: {addresses: %s, search: %s}", list(link.DNS), list(link.Search))
+		w.line(2, "nameservers: {addresses: %s, search: %s}", quotedList(link.DNS), quotedList(link.Search))
 	}
 	if len(link.Routes) > 0 {
 		w.line(2, "routes:")
@@ -110,7 +110,8 @@ func (w *writer) addressing(link *Link) {
 // leadingRoutes returns a harmless route to what is on the link anyway, if the first route of the link's second address
 // family is a default one with a metric. On that, cloud-init 25.1's renderer for NetworkManager gives up the boot.
 func (l *Link) leadingRoutes() []Route {
-	firstIs4 := l.DHCP4.On || (!l.DHCP6.On && len(l.Addresses) > 0 && l.Addresses[0].Addr().Is4())
+	startsWithStatic4 := len(l.Addresses) > 0 && l.Addresses[0].Addr().Is4()
+	firstIs4 := l.DHCP4.On || (!l.DHCP6.On && startsWithStatic4)
 	for _, route := range l.Routes {
 		if route.To.Addr().Is4() == firstIs4 {
 			continue
@@ -131,7 +132,8 @@ func (l *Link) leadingRoutes() []Route {
 
 // routeMapping spells out both ends, because cloud-init fails on the word "default" and on a route with no "via".
 func routeMapping(route Route) string {
-	text := fmt.Sprintf("to: %+q, via: %+q", route.To, cmp.Or(route.Via, unspecified(route.To.Addr())))
+	via := cmp.Or(route.Via, unspecified(route.To.Addr()))
+	text := fmt.Sprintf("to: %+q, via: %+q", route.To, via)
 	if route.Metric > 0 {
 		text += fmt.Sprint(", metric: ", route.Metric)
 	}
@@ -157,7 +159,7 @@ func parameters(link *Link) string {
 	return "{" + strings.Join(pairs, ", ") + "}"
 }
 
-func list[T any](items []T) string {
+func quotedList[T any](items []T) string {
 	quoted := make([]string, len(items))
 	for i, item := range items {
 		quoted[i] = strconv.QuoteToASCII(fmt.Sprint(item))

@@ -12,7 +12,8 @@ func (c *Config) Fault() error {
 	for _, link := range c.Links {
 		for _, route := range link.Routes {
 			if route.Via.IsValid() && route.Via.Is4() != route.To.Addr().Is4() {
-				return fmt.Errorf("the route of %s to %s goes by %s, which is of the other address family", link.Name, route.To, route.Via)
+				return fmt.Errorf("the route of %s to %s goes by %s, which is of the other address family",
+					link.Name, route.To, route.Via)
 			}
 		}
 	}
@@ -31,28 +32,31 @@ func (c *Config) NetplanOnly() []string {
 // own Profiles, as it does from a repave, and not from a diskless boot.
 func (c *Config) Warnings(withProfiles bool) []string {
 	var warnings []string
+	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	if c.file != nil && len(c.file.unknown) > 0 {
-		warnings = append(warnings, "spec.network.netplan has keys that netplan 1.1 lacks, and a netplan that lacks one sets up no network: "+some(c.file.unknown))
+		warn("spec.network.netplan has keys that netplan 1.1 lacks, and a netplan that lacks one sets up no network: %s",
+			shortList(c.file.unknown))
 	}
 	if keys := c.NetplanOnly(); len(keys) > 0 {
-		warnings = append(warnings, "spec.network.netplan needs an image with netplan; on any other, cloud-init drops or fails on: "+some(keys))
+		warn("spec.network.netplan needs an image with netplan; on any other, cloud-init drops or fails on: %s", shortList(keys))
 	}
 	needs := "netplan"
 	if withProfiles {
 		needs = "netplan or NetworkManager"
 	}
 	if lost := c.LostByCloudInit(); len(lost) > 0 {
-		warnings = append(warnings, fmt.Sprintf("spec.network needs an image with %s, because cloud-init's other renderers drop: %s", needs, some(lost)))
+		warn("spec.network needs an image with %s, because cloud-init's other renderers drop: %s", needs, shortList(lost))
 	}
 	if slices.ContainsFunc(c.Links, (*Link).InfiniBand) {
-		warnings = append(warnings, "spec.network has InfiniBand, so the image needs the module ib_ipoib and the adapter's driver")
+		warn("spec.network has InfiniBand, so the image needs the module ib_ipoib and the adapter's driver")
 	}
 	for _, link := range c.Links {
 		if c.file == nil && link.InfiniBand() && link.MTU > largestDatagramMTU {
-			warnings = append(warnings, fmt.Sprintf("the MTU of %s needs connected mode; on an image with netplan, give it infiniband-mode in spec.network.netplan", link.Name))
+			warn("the MTU of %s needs connected mode; on an image with netplan, give it infiniband-mode in spec.network.netplan",
+				link.Name)
 		}
 		if primary := link.parameter("primary"); primary != "" && c.kernelName(primary) == "" {
-			warnings = append(warnings, fmt.Sprintf("without netplan, %s has no primary port unless %s has a set-name", link.Name, primary))
+			warn("without netplan, %s has no primary port unless %s has a set-name", link.Name, primary)
 		}
 	}
 	return warnings
@@ -78,8 +82,8 @@ func (c *Config) LostByCloudInit() []string {
 	return lost
 }
 
-// some keeps a list short enough to read.
-func some(items []string) string {
+// shortList keeps a list short enough to read.
+func shortList(items []string) string {
 	const most = 8
 	if len(items) > most {
 		return fmt.Sprintf("%s and %d more", strings.Join(items[:most], ", "), len(items)-most)

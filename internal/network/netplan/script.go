@@ -16,7 +16,7 @@ var hostFunctions string
 func (c *Config) Script() string {
 	s := &script{Config: c}
 	s.WriteString(hostFunctions)
-	s.line("netplan_only=%s", shell.Quote(some(c.NetplanOnly())))
+	s.line("netplan_only=%s", shell.Quote(shortList(c.NetplanOnly())))
 	s.line("netplan_file=%s", shell.Quote(c.netplanFile()))
 	s.profiles()
 	s.function("each_named_port", s.namedPort)
@@ -60,8 +60,8 @@ func addressPattern(port *Link) string {
 	return port.MatchMAC
 }
 
-// device is a word of shell that gives the kernel's name for a link, or "" if that cannot be told.
-func device(link *Link) string {
+// deviceWord is a word of shell that gives the kernel's name for a link, or "" if that cannot be told.
+func deviceWord(link *Link) string {
 	switch {
 	case link == nil || link.partial || link.MatchName != "":
 		return ""
@@ -83,19 +83,20 @@ func (s *script) resetMTU(link *Link) {
 	if link.DHCP4.On {
 		return // the lease may give one
 	}
-	if link.Kind == Ethernet && link.MTU == 0 && !link.InfiniBand() && s.controllerOf(link) == nil && device(link) != "" {
-		s.line("set_mtu %s %d", device(link), ethernetMTU)
+	standalonePort := link.Kind == Ethernet && !link.InfiniBand() && s.controllerOf(link) == nil
+	if standalonePort && link.MTU == 0 && deviceWord(link) != "" {
+		s.line("set_mtu %s %d", deviceWord(link), ethernetMTU)
 	}
 }
 
 // expect adds a call of one of host.sh's checks. A port that is optional need not be there.
 func (s *script) expect(check string, link *Link, args string) {
 	switch {
-	case device(link) == "":
+	case deviceWord(link) == "":
 	case link.Kind == Ethernet && (link.Optional || link.InfiniBand()):
-		s.line("! exists %s || %s %s %[1]s %[4]s", device(link), check, shell.Quote(link.Name), args)
+		s.line("! exists %s || %s %s %[1]s %[4]s", deviceWord(link), check, shell.Quote(link.Name), args)
 	default:
-		s.line("%s %s %s %s", check, shell.Quote(link.Name), device(link), args)
+		s.line("%s %s %s %s", check, shell.Quote(link.Name), deviceWord(link), args)
 	}
 }
 
@@ -104,17 +105,18 @@ func (s *script) checkShape(link *Link) {
 	switch link.Kind {
 	case VLAN:
 		s.expect("expect_link", link, shell.Quote(fmt.Sprintf(" id %d ", link.VLANID)))
-		if parent := device(s.Link(link.Parent)); parent != "" {
+		if parent := deviceWord(s.Link(link.Parent)); parent != "" {
 			s.expect("expect_link", link, "@"+parent+":")
 		}
 	case Bridge:
 		s.expect("expect_link", link, "' bridge '")
 	case Bond:
-		s.expect("expect_link", link, shell.Quote(" bond mode "+link.parameter("mode")))
-		if rate := link.parameter("lacp-rate"); rate != "" && link.parameter("mode") == "802.3ad" {
+		mode := link.parameter("mode")
+		s.expect("expect_link", link, shell.Quote(" bond mode "+mode))
+		if rate := link.parameter("lacp-rate"); rate != "" && mode == "802.3ad" {
 			s.expect("expect_link", link, shell.Quote("lacp_rate "+rate))
 		}
-		if policy := link.parameter("transmit-hash-policy"); policy != "" && slices.Contains(hashingModes, link.parameter("mode")) {
+		if policy := link.parameter("transmit-hash-policy"); policy != "" && slices.Contains(hashingModes, mode) {
 			s.expect("expect_link", link, shell.Quote(" xmit_hash_policy "+policy+" "))
 		}
 	}

@@ -6,7 +6,6 @@ package config
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -35,9 +34,11 @@ func Load[T any](flags *pflag.FlagSet, args []string, settings *T) error {
 		return fmt.Errorf("unexpected argument %q", flags.Arg(0))
 	}
 	set := func(f *pflag.Flag) error {
-		values, source := given[f.Name], "--"+f.Name
+		values := given[f.Name]
+		source := "--" + f.Name
 		if value := os.Getenv(envName(f.Name)); values == nil && value != "" {
-			values, source = []string{value}, envName(f.Name)
+			values = []string{value}
+			source = envName(f.Name)
 		}
 		for _, value := range values {
 			if err := f.Value.Set(value); err != nil {
@@ -55,8 +56,14 @@ func Load[T any](flags *pflag.FlagSet, args []string, settings *T) error {
 			return err
 		}
 	}
-	flags.VisitAll(func(f *pflag.Flag) { err = errors.Join(err, set(f)) })
-	return err
+	// Every bad value is named at once.
+	var faults []error
+	flags.VisitAll(func(f *pflag.Flag) {
+		if err := set(f); err != nil {
+			faults = append(faults, err)
+		}
+	})
+	return errors.Join(faults...)
 }
 
 // ReadFile lays a YAML file over settings. An unknown key is an error.
@@ -72,7 +79,8 @@ func ReadFile[T any](path string, settings *T) error {
 	}
 	for {
 		var more yaml.Node
-		switch err := decoder.Decode(&more); {
+		err := decoder.Decode(&more)
+		switch {
 		case errors.Is(err, io.EOF):
 			return nil
 		case err != nil:
@@ -86,22 +94,27 @@ func ReadFile[T any](path string, settings *T) error {
 // ReadSecret returns the one line of a file that holds a token.
 func ReadSecret(path string) (string, error) {
 	lines, err := ReadSecrets(path)
-	if err == nil && len(lines) > 1 {
-		err = fmt.Errorf("%s must hold one word", path)
+	if err != nil {
+		return "", err
 	}
-	return cmp.Or(lines...), err
+	if len(lines) > 1 {
+		return "", fmt.Errorf("%s must hold one word", path)
+	}
+	return lines[0], nil
 }
 
-// ReadSecrets returns the lines of a file that holds keys.
+// ReadSecrets returns the lines of a file that holds keys. There is at least one.
 func ReadSecrets(path string) (secrets []string, err error) {
 	text, err := os.ReadFile(path)
 	if err != nil {
 		return nil, err
 	}
-	for line := range strings.SplitSeq(strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff")), "\n") {
+	content := strings.TrimSpace(strings.TrimPrefix(string(text), "\ufeff"))
+	for line := range strings.SplitSeq(content, "\n") {
 		secret := strings.TrimSpace(line)
 		if len(secret) < 16 || strings.ContainsFunc(secret, func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return nil, fmt.Errorf("%s must hold one word of at least 16 ASCII characters to a line; make one with: openssl rand -hex 32", path)
+			return nil, fmt.Errorf("%s must hold one word of at least 16 ASCII characters to a line; "+
+				"make one with: openssl rand -hex 32", path)
 		}
 		secrets = append(secrets, secret)
 	}

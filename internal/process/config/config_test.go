@@ -44,8 +44,11 @@ func TestAFlagOutranksTheEnvironmentWhichOutranksTheFile(t *testing.T) {
 
 func TestMistakesAreNamed(t *testing.T) {
 	for want, c := range map[string][]string{
-		"line 2: field d not found": {"a: x\nd: y"}, "second YAML document": {"a: x\n---\nb: y"}, "soon": {"pause_for: soon"},
-		"--pause-for": {"", "--pause-for=soon"}, "stray": {"", "stray"},
+		"line 2: field d not found": {"a: x\nd: y"},
+		"second YAML document":      {"a: x\n---\nb: y"},
+		"soon":                      {"pause_for: soon"},
+		"--pause-for":               {"", "--pause-for=soon"},
+		"stray":                     {"", "stray"},
 	} {
 		if _, err := load(t, c[0], c[1:]...); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want a mention of %q", c, err, want)

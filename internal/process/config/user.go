@@ -14,7 +14,8 @@ func UserDir() string { return userDir("XDG_CONFIG_HOME", ".config") }
 
 func userDir(variable, inHome string) string {
 	home, _ := os.UserHomeDir() // with none, the working folder serves
-	return filepath.Join(cmp.Or(os.Getenv(variable), filepath.Join(home, inHome)), "metalrun")
+	base := cmp.Or(os.Getenv(variable), filepath.Join(home, inHome))
+	return filepath.Join(base, "metalrun")
 }
 
 // WritePrivate replaces a file in one step, with one that only its owner can read.
@@ -27,8 +28,14 @@ func WritePrivate(path string, content []byte) error {
 		return err
 	}
 	defer os.Remove(file.Name())
-	_, err = file.Write(content)
-	if err := cmp.Or(err, file.Sync(), file.Close()); err != nil {
+	defer file.Close() // for the early returns
+	if _, err := file.Write(content); err != nil {
+		return err
+	}
+	if err := file.Sync(); err != nil {
+		return err
+	}
+	if err := file.Close(); err != nil {
 		return err
 	}
 	return os.Rename(file.Name(), path)

@@ -47,7 +47,7 @@ func (l Loop) Run(ctx context.Context, log *slog.Logger, round func(context.Cont
 			failing = ""
 			log.Info("background loop works again", "loop", l.Name)
 		}
-		if Pause(ctx, l.Every, l.Wake) != nil {
+		if err := Pause(ctx, l.Every, l.Wake); err != nil {
 			return
 		}
 	}
@@ -74,12 +74,19 @@ func Pause(ctx context.Context, limit time.Duration, wake <-chan struct{}) error
 
 // Poll calls check, a little less often each time, until it is done, it fails, or the time is up.
 func Poll(ctx context.Context, limit time.Duration, check func() (bool, error)) (done bool, err error) {
-	for pause, began := 200*time.Millisecond, time.Now(); ; pause = min(2*pause, 3*time.Second) {
-		if done, err := check(); done || err != nil || time.Since(began) > limit {
-			return done && err == nil, err
+	began := time.Now()
+	pause := 200 * time.Millisecond
+	for {
+		done, err := check()
+		if err != nil {
+			return false, err
+		}
+		if done || time.Since(began) > limit {
+			return done, nil
 		}
 		if err := Pause(ctx, pause, nil); err != nil {
 			return false, err
 		}
+		pause = min(2*pause, 3*time.Second)
 	}
 }

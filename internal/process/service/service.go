@@ -30,19 +30,30 @@ func Main(name string, run func(context.Context, *slog.Logger) error) {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	var level slog.Level
-	var err error
-	if text := os.Getenv("METALRUN_LOG_LEVEL"); text != "" {
-		err = level.UnmarshalText([]byte(text))
+	log, err := newLogger()
+	if err != nil {
+		fail(name, err)
 	}
-	if err == nil {
-		err = run(ctx, slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level})))
-	}
+	err = run(ctx, log)
 	stopped := ctx.Err() != nil && errors.Is(err, context.Canceled)
 	if err != nil && !stopped && !errors.Is(err, pflag.ErrHelp) {
-		fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
-		os.Exit(1)
+		fail(name, err)
 	}
+}
+
+func fail(name string, err error) {
+	fmt.Fprintf(os.Stderr, "%s: %v\n", name, err)
+	os.Exit(1)
+}
+
+func newLogger() (*slog.Logger, error) {
+	var level slog.Level
+	if text := os.Getenv("METALRUN_LOG_LEVEL"); text != "" {
+		if err := level.UnmarshalText([]byte(text)); err != nil {
+			return nil, err
+		}
+	}
+	return slog.New(slog.NewJSONHandler(os.Stderr, &slog.HandlerOptions{Level: level})), nil
 }
 
 // NewRegistry returns a registry that already has the runtime's and the process's metrics.

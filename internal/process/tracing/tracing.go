@@ -30,7 +30,8 @@ func Call(ctx context.Context, name, peer string) (end func(*error)) {
 	if !trace.SpanFromContext(ctx).IsRecording() {
 		return func(*error) {}
 	}
-	_, end = Start(ctx, name, trace.WithSpanKind(trace.SpanKindClient), trace.WithAttributes(attribute.String("server.address", peer)))
+	address := attribute.String("server.address", peer)
+	_, end = Start(ctx, name, trace.WithSpanKind(trace.SpanKindClient), trace.WithAttributes(address))
 	return end
 }
 

@@ -8,8 +8,12 @@ var stamp string
 
 // String returns the stamp, or else what the Go tool recorded of the module.
 func String() string {
-	if info, ok := debug.ReadBuildInfo(); ok && stamp == "" {
-		return info.Main.Version
+	if stamp != "" {
+		return stamp
 	}
-	return stamp
+	info, ok := debug.ReadBuildInfo()
+	if !ok {
+		return ""
+	}
+	return info.Main.Version
 }

@@ -9,13 +9,16 @@ import (
 // Nearest returns the name that is the fewest slips of the pen from typed, or "" if none is near.
 func Nearest(typed string, names []string) string {
 	// A short name is near too many others to allow it more than one slip.
-	best, limit := "", min(1+len(typed)/6, 3)
+	limit := min(1+len(typed)/6, 3)
+	best := ""
 	for _, name := range names {
 		if len(name) > len(typed)+limit || len(typed) > len(name)+limit {
 			continue
 		}
-		if slips := distance(strings.ToLower(typed), strings.ToLower(name)); slips <= limit {
-			best, limit = name, slips-1
+		slips := distance(strings.ToLower(typed), strings.ToLower(name))
+		if slips <= limit {
+			best = name
+			limit = slips - 1 // only a nearer one replaces it
 		}
 	}
 	return best

@@ -105,7 +105,8 @@ func (e *expander) expand(node *yaml.Node, depth int) (*yaml.Node, error) {
 		return e.expand(node.Alias, depth+1)
 	}
 	copied := *node
-	copied.Anchor, copied.Content = "", nil
+	copied.Anchor = ""
+	copied.Content = nil
 	for _, child := range node.Content {
 		child, err := e.expand(child, depth+1)
 		if err != nil {
@@ -114,7 +115,9 @@ func (e *expander) expand(node *yaml.Node, depth int) (*yaml.Node, error) {
 		copied.Content = append(copied.Content, child)
 	}
 	if copied.Kind == yaml.MappingNode {
-		return &copied, e.merge(&copied)
+		if err := e.merge(&copied); err != nil {
+			return nil, err
+		}
 	}
 	return &copied, nil
 }
