@@ -39,7 +39,7 @@ func (t *tx) saveBootEntry(ctx context.Context, before, after *v1.BootEntry) boo
 	case proto.Equal(before, after):
 		return false
 	case after == nil:
-		t.hold(t.DeleteBootEntry(ctx, before.GetMachineId()))
+		t.deferErr(t.DeleteBootEntry(ctx, before.GetMachineId()))
 	default:
 		add(&t.rows.entryIDs, after.GetMachineId())
 		add(&t.rows.entries, t.encode(after))
@@ -49,16 +49,23 @@ func (t *tx) saveBootEntry(ctx context.Context, before, after *v1.BootEntry) boo
 
 func entryOf(row db.BootEntry) (*v1.BootEntry, error) {
 	entry, err := decode[*v1.BootEntry](row.Record)
+	if err != nil {
+		return nil, err
+	}
 	entry.InstallerToken = row.InstallerToken
-	return entry, err
+	return entry, nil
 }
 
 // EachBootEntry visits every entry.
 func (s *Store) EachBootEntry(ctx context.Context, visit func(*v1.BootEntry) error) error {
-	for after := ""; ; {
+	after := ""
+	for {
 		rows, err := s.q.BootEntriesAfter(ctx, after, 2000)
-		if err != nil || len(rows) == 0 {
+		if err != nil {
 			return err
+		}
+		if len(rows) == 0 {
+			return nil
 		}
 		if err := visitEntries(rows, visit); err != nil {
 			return err
@@ -87,20 +94,31 @@ func (s *Store) BootFacts(ctx context.Context, addr mac.Addr) (entry *v1.BootEnt
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil, nil, nil
 	}
-	if err == nil {
-		entry, err = entryOf(row)
+	if err != nil {
+		return nil, nil, nil, err
 	}
-	if err == nil && TenantOf(ctx) != "" {
-		// Another's MAC reads as one that nobody has.
-		if _, err = s.Machine(ctx, entry.GetMachineId()); fault.KindOf(err) == fault.NotFound {
+	entry, err = entryOf(row)
+	if err != nil {
+		return nil, nil, nil, err
+	}
+	if TenantOf(ctx) != "" {
+		_, err := s.Machine(ctx, entry.GetMachineId())
+		if fault.KindOf(err) == fault.NotFound {
+			// Another's MAC reads as one that nobody has.
 			return nil, nil, nil, nil
 		}
+		if err != nil {
+			return nil, nil, nil, err
+		}
 	}
-	if err == nil {
-		own, err = profileFor(ctx, s.q, "", entry.GetMachineId())
+
+	own, err = profileFor(ctx, s.q, "", entry.GetMachineId())
+	if err != nil {
+		return nil, nil, nil, err
 	}
-	if err == nil {
-		role, err = profileFor(ctx, s.q, entry.GetLabels()["role"], "")
+	role, err = profileFor(ctx, s.q, entry.GetLabels()["role"], "")
+	if err != nil {
+		return nil, nil, nil, err
 	}
-	return entry, own, role, err
+	return entry, own, role, nil
 }

@@ -55,8 +55,8 @@ func Sees(ctx context.Context, customerID string) bool {
 	return tenant == "" || tenant == customerID
 }
 
-// hidden is the error for what a tenant may not see. It is the same as for what is not there.
-func hidden(noun, id string) error { return orNotFound(pgx.ErrNoRows, noun, id) }
+// notFound is the error for what is not there, and the same for what a tenant may not see.
+func notFound(noun, id string) error { return orNotFound(pgx.ErrNoRows, noun, id) }
 
 // unscoped lets a check look past the caller's tenant.
 func unscoped(ctx context.Context) context.Context { return WithActor(ctx, actorOf(ctx)) }
@@ -65,8 +65,11 @@ func unscoped(ctx context.Context) context.Context { return WithActor(ctx, actor
 // the machine.
 func (f *facts) checkClusters(ctx context.Context, machine *v1.Machine, ids ...string) error {
 	tenant := TenantOf(ctx)
+	if tenant == "" {
+		return nil
+	}
 	for _, id := range ids {
-		if id == "" || tenant == "" {
+		if id == "" {
 			continue
 		}
 		owner, err := f.ClusterCustomer(ctx, id)
@@ -75,7 +78,7 @@ func (f *facts) checkClusters(ctx context.Context, machine *v1.Machine, ids ...s
 		}
 		assigned := id == machine.GetSpec().GetTargetClusterRef() || id == machine.GetStatus().GetClusterId()
 		if owner != tenant && (owner != "" || !assigned) {
-			return fault.NotFound.Errorf("%v%s", hidden("cluster", id), clusters.hint(ctx, f.conn, id))
+			return fault.NotFound.Errorf("%v%s", notFound("cluster", id), clusters.hint(ctx, f.conn, id))
 		}
 	}
 	return nil
@@ -84,7 +87,9 @@ func (f *facts) checkClusters(ctx context.Context, machine *v1.Machine, ids ...s
 // checkTenancy says why a plan may not run on a machine, for whose they or their clusters are.
 func (f *facts) checkTenancy(ctx context.Context, machine *v1.Machine, plan *v1.Plan) error {
 	if owner := plan.GetCustomerId(); owner != "" && owner != machine.GetSpec().GetCustomerId() {
-		return fault.FailedPrecondition.Errorf("plan %s is a tenant's, and machine %s is not that tenant's", plan.GetPlanId(), machine.GetMachineId())
+		return fault.FailedPrecondition.Errorf("plan %s is a tenant's, and machine %s is not that tenant's",
+			plan.GetPlanId(), machine.GetMachineId())
 	}
-	return f.checkClusters(ctx, machine, append(planClusters(plan), machine.GetSpec().GetTargetClusterRef(), machine.GetStatus().GetClusterId())...)
+	clusterIDs := append(planClusters(plan), machine.GetSpec().GetTargetClusterRef(), machine.GetStatus().GetClusterId())
+	return f.checkClusters(ctx, machine, clusterIDs...)
 }

@@ -18,28 +18,35 @@ func ChangedFields(before, after proto.Message) []string {
 }
 
 func differences(prefix string, before, after protoreflect.Message) (paths []string) {
-	for fields, i := after.Descriptor().Fields(), 0; i < fields.Len(); i++ {
+	fields := after.Descriptor().Fields()
+	for i := range fields.Len() {
 		field := fields.Get(i)
-		name, old, current := field.TextName(), before.Get(field), after.Get(field)
+		name := field.TextName()
+		old, current := before.Get(field), after.Get(field)
 		switch {
 		case name == "etag" || name == "updated_at" || name == "version": // these only say that something changed
 		case name == "spec" || name == "status":
 			paths = append(paths, differences(name+".", old.Message(), current.Message())...)
 		case old.Equal(current):
 		case name == "labels":
-			keys := map[string]bool{}
-			for _, pair := range [][2]protoreflect.Map{{old.Map(), current.Map()}, {current.Map(), old.Map()}} {
-				pair[0].Range(func(key protoreflect.MapKey, value protoreflect.Value) bool {
-					if !value.Equal(pair[1].Get(key)) {
-						keys["labels."+key.String()] = true
-					}
-					return true
-				})
-			}
-			paths = append(paths, slices.Sorted(maps.Keys(keys))...)
+			paths = append(paths, changedLabels(old.Map(), current.Map())...)
 		default:
 			paths = append(paths, prefix+name)
 		}
 	}
 	return paths
+}
+
+// changedLabels returns the paths of the labels that were added, removed or changed, in order.
+func changedLabels(before, after protoreflect.Map) []string {
+	paths := map[string]bool{}
+	compare := func(key protoreflect.MapKey, _ protoreflect.Value) bool {
+		if !before.Get(key).Equal(after.Get(key)) {
+			paths["labels."+key.String()] = true
+		}
+		return true
+	}
+	before.Range(compare)
+	after.Range(compare)
+	return slices.Sorted(maps.Keys(paths))
 }

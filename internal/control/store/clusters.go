@@ -11,7 +11,13 @@ import (
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
 )
 
-var clusters = table[*v1.Cluster]{noun: "cluster", from: "clusters", key: "cluster_id", visible: toItsCustomer, fields: textFields("cluster_id", "customer_id")}
+var clusters = table[*v1.Cluster]{
+	noun:    "cluster",
+	from:    "clusters",
+	key:     "cluster_id",
+	visible: toItsCustomer,
+	fields:  textFields("cluster_id", "customer_id"),
+}
 
 // Cluster returns one cluster, without its kubeconfig.
 func (s *Store) Cluster(ctx context.Context, id string) (*v1.Cluster, error) {
@@ -36,14 +42,22 @@ func (s *Store) ObserveCluster(ctx context.Context, id string, reachable *v1.Con
 			return orNotFound(err, "cluster", id)
 		}
 		cluster, err := decode[*v1.Cluster](row.Record)
-		if old := cluster.GetReachable(); err != nil || old.GetReason() == reachable.GetReason() {
+		if err != nil {
 			return err
 		}
+		if cluster.GetReachable().GetReason() == reachable.GetReason() {
+			return nil
+		}
 		cluster.Reachable = proto.CloneOf(reachable)
-		cluster.Reachable.Message, cluster.Reachable.LastTransition = lifecycle.Printable(reachable.GetMessage()), timestamppb.New(row.Now)
+		cluster.Reachable.Message = lifecycle.Printable(reachable.GetMessage())
+		cluster.Reachable.LastTransition = timestamppb.New(row.Now)
 		t.emit(&v1.Event{
-			Type: "cluster.status_changed", ResourceId: id, CustomerId: cluster.GetCustomerId(), ChangedFields: []string{"reachable"},
-			Message: cluster.GetReachable().GetMessage(), Snapshot: &v1.Event_Cluster{Cluster: cluster},
+			Type:          "cluster.status_changed",
+			ResourceId:    id,
+			CustomerId:    cluster.GetCustomerId(),
+			ChangedFields: []string{"reachable"},
+			Message:       cluster.GetReachable().GetMessage(),
+			Snapshot:      &v1.Event_Cluster{Cluster: cluster},
 		})
 		return t.UpdateClusterRecord(ctx, t.encode(cluster), id)
 	})
@@ -51,15 +65,30 @@ func (s *Store) ObserveCluster(ctx context.Context, id string, reachable *v1.Con
 
 // PutCluster stores a cluster, and returns it without its secrets.
 func (s *Store) PutCluster(ctx context.Context, cluster *v1.Cluster) (*v1.Cluster, error) {
-	id, public := cluster.GetClusterId(), proto.CloneOf(cluster)
-	if public.Kubeconfig, public.Reachable = "", nil; public.GetJoin() != nil {
+	id := cluster.GetClusterId()
+	public := proto.CloneOf(cluster)
+	public.Kubeconfig = ""
+	public.Reachable = nil
+	if public.GetJoin() != nil {
 		public.Join.Token = ""
 	}
-	return public, s.inTx(ctx, func(t *tx) error {
+	err := s.inTx(ctx, func(t *tx) error {
 		sealed, changed := clusters.seal(ctx, t, s.box, id, cluster)
-		t.emit(&v1.Event{Type: "cluster.saved", ResourceId: id, CustomerId: public.GetCustomerId(), ChangedFields: changed, Snapshot: &v1.Event_Cluster{Cluster: public}})
-		return t.PutCluster(ctx, db.PutClusterParams{ClusterID: id, Record: t.encode(public), Sealed: sealed, CustomerID: public.GetCustomerId()})
+		t.emit(&v1.Event{
+			Type:          "cluster.saved",
+			ResourceId:    id,
+			CustomerId:    public.GetCustomerId(),
+			ChangedFields: changed,
+			Snapshot:      &v1.Event_Cluster{Cluster: public},
+		})
+		return t.PutCluster(ctx, db.PutClusterParams{
+			ClusterID:  id,
+			Record:     t.encode(public),
+			Sealed:     sealed,
+			CustomerID: public.GetCustomerId(),
+		})
 	})
+	return public, err
 }
 
 // DeleteCluster removes a cluster that nothing uses.

@@ -24,16 +24,26 @@ const ConsoleHold = 15 * time.Second
 
 // IssueConsoleToken returns a token that opens a machine's console once, for the holder of a bearer token.
 func (s *Store) IssueConsoleToken(ctx context.Context, machine *v1.Machine, callerKey string) (*v1.ConsoleToken, error) {
-	id, token := machine.GetMachineId(), &v1.ConsoleToken{Token: rand.Text()}
-	return token, s.inTx(ctx, func(t *tx) error {
+	id := machine.GetMachineId()
+	customer := machine.GetSpec().GetCustomerId()
+	token := &v1.ConsoleToken{Token: rand.Text()}
+	err := s.inTx(ctx, func(t *tx) error {
 		expires, err := t.InsertConsoleToken(ctx, db.InsertConsoleTokenParams{
-			TokenHash: hashToken(token.GetToken()), MachineID: id, CustomerID: machine.GetSpec().GetCustomerId(),
-			Actor: actorOf(ctx), CallerKey: callerKey, Seconds: ConsoleTokenLife.Seconds(),
+			TokenHash:  hashToken(token.GetToken()),
+			MachineID:  id,
+			CustomerID: customer,
+			Actor:      actorOf(ctx),
+			CallerKey:  callerKey,
+			Seconds:    ConsoleTokenLife.Seconds(),
 		})
+		if err != nil {
+			return err
+		}
 		token.ExpiresAt = timestamppb.New(expires)
-		t.emit(&v1.Event{Type: "console.token_issued", ResourceId: id, MachineId: id, CustomerId: machine.GetSpec().GetCustomerId()})
-		return err
+		t.emit(&v1.Event{Type: "console.token_issued", ResourceId: id, MachineId: id, CustomerId: customer})
+		return nil
 	})
+	return token, err
 }
 
 // Console is the hold on one machine's console.
@@ -47,16 +57,19 @@ type Console struct {
 // OpenConsole spends a token on its machine's console. A token is not spent while another holds that.
 func (s *Store) OpenConsole(ctx context.Context, token string) (*Console, error) {
 	c := &Console{store: s}
-	return c, s.inTx(ctx, func(t *tx) (err error) {
-		if c.token, err = t.SpendConsoleToken(ctx, hashToken(token)); errors.Is(err, pgx.ErrNoRows) {
+	err := s.inTx(ctx, func(t *tx) (err error) {
+		c.token, err = t.SpendConsoleToken(ctx, hashToken(token))
+		if errors.Is(err, pgx.ErrNoRows) {
 			return fault.Unauthenticated.Errorf("the console's token is unknown, spent or expired; ask for a new one")
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		c.emit(t, "console.opened", "")
-		c.Machine, err = c.hold(ctx, t)
+		c.Machine, err = c.acquire(ctx, t)
 		return err
 	})
+	return c, err
 }
 
 // CallerKey names the bearer token that asked for the console.
@@ -65,12 +78,13 @@ func (c *Console) CallerKey() string { return c.token.CallerKey }
 // Renew extends the hold, or says why it has ended.
 func (c *Console) Renew(ctx context.Context) error {
 	return c.store.inTx(ctx, func(t *tx) error {
-		_, err := c.hold(ctx, t)
+		_, err := c.acquire(ctx, t)
 		return err
 	})
 }
 
-func (c *Console) hold(ctx context.Context, t *tx) (*v1.Machine, error) {
+// acquire takes the console or extends the hold on it, and returns its machine.
+func (c *Console) acquire(ctx context.Context, t *tx) (*v1.Machine, error) {
 	id := c.token.MachineID
 	machine, err := machines.get(ctx, t, id)
 	switch {
@@ -81,11 +95,19 @@ func (c *Console) hold(ctx context.Context, t *tx) (*v1.Machine, error) {
 	case machine.GetSpec().GetCustomerId() != c.token.CustomerID:
 		return nil, fault.FailedPrecondition.Errorf("machine %s has changed customer", id)
 	}
-	holder, err := t.HoldConsole(ctx, db.HoldConsoleParams{MachineID: id, TokenHash: c.token.TokenHash, Actor: c.token.Actor, Seconds: ConsoleHold.Seconds()})
-	if err == nil && !bytes.Equal(holder.TokenHash, c.token.TokenHash) {
+	holder, err := t.HoldConsole(ctx, db.HoldConsoleParams{
+		MachineID: id,
+		TokenHash: c.token.TokenHash,
+		Actor:     c.token.Actor,
+		Seconds:   ConsoleHold.Seconds(),
+	})
+	if err != nil {
+		return nil, err
+	}
+	if !bytes.Equal(holder.TokenHash, c.token.TokenHash) {
 		return nil, fault.FailedPrecondition.Errorf("the console of machine %s is held by %s", id, holder.Actor)
 	}
-	return machine, err
+	return machine, nil
 }
 
 // Close ends the hold, and records why.
@@ -100,6 +122,10 @@ func (c *Console) Close(ctx context.Context, reason string) error {
 func (c *Console) emit(t *tx, eventType, message string) {
 	t.actor = c.token.Actor
 	t.emit(&v1.Event{
-		Type: eventType, ResourceId: c.token.MachineID, MachineId: c.token.MachineID, CustomerId: c.token.CustomerID, Message: lifecycle.Printable(message),
+		Type:       eventType,
+		ResourceId: c.token.MachineID,
+		MachineId:  c.token.MachineID,
+		CustomerId: c.token.CustomerID,
+		Message:    lifecycle.Printable(message),
 	})
 }

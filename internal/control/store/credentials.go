@@ -11,7 +11,10 @@ import (
 )
 
 var credentials = table[*v1.Credential]{
-	noun: "credential", from: "credentials", key: "credential_id", fields: textFields("credential_id", "username"),
+	noun:   "credential",
+	from:   "credentials",
+	key:    "credential_id",
+	fields: textFields("credential_id", "username"),
 }
 
 // Credential returns one credential, without its secrets.
@@ -39,11 +42,22 @@ func (s *Store) PutCredential(ctx context.Context, credential *v1.Credential) (p
 }
 
 func (t *tx) putCredential(ctx context.Context, box *secrets.Box, credential *v1.Credential) *v1.Credential {
-	id, public := credential.GetCredentialId(), proto.CloneOf(credential)
+	id := credential.GetCredentialId()
+	public := proto.CloneOf(credential)
 	public.Password, public.PrivateKey = "", ""
 	sealed, changed := credentials.seal(ctx, t, box, id, credential)
-	t.hold(t.PutCredential(ctx, db.PutCredentialParams{CredentialID: id, Record: t.encode(public), Username: public.GetUsername(), Sealed: sealed}))
-	t.emit(&v1.Event{Type: "credential.saved", ResourceId: id, ChangedFields: changed, Snapshot: &v1.Event_Credential{Credential: public}})
+	t.deferErr(t.PutCredential(ctx, db.PutCredentialParams{
+		CredentialID: id,
+		Record:       t.encode(public),
+		Username:     public.GetUsername(),
+		Sealed:       sealed,
+	}))
+	t.emit(&v1.Event{
+		Type:          "credential.saved",
+		ResourceId:    id,
+		ChangedFields: changed,
+		Snapshot:      &v1.Event_Credential{Credential: public},
+	})
 	return public
 }
 

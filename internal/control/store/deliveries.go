@@ -12,8 +12,11 @@ import (
 )
 
 var webhooks = table[*v1.Webhook]{
-	noun: "webhook", from: "webhooks", key: "webhook_id", columns: "record, " + webhookError,
-	fields: withFields(textFields("webhook_id"), filter.Schema{"last_error": {Column: webhookError}}),
+	noun:    "webhook",
+	from:    "webhooks",
+	key:     "webhook_id",
+	columns: "record, " + webhookError,
+	fields:  withFields(textFields("webhook_id"), filter.Schema{"last_error": {Column: webhookError}}),
 	scan: func(row pgx.Row, key *string) (*v1.Webhook, error) {
 		var record []byte
 		var lastError string
@@ -21,8 +24,11 @@ var webhooks = table[*v1.Webhook]{
 			return nil, err
 		}
 		webhook, err := decode[*v1.Webhook](record)
+		if err != nil {
+			return nil, err
+		}
 		webhook.LastError = lastError
-		return webhook, err
+		return webhook, nil
 	},
 }
 
@@ -48,23 +54,25 @@ func (s *Store) OpenWebhook(ctx context.Context, id string) (*v1.Webhook, error)
 
 // PutWebhook stores a webhook, and returns it without its secrets. One that is replaced keeps its place in the log.
 func (s *Store) PutWebhook(ctx context.Context, webhook *v1.Webhook) (*v1.Webhook, error) {
-	id, public := webhook.GetWebhookId(), proto.CloneOf(webhook)
+	id := webhook.GetWebhookId()
+	public := proto.CloneOf(webhook)
 	public.Url, public.Secret = "", ""
 	if err := s.Relay(ctx); err != nil {
 		return nil, err
 	}
-	return public, s.inTx(ctx, func(t *tx) error {
+	err := s.inTx(ctx, func(t *tx) error {
 		sealed, changed := webhooks.seal(ctx, t, s.box, id, webhook)
 		t.emit(&v1.Event{Type: "webhook.saved", ResourceId: id, ChangedFields: changed, Snapshot: &v1.Event_Webhook{Webhook: public}})
-		t.hold(t.BeginDelivery(ctx, WebhookDelivery(id)))
+		t.deferErr(t.BeginDelivery(ctx, WebhookDelivery(id)))
 		return t.PutWebhook(ctx, id, t.encode(public), sealed)
 	})
+	return public, err
 }
 
 // DeleteWebhook removes a webhook.
 func (s *Store) DeleteWebhook(ctx context.Context, id string) error {
 	return s.inTx(ctx, func(t *tx) error {
-		t.hold(t.EndDelivery(ctx, WebhookDelivery(id)))
+		t.deferErr(t.EndDelivery(ctx, WebhookDelivery(id)))
 		return webhooks.delete(ctx, t, id, false)
 	})
 }

@@ -23,7 +23,9 @@ const (
 )
 
 var edges = table[*v1.Edge]{
-	noun: "edge", from: "edges", key: "edge_id",
+	noun: "edge",
+	from: "edges",
+	key:  "edge_id",
 	fields: withFields(textFields("edge_id", "last_error"), filter.Schema{
 		"revision":      {Type: filter.Number, Column: "revision"},
 		"machine_count": {Type: filter.Number, Column: "machine_count"},
@@ -33,24 +35,40 @@ var edges = table[*v1.Edge]{
 	columns: `greatest(revision, 0), machine_count, last_error, last_seen, live_until > now(), boot_files, requests,
 		coalesce((SELECT extract(epoch FROM now() - ts)::float8 FROM events WHERE boot AND seq > revision ORDER BY seq LIMIT 1), 0)`,
 	scan: func(row pgx.Row, key *string) (*v1.Edge, error) {
-		edge, seen := &v1.Edge{}, time.Time{}
-		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen, &edge.Live, &edge.BootFiles, &edge.RequestCount, &edge.LagSeconds)
-		edge.EdgeId, edge.LastSeen = *key, timestamppb.New(seen)
-		return edge, err
+		edge := &v1.Edge{}
+		var seen time.Time
+		err := row.Scan(key, &edge.Revision, &edge.MachineCount, &edge.LastError, &seen,
+			&edge.Live, &edge.BootFiles, &edge.RequestCount, &edge.LagSeconds)
+		if err != nil {
+			return nil, err
+		}
+		edge.EdgeId = *key
+		edge.LastSeen = timestamppb.New(seen)
+		return edge, nil
 	},
 }
 
 var unknownMACs = table[*v1.UnknownMac]{
-	noun: "MAC", from: "unknown_macs", key: "mac", columns: "ip, edge_id, first_seen, last_seen",
-	where: "NOT EXISTS (SELECT FROM machine_macs adopted WHERE adopted.mac = unknown_macs.mac)",
+	noun:    "MAC",
+	from:    "unknown_macs",
+	key:     "mac",
+	columns: "ip, edge_id, first_seen, last_seen",
+	where:   "NOT EXISTS (SELECT FROM machine_macs adopted WHERE adopted.mac = unknown_macs.mac)",
 	fields: withFields(textFields("ip", "edge_id"), filter.Schema{
-		"mac": {Column: "mac", Canonical: canonicalMAC}, "first_seen": timeField("first_seen"), "last_seen": timeField("last_seen"),
+		"mac":        {Column: "mac", Canonical: canonicalMAC},
+		"first_seen": timeField("first_seen"),
+		"last_seen":  timeField("last_seen"),
 	}),
 	scan: func(row pgx.Row, key *string) (*v1.UnknownMac, error) {
-		unknown, first, last := &v1.UnknownMac{}, time.Time{}, time.Time{}
-		err := row.Scan(key, &unknown.Ip, &unknown.EdgeId, &first, &last)
-		unknown.Mac, unknown.FirstSeen, unknown.LastSeen = *key, timestamppb.New(first), timestamppb.New(last)
-		return unknown, err
+		unknown := &v1.UnknownMac{}
+		var first, last time.Time
+		if err := row.Scan(key, &unknown.Ip, &unknown.EdgeId, &first, &last); err != nil {
+			return nil, err
+		}
+		unknown.Mac = *key
+		unknown.FirstSeen = timestamppb.New(first)
+		unknown.LastSeen = timestamppb.New(last)
+		return unknown, nil
 	},
 }
 
@@ -67,20 +85,28 @@ func (s *Store) UnknownMACs(ctx context.Context, query Query) (Page[*v1.UnknownM
 // EdgesBehind returns how many edges are live, and those of them that have not acknowledged a revision.
 func (s *Store) EdgesBehind(ctx context.Context, revision int64) (live int, behind []string, err error) {
 	rows, err := s.q.LiveEdges(ctx)
+	if err != nil {
+		return 0, nil, err
+	}
 	for _, edge := range rows {
 		if edge.Revision < revision {
 			behind = append(behind, edge.EdgeID)
 		}
 	}
-	return len(rows), behind, err
+	return len(rows), behind, nil
 }
 
 // ReportEdge records an edge's state and its sightings. Those of unknown MACs, which anyone on the boot
 // network can make up, go to a bounded list and not to the event log.
 func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) error {
 	state := db.ReportEdgeParams{
-		EdgeID: report.GetEdgeId(), Revision: report.GetPosition().GetRevision(), Stamp: stampTime(report.GetPosition()),
-		MachineCount: report.GetMachineCount(), LastError: report.GetLastError(), BootFiles: report.GetBootFiles(), Requests: report.GetRequests(),
+		EdgeID:       report.GetEdgeId(),
+		Revision:     report.GetPosition().GetRevision(),
+		Stamp:        stampTime(report.GetPosition()),
+		MachineCount: report.GetMachineCount(),
+		LastError:    report.GetLastError(),
+		BootFiles:    report.GetBootFiles(),
+		Requests:     report.GetRequests(),
 	}
 	if !report.GetLeaving() {
 		state.LiveSeconds = edgeLiveness.Seconds()
@@ -93,40 +119,58 @@ func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) er
 		unknown := map[string]string{}
 		for _, seen := range report.GetSightings() {
 			if id := seen.GetMachineId(); id != "" {
-				t.emit(&v1.Event{
-					Type: "boot.fetched", ResourceId: id, MachineId: id, CustomerId: customers[id], Snapshot: &v1.Event_Sighting{Sighting: seen},
-					Message: strings.TrimSuffix(seen.GetResource()+": "+seen.GetOutcome(), ": "),
-				})
+				t.emitSighting(seen, customers[id])
 			} else if seen.GetMac() != "" {
 				unknown[seen.GetMac()] = cmp.Or(seen.GetIp(), unknown[seen.GetMac()])
 			}
 		}
-		if len(unknown) > 0 {
-			macs := slices.Sorted(maps.Keys(unknown)) // one lock order for all edges
-			ips := make([]string, len(macs))
-			for i, addr := range macs {
-				ips[i] = unknown[addr]
-			}
-			t.hold(t.SeeUnknownMacs(ctx, macs, ips, state.EdgeID))
-			t.hold(t.TrimUnknownMacs(ctx, maxUnknownMACs))
-		}
+		t.saveUnknownMACs(ctx, state.EdgeID, unknown)
 		return t.ReportEdge(ctx, state)
 	})
 }
 
+func (t *tx) emitSighting(seen *v1.Sighting, customerID string) {
+	t.emit(&v1.Event{
+		Type:       "boot.fetched",
+		ResourceId: seen.GetMachineId(),
+		MachineId:  seen.GetMachineId(),
+		CustomerId: customerID,
+		Message:    strings.TrimSuffix(seen.GetResource()+": "+seen.GetOutcome(), ": "),
+		Snapshot:   &v1.Event_Sighting{Sighting: seen},
+	})
+}
+
+func (t *tx) saveUnknownMACs(ctx context.Context, edgeID string, ipByMAC map[string]string) {
+	if len(ipByMAC) == 0 {
+		return
+	}
+	macs := slices.Sorted(maps.Keys(ipByMAC)) // one lock order for all edges
+	ips := make([]string, len(macs))
+	for i, addr := range macs {
+		ips[i] = ipByMAC[addr]
+	}
+	t.deferErr(t.SeeUnknownMacs(ctx, macs, ips, edgeID))
+	t.deferErr(t.TrimUnknownMacs(ctx, maxUnknownMACs))
+}
+
+// customersOf returns the customer of each machine that was sighted.
 func (t *tx) customersOf(ctx context.Context, sightings []*v1.Sighting) (map[string]string, error) {
 	if len(sightings) == 0 {
 		return nil, nil
 	}
-	ids, customers := make([]string, len(sightings)), map[string]string{}
+	ids := make([]string, len(sightings))
 	for i, seen := range sightings {
 		ids[i] = seen.GetMachineId()
 	}
 	rows, err := t.CustomersOf(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
+	customers := map[string]string{}
 	for _, row := range rows {
 		customers[row.MachineID] = row.CustomerID
 	}
-	return customers, err
+	return customers, nil
 }
 
 // Sightings returns a machine's latest requests to edges since a time, oldest first.

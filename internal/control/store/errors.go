@@ -22,6 +22,13 @@ var ErrFenced = errors.New("the claim on the run is lost")
 // ErrCanceled means that a claimed run has been cancelled.
 var ErrCanceled = errors.New("the run was cancelled")
 
+// Some SQLSTATE codes.
+const (
+	stateDeadlock = "40P01"
+	// stateClaimLost is our own, which RequireClaims raises.
+	stateClaimLost = "MR001"
+)
+
 // IsUnavailable reports whether err is a passing failure to reach the database. The write that met it
 // may or may not have committed.
 func IsUnavailable(err error) bool {
@@ -42,8 +49,8 @@ func sqlState(err error) string {
 	return ""
 }
 
-// violated returns the name of the constraint that err is about, or "".
-func violated(err error) string {
+// violatedConstraint returns the name of the constraint that err is about, or "".
+func violatedConstraint(err error) string {
 	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return e.ConstraintName
 	}
@@ -60,7 +67,12 @@ func orNotFound(err error, noun, id string) error {
 
 // Persist calls try until it meets no passing failure of the database, or ctx ends.
 func Persist(ctx context.Context, try func() error) error {
-	policy := backoff.ExponentialBackOff{InitialInterval: 20 * time.Millisecond, RandomizationFactor: 0.5, Multiplier: 2, MaxInterval: time.Second}
+	policy := backoff.ExponentialBackOff{
+		InitialInterval:     20 * time.Millisecond,
+		RandomizationFactor: 0.5,
+		Multiplier:          2,
+		MaxInterval:         time.Second,
+	}
 	for {
 		err := try()
 		if err == nil || !IsUnavailable(err) {

@@ -38,11 +38,22 @@ type Head struct {
 }
 
 // EventFields is what a filter on events may name.
-var EventFields = withFields(textFields("type", "resource_id", "machine_id", "run_id", "actor", "customer_id"), filter.Schema{"ts": timeField("ts")})
+var EventFields = withFields(
+	textFields("type", "resource_id", "machine_id", "run_id", "actor", "customer_id"),
+	filter.Schema{"ts": timeField("ts")},
+)
 
 var eventLog = table[*v1.Event]{
-	noun: "event", from: "events", key: "seq", keyType: "bigint", newestFirst: true, fields: EventFields, visible: toItsCustomer,
-	where: "type <> '" + RunOutput + "'", columns: "seq, ts, record", large: true,
+	noun:        "event",
+	from:        "events",
+	key:         "seq",
+	keyType:     "bigint",
+	newestFirst: true,
+	large:       true,
+	visible:     toItsCustomer,
+	where:       "type <> '" + RunOutput + "'",
+	fields:      EventFields,
+	columns:     "seq, ts, record",
 	scan: func(row pgx.Row, key *string) (*v1.Event, error) {
 		var stored db.ReadEventsRow
 		if err := row.Scan(key, &stored.Seq, &stored.Ts, &stored.Record); err != nil {
@@ -55,8 +66,12 @@ var eventLog = table[*v1.Event]{
 
 func eventOf(row db.ReadEventsRow) (Event, error) {
 	event, err := decode[*v1.Event](row.Record)
-	event.Cursor, event.Ts = strconv.FormatInt(row.Seq, 10), timestamppb.New(row.Ts)
-	return Event{Event: event, Seq: row.Seq, Boot: row.Boot, Size: len(row.Record)}, err
+	if err != nil {
+		return Event{}, err
+	}
+	event.Cursor = strconv.FormatInt(row.Seq, 10)
+	event.Ts = timestamppb.New(row.Ts)
+	return Event{Event: event, Seq: row.Seq, Boot: row.Boot, Size: len(row.Record)}, nil
 }
 
 // Events returns a page of the log, which holds every change made before the call.
@@ -74,8 +89,12 @@ func (s *Store) Emitted() <-chan struct{} { return s.emitted }
 func (s *Store) Relay(ctx context.Context) error {
 	const batch = 5000
 	for {
-		if moved, err := s.urgent.RelayEvents(ctx, batch); err != nil || moved < batch {
+		moved, err := s.urgent.RelayEvents(ctx, batch)
+		if err != nil {
 			return err
+		}
+		if moved < batch {
+			return nil
 		}
 	}
 }
@@ -83,17 +102,29 @@ func (s *Store) Relay(ctx context.Context) error {
 // Head returns the extent of the log.
 func (s *Store) Head(ctx context.Context) (Head, error) {
 	row, err := s.urgent.EventHead(ctx)
-	return Head{Seq: row.Seq, Pruned: row.PrunedThrough}, err
+	if err != nil {
+		return Head{}, err
+	}
+	return Head{Seq: row.Seq, Pruned: row.PrunedThrough}, nil
 }
 
 // ReadEvents returns the next events that the caller may see after a seq, up to and including another.
 func (s *Store) ReadEvents(ctx context.Context, after, through int64) ([]Event, error) {
-	if tenant := TenantOf(ctx); tenant != "" {
-		return eventsOf(s.q.ReadEventsOfCustomer(ctx, db.ReadEventsOfCustomerParams{
-			CustomerID: tenant, AfterSeq: after, ThroughSeq: through, Batch: batchEvents, MaxBytes: batchBytes,
-		}))
+	tenant := TenantOf(ctx)
+	if tenant == "" {
+		return readEvents(ctx, s.q, after, through)
 	}
-	return readEvents(ctx, s.q, after, through)
+	rows, err := s.q.ReadEventsOfCustomer(ctx, db.ReadEventsOfCustomerParams{
+		CustomerID: tenant,
+		AfterSeq:   after,
+		ThroughSeq: through,
+		Batch:      batchEvents,
+		MaxBytes:   batchBytes,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return eventsOf(rows)
 }
 
 // Tail returns the next events after a seq. It is for the one reader that a process has.
@@ -102,7 +133,10 @@ func (s *Store) Tail(ctx context.Context, after int64) ([]Event, error) {
 }
 
 // One read stops at batchEvents, or after the row that passes batchBytes.
-const batchEvents, batchBytes = 1000, 256 << 10
+const (
+	batchEvents = 1000
+	batchBytes  = 256 << 10
+)
 
 // MayHaveMore reports whether a read has stopped at a limit.
 func MayHaveMore(read []Event) bool {
@@ -114,26 +148,42 @@ func MayHaveMore(read []Event) bool {
 }
 
 func readEvents(ctx context.Context, q *db.Queries, after, through int64) ([]Event, error) {
-	return eventsOf(q.ReadEvents(ctx, db.ReadEventsParams{AfterSeq: after, ThroughSeq: through, Batch: batchEvents, MaxBytes: batchBytes}))
+	rows, err := q.ReadEvents(ctx, db.ReadEventsParams{
+		AfterSeq:   after,
+		ThroughSeq: through,
+		Batch:      batchEvents,
+		MaxBytes:   batchBytes,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return eventsOf(rows)
 }
 
 // History returns the next events, after a seq, of a resource whose events are of a kind, such as "rollout".
 // A resource of another kind may have the same id.
 func (s *Store) History(ctx context.Context, kind, id string, after int64) ([]Event, error) {
-	return eventsOf(s.q.EventsOfResource(ctx, db.EventsOfResourceParams{
-		ResourceID: id, TypePrefix: kind + ".", AfterSeq: after, Batch: batchEvents, MaxBytes: batchBytes,
-	}))
-}
-
-func eventsOf[Row db.ReadEventsRow | db.ReadEventsOfCustomerRow | db.EventsOfResourceRow](rows []Row, err error) ([]Event, error) {
+	rows, err := s.q.EventsOfResource(ctx, db.EventsOfResourceParams{
+		ResourceID: id,
+		TypePrefix: kind + ".",
+		AfterSeq:   after,
+		Batch:      batchEvents,
+		MaxBytes:   batchBytes,
+	})
 	if err != nil {
 		return nil, err
 	}
+	return eventsOf(rows)
+}
+
+func eventsOf[Row db.ReadEventsRow | db.ReadEventsOfCustomerRow | db.EventsOfResourceRow](rows []Row) ([]Event, error) {
 	read := make([]Event, len(rows))
 	for i, row := range rows {
-		if read[i], err = eventOf(db.ReadEventsRow(row)); err != nil {
+		event, err := eventOf(db.ReadEventsRow(row))
+		if err != nil {
 			return nil, err
 		}
+		read[i] = event
 	}
 	return read, nil
 }
@@ -170,19 +220,24 @@ func (s *Store) Listen(ctx context.Context, wake func()) error {
 	}
 	for {
 		wake()
-		// A quiet connection may be a dead one.
-		quiet, cancel := context.WithTimeout(ctx, 15*time.Second)
-		_, err := conn.WaitForNotification(quiet)
-		cancel()
-		if pgconn.Timeout(err) && ctx.Err() == nil {
-			brief, cancel := context.WithTimeout(ctx, 5*time.Second)
-			err = conn.Ping(brief)
-			cancel()
-		}
-		if err != nil {
+		if err := awaitNotification(ctx, conn); err != nil {
 			return err
 		}
 	}
+}
+
+// awaitNotification also returns nil after a quiet spell, if the connection still answers.
+func awaitNotification(ctx context.Context, conn *pgx.Conn) error {
+	quiet, stopWaiting := context.WithTimeout(ctx, 15*time.Second)
+	_, err := conn.WaitForNotification(quiet)
+	stopWaiting()
+	if !pgconn.Timeout(err) || ctx.Err() != nil {
+		return err
+	}
+	// A quiet connection may be a dead one.
+	brief, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	return conn.Ping(brief)
 }
 
 // Record adds an event about something outside the database.

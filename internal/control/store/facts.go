@@ -39,13 +39,24 @@ type facts struct {
 	roles     map[string]*boot.Profile
 	conflicts map[string][]identity.Conflict
 	found     map[Ref]bool
-	owners    map[string]string
+	owners    map[string]clusterOwner
+}
+
+// clusterOwner says whose a cluster is.
+type clusterOwner struct {
+	// customer is "" for a cluster that is the site's, or is not stored.
+	customer string
+	stored   bool
 }
 
 func newFacts(conn db.DBTX) *facts {
 	return &facts{
-		conn: conn, q: db.New(conn),
-		roles: map[string]*boot.Profile{}, conflicts: map[string][]identity.Conflict{}, found: map[Ref]bool{}, owners: map[string]string{},
+		conn:      conn,
+		q:         db.New(conn),
+		roles:     map[string]*boot.Profile{},
+		conflicts: map[string][]identity.Conflict{},
+		found:     map[Ref]bool{},
+		owners:    map[string]clusterOwner{},
 	}
 }
 
@@ -59,7 +70,10 @@ func (f *facts) BootOf(ctx context.Context, machine *v1.Machine) (boot.Machine, 
 		f.roles[role] = boot.Compile(profile)
 	}
 	own, err := profileFor(ctx, f.q, "", machine.GetMachineId())
-	return boot.Machine{Entry: bootEntry(machine), Own: boot.Compile(own), Role: f.roles[role]}, err
+	if err != nil {
+		return boot.Machine{}, err
+	}
+	return boot.Machine{Entry: bootEntry(machine), Own: boot.Compile(own), Role: f.roles[role]}, nil
 }
 
 func (f *facts) Conflicts(ctx context.Context, machineID string) ([]identity.Conflict, error) {
@@ -85,16 +99,18 @@ func (f *facts) loadConflicts(ctx context.Context, ids []string) error {
 
 // referable is a table that a Ref can name.
 type referable interface {
-	keep(ctx context.Context, conn db.DBTX, id string) error
+	preventDeletion(ctx context.Context, conn db.DBTX, id string) error
 	hint(ctx context.Context, conn db.DBTX, typed string) string
 }
+
+var tablesByNoun = map[string]referable{"image": images, "cluster": clusters, "credential": credentials}
 
 func (f *facts) Require(ctx context.Context, ref Ref) error {
 	if f.found[ref] {
 		return nil
 	}
-	from := map[string]referable{"image": images, "cluster": clusters, "credential": credentials}[ref.Noun]
-	err := from.keep(ctx, f.conn, ref.ID)
+	from := tablesByNoun[ref.Noun]
+	err := from.preventDeletion(ctx, f.conn, ref.ID)
 	if errors.Is(err, pgx.ErrNoRows) {
 		hint := from.hint(ctx, f.conn, ref.ID)
 		if hint == "" {
@@ -102,18 +118,28 @@ func (f *facts) Require(ctx context.Context, ref Ref) error {
 		}
 		return fault.FailedPrecondition.Errorf("there is no %s %q%s", ref.Noun, ref.ID, hint)
 	}
-	f.found[ref] = err == nil
-	return err
+	if err != nil {
+		return err
+	}
+	f.found[ref] = true
+	return nil
 }
 
 func (f *facts) ClusterCustomer(ctx context.Context, id string) (string, error) {
+	owner, err := f.ownerOfCluster(ctx, id)
+	return owner.customer, err
+}
+
+func (f *facts) ownerOfCluster(ctx context.Context, id string) (clusterOwner, error) {
 	if owner, known := f.owners[id]; known {
 		return owner, nil
 	}
-	owner, err := f.q.ClusterCustomer(ctx, id)
-	if err != nil && !errors.Is(err, pgx.ErrNoRows) {
-		return "", err
+	customer, err := f.q.ClusterCustomer(ctx, id)
+	absent := errors.Is(err, pgx.ErrNoRows)
+	if err != nil && !absent {
+		return clusterOwner{}, err
 	}
+	owner := clusterOwner{customer: customer, stored: !absent}
 	f.owners[id] = owner
 	return owner, nil
 }

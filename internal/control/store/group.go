@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -12,12 +11,12 @@ import (
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
-// group lets requests of one kind share a transaction: those that arrive while one commits go into the next.
+// txGroup lets requests of one kind share a transaction: those that arrive while one commits go into the next.
 // Nothing waits for company, so an idle system is as quick as without it.
 //
 // A shared transaction is only a short cut. If it meets a held lock, a constraint or a lost claim, it rolls
 // back, and each request runs alone and gets its own outcome.
-type group[Key, Row any] struct {
+type txGroup[Key, Row any] struct {
 	store *Store
 	// lock locks and reads a row for each key, in order.
 	lock func(*tx, context.Context, []Key) ([]Row, error)
@@ -27,12 +26,19 @@ type group[Key, Row any] struct {
 	busy    bool
 }
 
+func newTxGroup[Key, Row any](s *Store, lock func(*tx, context.Context, []Key) ([]Row, error)) *txGroup[Key, Row] {
+	return &txGroup[Key, Row]{store: s, lock: lock}
+}
+
+// rowWork is what a request does with its locked row.
+type rowWork[Row any] func(context.Context, *tx, Row) error
+
 type request[Key, Row any] struct {
 	ctx context.Context
 	// subject is the id of what it changes. A transaction takes one request for each.
 	subject string
 	key     Key
-	work    func(context.Context, *tx, Row) error
+	work    rowWork[Row]
 	// taken is set by the transaction that takes it, or by its caller on giving up.
 	taken atomic.Bool
 	done  chan error
@@ -47,30 +53,37 @@ const (
 var errRunAlone = errors.New("the request must have a transaction of its own")
 
 // do runs work on a locked row, and returns once that has committed. work may be called more than once.
-func (g *group[Key, Row]) do(ctx context.Context, subject string, key Key, work func(context.Context, *tx, Row) error) (err error) {
+func (g *txGroup[Key, Row]) do(ctx context.Context, subject string, key Key, work rowWork[Row]) error {
 	r := &request[Key, Row]{ctx: ctx, subject: subject, key: key, work: work, done: make(chan error, 1)}
-	g.mu.Lock()
-	if g.waiting = append(g.waiting, r); !g.busy {
-		g.busy = true
-		go g.drain()
-	}
-	g.mu.Unlock()
+	g.enqueue(r)
 
+	var err error
 	select {
 	case err = <-r.done:
 	case <-ctx.Done():
-		if !r.taken.Swap(true) {
+		alreadyTaken := r.taken.Swap(true)
+		if !alreadyTaken {
 			return context.Cause(ctx)
 		}
 		err = <-r.done
 	}
 	if errors.Is(err, errRunAlone) {
-		return g.alone(ctx, key, work)
+		return g.runInOwnTx(ctx, key, work)
 	}
 	return err
 }
 
-func (g *group[Key, Row]) alone(ctx context.Context, key Key, work func(context.Context, *tx, Row) error) error {
+func (g *txGroup[Key, Row]) enqueue(r *request[Key, Row]) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.waiting = append(g.waiting, r)
+	if !g.busy {
+		g.busy = true
+		go g.runWaiting()
+	}
+}
+
+func (g *txGroup[Key, Row]) runInOwnTx(ctx context.Context, key Key, work rowWork[Row]) error {
 	return g.store.inTx(ctx, func(t *tx) error {
 		found, err := g.lock(t, ctx, []Key{key})
 		if err != nil {
@@ -80,17 +93,26 @@ func (g *group[Key, Row]) alone(ctx context.Context, key Key, work func(context.
 	})
 }
 
-func (g *group[Key, Row]) drain() {
-	for batch := g.take(); len(batch) > 0; batch = g.take() {
-		refusals, err := g.share(batch)
+// runWaiting runs batch after batch, until no request waits.
+func (g *txGroup[Key, Row]) runWaiting() {
+	for {
+		batch := g.nextBatch()
+		if len(batch) == 0 {
+			return
+		}
+		refusals, err := g.runInSharedTx(batch)
 		for i, r := range batch {
-			r.done <- cmp.Or(err, refusals[i])
+			if err != nil {
+				r.done <- err
+			} else {
+				r.done <- refusals[i]
+			}
 		}
 	}
 }
 
-// take returns the next requests, or none, and then the group is idle.
-func (g *group[Key, Row]) take() (batch []*request[Key, Row]) {
+// nextBatch returns the next requests, or none, and then the group is idle.
+func (g *txGroup[Key, Row]) nextBatch() (batch []*request[Key, Row]) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	subjects := map[string]bool{}
@@ -98,8 +120,10 @@ func (g *group[Key, Row]) take() (batch []*request[Key, Row]) {
 		if len(batch) == groupSize || subjects[r.subject] {
 			return false
 		}
-		if !r.taken.Swap(true) {
-			batch, subjects[r.subject] = append(batch, r), true
+		givenUp := r.taken.Swap(true)
+		if !givenUp {
+			batch = append(batch, r)
+			subjects[r.subject] = true
 		}
 		return true
 	})
@@ -107,19 +131,19 @@ func (g *group[Key, Row]) take() (batch []*request[Key, Row]) {
 	return batch
 }
 
-// share runs a batch in one transaction. A request that is refused before it writes does not spoil it.
-func (g *group[Key, Row]) share(batch []*request[Key, Row]) (refusals []error, err error) {
+// runInSharedTx runs a batch in one transaction. A request that is refused before it writes does not spoil it.
+func (g *txGroup[Key, Row]) runInSharedTx(batch []*request[Key, Row]) (refusals []error, err error) {
 	ctx, cancel := context.WithTimeout(context.Background(), groupTimeout)
 	defer cancel()
 	refusals = make([]error, len(batch))
 	committing := false
 	defer func() {
-		// A panic comes again in the request that caused it. A commit whose fate is unknown is not repeated.
-		if recover() != nil || (err != nil && (!committing || !IsUnavailable(err))) {
+		// A panic comes again in the request that caused it.
+		if recover() != nil {
 			err = errRunAlone
 		}
 	}()
-	return refusals, g.store.tryTx(ctx, "100ms", func(t *tx) error {
+	err = g.store.tryTx(ctx, "100ms", func(t *tx) error {
 		keys := make([]Key, len(batch))
 		for i, r := range batch {
 			keys[i] = r.key
@@ -131,13 +155,29 @@ func (g *group[Key, Row]) share(batch []*request[Key, Row]) (refusals []error, e
 		for i, r := range batch {
 			before := t.writes
 			t.actAs(r.ctx)
-			if refusals[i] = r.work(withValuesOf{ctx, context.WithoutCancel(r.ctx)}, t, found[i]); refusals[i] != nil && (fault.KindOf(refusals[i]) == 0 || t.writes != before) {
-				return refusals[i]
+			requestCtx := withValuesOf{Context: ctx, request: context.WithoutCancel(r.ctx)}
+			err := r.work(requestCtx, t, found[i])
+			if err == nil {
+				continue
 			}
+			refused := fault.KindOf(err) != 0
+			hasWritten := t.writes != before
+			if !refused || hasWritten {
+				return err
+			}
+			refusals[i] = err
 		}
 		committing = true
 		return nil
 	})
+	if err == nil {
+		return refusals, nil
+	}
+	// A commit whose fate is unknown is not repeated.
+	if !committing || !IsUnavailable(err) {
+		return nil, errRunAlone
+	}
+	return nil, err
 }
 
 // withValuesOf has a request's caller and trace, and ends with the transaction.

@@ -2,12 +2,9 @@ package store
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
-
-	"github.com/jackc/pgx/v5"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
@@ -21,26 +18,35 @@ func (t *tx) handOver(ctx context.Context, before, after *v1.Machine, now time.T
 	if err != nil {
 		return err
 	}
-	if err := (lifecycle.HandOver{Before: before, OldClusters: oldClusters, Now: now}).Apply(after); err != nil {
+	change := lifecycle.HandOver{Before: before, OldClusters: oldClusters, Now: now}
+	if err := change.Apply(after); err != nil {
 		return err
 	}
-	id, oldCustomer := after.GetMachineId(), before.GetSpec().GetCustomerId()
+	id := after.GetMachineId()
+	oldCustomer := before.GetSpec().GetCustomerId()
 	if oldCustomer == "" {
 		return nil
 	}
 
-	t.hold(t.DeletePin(ctx, providers.SSHPeer(id)))
+	t.deferErr(t.DeletePin(ctx, providers.SSHPeer(id)))
 	deleted, err := t.DeleteProfileOfMachine(ctx, id)
 	if err != nil {
 		return err
 	}
 	for _, profileID := range deleted {
-		t.emitBoot(&v1.Event{Type: "profile.deleted", ResourceId: profileID, MachineId: id, CustomerId: oldCustomer, Message: "its machine has changed customer"}, true)
+		t.emitBoot(&v1.Event{
+			Type:       "profile.deleted",
+			ResourceId: profileID,
+			MachineId:  id,
+			CustomerId: oldCustomer,
+			Message:    "its machine has changed customer",
+		}, true)
 	}
 
 	// This one has no customer, so that only the site's staff see it.
 	message := fmt.Sprintf("from customer %q to %q", oldCustomer, after.GetSpec().GetCustomerId())
-	if cluster := lifecycle.ClusterOf(before); slices.Contains(oldClusters, cluster) && lifecycle.Holds(before.GetStatus(), providers.InCustomerCluster) {
+	cluster := lifecycle.ClusterOf(before)
+	if slices.Contains(oldClusters, cluster) && lifecycle.Holds(before.GetStatus(), providers.InCustomerCluster) {
 		message += "; it was still a node of cluster " + cluster + ", where metalrun will not drain it"
 	}
 	if lifecycle.Holds(after.GetStatus(), providers.NotErased) {
@@ -57,11 +63,16 @@ func (t *tx) keepOutOfOldCluster(ctx context.Context, before, after *v1.Machine)
 		return nil
 	}
 	owner, err := t.facts.ClusterCustomer(ctx, cluster)
-	if customer := after.GetSpec().GetCustomerId(); err == nil && owner != "" && customer != "" && owner != customer {
-		return fault.FailedPrecondition.Errorf("machine %s has been handed to %s, and cluster %s is another customer's; change spec.target_cluster_ref",
+	if err != nil {
+		return err
+	}
+	customer := after.GetSpec().GetCustomerId()
+	if owner != "" && customer != "" && owner != customer {
+		return fault.FailedPrecondition.Errorf(
+			"machine %s has been handed to %s, and cluster %s is another customer's; change spec.target_cluster_ref",
 			after.GetMachineId(), customer, cluster)
 	}
-	return err
+	return nil
 }
 
 // clustersToLeave returns the clusters of a machine that are neither the site's nor its next customer's. One that
@@ -72,13 +83,14 @@ func (t *tx) clustersToLeave(ctx context.Context, machine *v1.Machine, nextCusto
 		if id == "" {
 			continue
 		}
-		owner, err := t.ClusterCustomer(ctx, id)
-		unknown := errors.Is(err, pgx.ErrNoRows)
-		if err != nil && !unknown {
+		owner, err := t.facts.ownerOfCluster(ctx, id)
+		if err != nil {
 			return nil, err
 		}
-		if (unknown && machine.GetSpec().GetCustomerId() != "") || (owner != "" && owner != nextCustomer) {
-			add(&ids, id)
+		presumedOldCustomers := !owner.stored && machine.GetSpec().GetCustomerId() != ""
+		anotherCustomers := owner.customer != "" && owner.customer != nextCustomer
+		if presumedOldCustomers || anotherCustomers {
+			ids = append(ids, id)
 		}
 	}
 	return ids, nil

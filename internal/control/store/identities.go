@@ -48,7 +48,8 @@ func isMarked(machine *v1.Machine) bool {
 
 // saveIdentities replaces a machine's rows, if its identities have changed.
 func (t *tx) saveIdentities(before, after *v1.Machine) {
-	if before.GetEtag() == after.GetEtag() && inUse(before) == inUse(after) && before.GetStatus().GetClusterId() == after.GetStatus().GetClusterId() {
+	sameCluster := before.GetStatus().GetClusterId() == after.GetStatus().GetClusterId()
+	if before.GetEtag() == after.GetEtag() && inUse(before) == inUse(after) && sameCluster {
 		return
 	}
 	old := identity.Of(before)
@@ -80,14 +81,20 @@ func (t *tx) writeIdentities(machine *v1.Machine, replacing bool) {
 // conflictsOf returns a few conflicts for each contested field of some machines, by machine.
 func conflictsOf(ctx context.Context, q *db.Queries, ids []string) (map[string][]identity.Conflict, error) {
 	rows, err := q.Rivals(ctx, ids)
+	if err != nil {
+		return nil, err
+	}
 	conflicts := map[string][]identity.Conflict{}
 	for _, row := range rows {
 		conflicts[row.MachineID] = append(conflicts[row.MachineID], identity.Conflict{
-			MachineID: row.MachineID, Field: identity.Field(row.Field),
-			RivalID: row.RivalID, RivalField: identity.Field(row.RivalField), RivalCustomerID: row.RivalCustomerID,
+			MachineID:       row.MachineID,
+			Field:           identity.Field(row.Field),
+			RivalID:         row.RivalID,
+			RivalField:      identity.Field(row.RivalField),
+			RivalCustomerID: row.RivalCustomerID,
 		})
 	}
-	return conflicts, err
+	return conflicts, nil
 }
 
 // markAround updates the marks of the machines that a committed transaction changed, and of their rivals.
@@ -98,7 +105,8 @@ func (s *Store) markAround(ctx context.Context, changed reidentified) error {
 	}
 	var ids []string
 	if len(changed.freed) > 0 {
-		if ids, err = s.q.IdentityHolders(ctx, changed.freed); err != nil {
+		ids, err = s.q.IdentityHolders(ctx, changed.freed)
+		if err != nil {
 			return err
 		}
 	}
@@ -110,9 +118,11 @@ func (s *Store) markAround(ctx context.Context, changed reidentified) error {
 			add(&ids, conflict.RivalID)
 		}
 	}
-	return s.mark(ctx, ids, func(marked *v1.Machine) {
-		if reply := changed.machines[marked.GetMachineId()]; reply != nil && reply.GetEtag() == marked.GetEtag() {
-			reply.Status, reply.UpdatedAt = marked.GetStatus(), marked.GetUpdatedAt()
+	return s.updateMarks(ctx, ids, func(marked *v1.Machine) {
+		reply := changed.machines[marked.GetMachineId()]
+		if reply != nil && reply.GetEtag() == marked.GetEtag() {
+			reply.Status = marked.GetStatus()
+			reply.UpdatedAt = marked.GetUpdatedAt()
 		}
 	})
 }
@@ -123,31 +133,14 @@ func (s *Store) MarkConflicts(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return s.mark(ctx, ids, func(*v1.Machine) {})
+	return s.updateMarks(ctx, ids, func(*v1.Machine) {})
 }
 
-// mark sets or drops IdentityConflict on machines, and shows each as it is then.
-func (s *Store) mark(ctx context.Context, ids []string, show func(*v1.Machine)) error {
+// updateMarks sets or drops IdentityConflict on machines, and passes each to saved as it is then.
+func (s *Store) updateMarks(ctx context.Context, ids []string, saved func(*v1.Machine)) error {
 	slices.Sort(ids)
 	for batch := range slices.Chunk(slices.Compact(ids), 500) {
-		err := s.inTx(ctx, func(t *tx) error {
-			rows, err := t.lockMachines(ctx, batch)
-			if err != nil {
-				return err
-			}
-			conflicts, err := conflictsOf(ctx, t.Queries, batch)
-			if err != nil {
-				return err
-			}
-			return t.editEach(ctx, rows, func(machine *v1.Machine, now time.Time) error {
-				if own := conflicts[machine.GetMachineId()]; len(own) > 0 {
-					lifecycle.SetCondition(machine.GetStatus(), identity.Mark(machine, own), now)
-				} else {
-					lifecycle.DropConditions(machine.GetStatus(), providers.IdentityConflict)
-				}
-				return nil
-			}, show)
-		})
+		err := s.inTx(ctx, func(t *tx) error { return t.updateMarks(ctx, batch, saved) })
 		if err != nil {
 			return err
 		}
@@ -155,8 +148,28 @@ func (s *Store) mark(ctx context.Context, ids []string, show func(*v1.Machine)) 
 	return nil
 }
 
-// editEach saves what edit makes of each locked machine, and then shows it.
-func (t *tx) editEach(ctx context.Context, rows []db.ReadMachinesRow, edit func(*v1.Machine, time.Time) error, show func(*v1.Machine)) error {
+func (t *tx) updateMarks(ctx context.Context, ids []string, saved func(*v1.Machine)) error {
+	rows, err := t.lockMachines(ctx, ids)
+	if err != nil {
+		return err
+	}
+	conflicts, err := conflictsOf(ctx, t.Queries, ids)
+	if err != nil {
+		return err
+	}
+	mark := func(machine *v1.Machine, now time.Time) error {
+		if own := conflicts[machine.GetMachineId()]; len(own) > 0 {
+			lifecycle.SetCondition(machine.GetStatus(), identity.Mark(machine, own), now)
+		} else {
+			lifecycle.DropConditions(machine.GetStatus(), providers.IdentityConflict)
+		}
+		return nil
+	}
+	return t.editEach(ctx, rows, mark, saved)
+}
+
+// editEach saves what edit makes of each locked machine, and then passes that to saved.
+func (t *tx) editEach(ctx context.Context, rows []db.ReadMachinesRow, edit machineEdit, saved func(*v1.Machine)) error {
 	for _, row := range rows {
 		before, err := decode[*v1.Machine](row.Record)
 		if err != nil {
@@ -167,7 +180,7 @@ func (t *tx) editEach(ctx context.Context, rows []db.ReadMachinesRow, edit func(
 			return err
 		}
 		t.saveMachine(ctx, before, after, row.Now)
-		show(after)
+		saved(after)
 	}
 	return nil
 }
@@ -175,10 +188,13 @@ func (t *tx) editEach(ctx context.Context, rows []db.ReadMachinesRow, edit func(
 // MACOfAnother returns one of some MACs that a machine other than this one holds, or "".
 func (s *Store) MACOfAnother(ctx context.Context, machineID string, macs []string) (string, error) {
 	owners, err := s.q.MacOwners(ctx, macs)
+	if err != nil {
+		return "", err
+	}
 	for _, owner := range owners {
 		if owner.MachineID != machineID {
 			return owner.Mac, nil
 		}
 	}
-	return "", err
+	return "", nil
 }

@@ -7,7 +7,13 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 )
 
-var images = table[*v1.Image]{noun: "image", from: "images", key: "image_id", visible: toAll, fields: textFields("image_id", "url", "sha256")}
+var images = table[*v1.Image]{
+	noun:    "image",
+	from:    "images",
+	key:     "image_id",
+	visible: toAll,
+	fields:  textFields("image_id", "url", "sha256"),
+}
 
 // Image returns one image.
 func (s *Store) Image(ctx context.Context, id string) (*v1.Image, error) {
@@ -21,10 +27,16 @@ func (s *Store) Images(ctx context.Context, query Query) (Page[*v1.Image], error
 
 // PutImage stores an image.
 func (s *Store) PutImage(ctx context.Context, image *v1.Image) error {
+	id := image.GetImageId()
 	return s.inTx(ctx, func(t *tx) error {
-		changed := images.changes(ctx, t, image.GetImageId(), image)
-		t.emit(&v1.Event{Type: "image.saved", ResourceId: image.GetImageId(), ChangedFields: changed, Snapshot: &v1.Event_Image{Image: image}})
-		return t.PutImage(ctx, db.PutImageParams{ImageID: image.GetImageId(), Record: t.encode(image), Url: image.GetUrl(), Sha256: image.GetSha256()})
+		changed := images.changes(ctx, t, id, image)
+		t.emit(&v1.Event{Type: "image.saved", ResourceId: id, ChangedFields: changed, Snapshot: &v1.Event_Image{Image: image}})
+		return t.PutImage(ctx, db.PutImageParams{
+			ImageID: id,
+			Record:  t.encode(image),
+			Url:     image.GetUrl(),
+			Sha256:  image.GetSha256(),
+		})
 	})
 }
 

@@ -40,7 +40,12 @@ func (s *Store) OfferInstaller(ctx context.Context, claim *Claim, notes Notes, a
 			return
 		}
 		token := rand.Text()
-		r.hold(r.InsertAttempt(ctx, db.InsertAttemptParams{AttemptID: attemptID, RunID: claim.RunID, Task: r.encode(task), TokenHash: hashToken(token)}))
+		r.deferErr(r.InsertAttempt(ctx, db.InsertAttemptParams{
+			AttemptID: attemptID,
+			RunID:     claim.RunID,
+			Task:      r.encode(task),
+			TokenHash: hashToken(token),
+		}))
 		r.setInstallerToken(ctx, "boot.installer_offered", token)
 	})
 }
@@ -52,38 +57,51 @@ func (s *Store) Attempt(ctx context.Context, id string) (*Attempt, error) {
 		return nil, err
 	}
 	attempt := &Attempt{
-		RunID: row.RunID, OfferedAt: row.OfferedAt, Started: row.PublicKey != nil,
-		Silence: time.Duration(row.SilentSeconds * float64(time.Second)),
+		RunID:     row.RunID,
+		OfferedAt: row.OfferedAt,
+		Started:   row.PublicKey != nil,
+		Silence:   time.Duration(row.SilentSeconds * float64(time.Second)),
 	}
 	if row.Outcome != nil {
-		if attempt.Outcome, err = decode[*v1.Outcome](row.Outcome); err != nil {
+		attempt.Outcome, err = decode[*v1.Outcome](row.Outcome)
+		if err != nil {
 			return nil, err
 		}
 	}
 	attempt.Task, err = decode[*v1.Task](row.Task)
-	return attempt, err
+	if err != nil {
+		return nil, err
+	}
+	return attempt, nil
 }
+
+var errTokenRefused = fault.PermissionDenied.Errorf("the installer's token is unknown or already spent; its run may have ended")
 
 // Enroll spends an installer's token on a public key, and returns the attempt's id. The token leaves
 // the boot script, so a machine that reboots does not start the installer a second time.
 func (s *Store) Enroll(ctx context.Context, token string, publicKey []byte) (string, error) {
-	refused := fault.PermissionDenied.Errorf("the installer's token is unknown or already spent; its run may have ended")
 	id, err := s.q.AttemptByToken(ctx, hashToken(token))
-	if err == nil {
-		err = s.inAttempt(ctx, id, func(r *lockedRun, attempt db.ReadAttemptRow) error {
-			if attempt.PublicKey == nil {
-				r.hold(r.EnrollAttempt(ctx, publicKey, id))
-				r.setInstallerToken(ctx, "boot.installer_started", "")
-				r.machine.Status.InInstaller = true
-				r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
-			} else if !bytes.Equal(attempt.PublicKey, publicKey) {
-				return refused
-			}
-			return nil
-		})
+	if errors.Is(err, pgx.ErrNoRows) {
+		return "", errTokenRefused
 	}
+	if err != nil {
+		return "", err
+	}
+	err = s.inAttempt(ctx, id, func(r *lockedRun, attempt db.ReadAttemptRow) error {
+		if attempt.PublicKey != nil {
+			if !bytes.Equal(attempt.PublicKey, publicKey) {
+				return errTokenRefused
+			}
+			return nil // the same installer asks again
+		}
+		r.deferErr(r.EnrollAttempt(ctx, publicKey, id))
+		r.setInstallerToken(ctx, "boot.installer_started", "")
+		r.machine.Status.InInstaller = true
+		r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
+		return nil
+	})
 	if errors.Is(err, pgx.ErrNoRows) || errors.Is(err, ErrAttemptOver) {
-		return "", refused
+		return "", errTokenRefused
 	}
 	return id, err
 }
@@ -100,7 +118,12 @@ func (s *Store) Report(ctx context.Context, report *v1.ReportRequest) error {
 		}
 		var chunks []*v1.LogChunk
 		for _, line := range report.GetLines() {
-			chunks = append(chunks, &v1.LogChunk{Stream: "stdout", Source: SourceInstaller, Data: []byte(line.GetText() + "\n"), Progress: line.GetProgress()})
+			chunks = append(chunks, &v1.LogChunk{
+				Stream:   "stdout",
+				Source:   SourceInstaller,
+				Data:     []byte(line.GetText() + "\n"),
+				Progress: line.GetProgress(),
+			})
 		}
 		r.appendLogs(chunks)
 		if report.GetOverwritingOs() {
@@ -110,7 +133,11 @@ func (s *Store) Report(ctx context.Context, report *v1.ReportRequest) error {
 		if report.GetOutcome() != nil {
 			outcome = r.encode(report.GetOutcome())
 			r.emit(&v1.Event{
-				Type: "boot.installer_finished", ResourceId: r.run.GetMachineId(), MachineId: r.run.GetMachineId(), RunId: attempt.RunID, CustomerId: r.run.GetCustomerId(),
+				Type:       "boot.installer_finished",
+				ResourceId: r.run.GetMachineId(),
+				MachineId:  r.run.GetMachineId(),
+				RunId:      attempt.RunID,
+				CustomerId: r.run.GetCustomerId(),
 			})
 		}
 		r.save(ctx)
@@ -129,7 +156,9 @@ func (s *Store) inAttempt(ctx context.Context, id string, work func(*lockedRun, 
 		if err != nil {
 			return err
 		}
-		if attempt, err = readAttempt(ctx, t.Queries, id); err != nil {
+		// It may have ended while this waited for the lock.
+		attempt, err = readAttempt(ctx, t.Queries, id)
+		if err != nil {
 			return err
 		}
 		return work(r, attempt)
@@ -139,7 +168,7 @@ func (s *Store) inAttempt(ctx context.Context, id string, work func(*lockedRun, 
 func readAttempt(ctx context.Context, q *db.Queries, id string) (db.ReadAttemptRow, error) {
 	row, err := q.ReadAttempt(ctx, id)
 	if errors.Is(err, pgx.ErrNoRows) {
-		err = ErrAttemptOver
+		return row, ErrAttemptOver
 	}
 	return row, err
 }

@@ -16,10 +16,13 @@ func (s *Store) StartLease(ctx context.Context, executor string, ttl time.Durati
 // RenewLease extends the lease on all that an executor holds. It returns ErrFenced if it has run out.
 func (s *Store) RenewLease(ctx context.Context, executor string, ttl time.Duration) error {
 	renewed, err := s.urgent.RenewLease(ctx, ttl.Seconds(), executor)
-	if err == nil && renewed == 0 {
+	if err != nil {
+		return err
+	}
+	if renewed == 0 {
 		return ErrFenced
 	}
-	return err
+	return nil
 }
 
 // EndLease frees all that an executor holds.
@@ -42,7 +45,10 @@ func (s *Store) TakeDuty(ctx context.Context, duty, executor string) (bool, erro
 	if errors.Is(err, pgx.ErrNoRows) {
 		return false, nil
 	}
-	return owner == executor, err
+	if err != nil {
+		return false, err
+	}
+	return owner == executor, nil
 }
 
 // A Claim is an executor's right to write to a run. Its writes must not overlap.
@@ -56,11 +62,14 @@ type Claim struct {
 // ClaimRuns gives an executor up to limit runs that have none, oldest first.
 func (s *Store) ClaimRuns(ctx context.Context, executor string, limit int) ([]*Claim, error) {
 	rows, err := s.q.ClaimRuns(ctx, executor, int32(limit))
+	if err != nil {
+		return nil, err
+	}
 	claims := make([]*Claim, len(rows))
 	for i, row := range rows {
 		claims[i] = &Claim{RunID: row.RunID, MachineID: row.MachineID, Epoch: row.Epoch}
 	}
-	return claims, err
+	return claims, nil
 }
 
 // ReleaseStrays frees the runs that an executor holds and is not working on, such as those of a claim

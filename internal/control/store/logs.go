@@ -24,31 +24,41 @@ const (
 
 // appendLogs stores chunks. metalrun's own lines are kept past the cap, since they say why a run failed.
 func (r *lockedRun) appendLogs(chunks []*v1.LogChunk) {
-	keep := func(chunk *v1.LogChunk, data []byte) {
-		r.row.LogSeq, r.logged = r.row.LogSeq+1, true
-		add(&r.rows.logRunIDs, r.run.GetRunId())
-		add(&r.rows.logSeqs, r.row.LogSeq)
-		add(&r.rows.logs, r.encode(&v1.LogChunk{
-			Ts: timestamppb.New(r.now), Step: r.run.GetCurrentStep(),
-			Stream: chunk.GetStream(), Source: chunk.GetSource(), Progress: chunk.GetProgress(), Data: data,
-		}))
-	}
 	for _, chunk := range chunks {
-		data, room := chunk.GetData(), MaxLogBytes-r.row.LogBytes
+		data := chunk.GetData()
 		if chunk.GetSource() == SourceMetalrun {
-			keep(chunk, data)
+			r.appendLog(chunk, data)
 			continue
 		}
+		room := MaxLogBytes - r.row.LogBytes
 		r.row.LogBytes += int64(len(data))
 		if room > 0 {
-			keep(chunk, data[:min(room, int64(len(data)))])
+			r.appendLog(chunk, data[:min(room, int64(len(data)))])
 		}
-		if room >= 0 && r.row.LogBytes > MaxLogBytes {
-			keep(&v1.LogChunk{Stream: "stderr", Source: SourceMetalrun},
-				fmt.Appendf(nil, "\n[metalrun: log truncated here at its limit of %d MiB; further output is dropped]\n", MaxLogBytes>>20))
+		justPassedCap := room >= 0 && r.row.LogBytes > MaxLogBytes
+		if justPassedCap {
+			notice := fmt.Appendf(nil, "\n[metalrun: log truncated here at its limit of %d MiB; further output is dropped]\n",
+				MaxLogBytes>>20)
+			r.appendLog(&v1.LogChunk{Stream: "stderr", Source: SourceMetalrun}, notice)
 		}
 	}
+}
 
+// appendLog stores one chunk, with data in place of its own.
+func (r *lockedRun) appendLog(chunk *v1.LogChunk, data []byte) {
+	r.row.LogSeq++
+	r.logged = true
+	record := r.encode(&v1.LogChunk{
+		Ts:       timestamppb.New(r.now),
+		Step:     r.run.GetCurrentStep(),
+		Stream:   chunk.GetStream(),
+		Source:   chunk.GetSource(),
+		Progress: chunk.GetProgress(),
+		Data:     data,
+	})
+	add(&r.rows.logRunIDs, r.run.GetRunId())
+	add(&r.rows.logSeqs, r.row.LogSeq)
+	add(&r.rows.logs, record)
 }
 
 // Logs returns the next chunks of a run's log. Chunks count from 1, with no gaps. done means that
@@ -59,7 +69,7 @@ func (s *Store) Logs(ctx context.Context, runID string, after int64) (chunks []*
 		return nil, false, orNotFound(err, "run", runID)
 	}
 	if !Sees(ctx, state.CustomerID) {
-		return nil, false, hidden("run", runID)
+		return nil, false, notFound("run", runID)
 	}
 	if after > state.LastSeq {
 		return nil, false, fault.OutOfRange.Errorf("the cursor is beyond the end of the log of run %s", runID)
@@ -76,8 +86,10 @@ func (s *Store) Logs(ctx context.Context, runID string, after int64) (chunks []*
 		if err != nil {
 			return nil, false, err
 		}
-		chunk.RunId, chunk.Cursor = runID, strconv.FormatInt(row.Seq, 10)
+		chunk.RunId = runID
+		chunk.Cursor = strconv.FormatInt(row.Seq, 10)
 		chunks = append(chunks, chunk)
 	}
-	return chunks, state.Ended && after+int64(len(chunks)) == state.LastSeq, nil
+	reachedEnd := after+int64(len(chunks)) == state.LastSeq
+	return chunks, state.Ended && reachedEnd, nil
 }

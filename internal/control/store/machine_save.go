@@ -22,7 +22,8 @@ import (
 // saveMachine writes what differs between two states of a locked machine, with all that follows from
 // it: MACs taken, identities, the boot entry, the next probe and the event. before is nil for a new machine.
 func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now time.Time) {
-	id, status := after.GetMachineId(), after.GetStatus()
+	id := after.GetMachineId()
+	status := after.GetStatus()
 	status.EffectiveState = lifecycle.EffectiveState(status)
 	digest := sha256.Sum256(t.encode(&v1.Machine{Labels: after.GetLabels(), Spec: after.GetSpec()}))
 	after.Etag = hex.EncodeToString(digest[:8])
@@ -30,30 +31,41 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 		return
 	}
 	if t.saved[id] {
-		t.hold(fmt.Errorf("machine %s was saved twice in one transaction", id))
+		t.deferErr(fmt.Errorf("machine %s was saved twice in one transaction", id))
 	}
-	t.saved[id], after.UpdatedAt = true, timestamppb.New(now)
+	t.saved[id] = true
+	after.UpdatedAt = timestamppb.New(now)
 
 	customer := after.GetSpec().GetCustomerId()
 	event := &v1.Event{
-		Type: "machine.status_changed", ResourceId: id, MachineId: id, CustomerId: customer,
-		ChangedFields: ChangedFields(before, after), Snapshot: &v1.Event_Machine{Machine: after},
+		Type:          "machine.status_changed",
+		ResourceId:    id,
+		MachineId:     id,
+		CustomerId:    customer,
+		ChangedFields: ChangedFields(before, after),
+		Snapshot:      &v1.Event_Machine{Machine: after},
 	}
 	switch {
 	case before == nil:
-		event.Type, after.CreatedAt = "machine.registered", after.GetUpdatedAt()
+		event.Type = "machine.registered"
+		after.CreatedAt = after.GetUpdatedAt()
 		t.insertMachine(after)
 	case before.GetEtag() != after.GetEtag():
 		event.Type = "machine.updated"
-		t.hold(t.UpdateMachineSpec(ctx, db.UpdateMachineSpecParams{
-			MachineID: id, Labels: jsonObject(after.GetLabels()), Spec: t.specJSON(after), Uses: machineUses(after),
-			CustomerID: customer, HandOvers: status.GetHandOvers(),
+		t.deferErr(t.UpdateMachineSpec(ctx, db.UpdateMachineSpecParams{
+			MachineID:  id,
+			Labels:     jsonObject(after.GetLabels()),
+			Spec:       t.specJSON(after),
+			Uses:       machineUses(after),
+			CustomerID: customer,
+			HandOvers:  status.GetHandOvers(),
 		}))
 		if customer != before.GetSpec().GetCustomerId() {
 			event.ChangedFields = withoutLabelKeys(event.GetChangedFields())
 		}
 	case before.GetStatus().GetPhase() != status.GetPhase():
-		event.Type, event.Message = "machine.phase_changed", fmt.Sprintf("%s to %s", before.GetStatus().GetPhase(), status.GetPhase())
+		event.Type = "machine.phase_changed"
+		event.Message = fmt.Sprintf("%s to %s", before.GetStatus().GetPhase(), status.GetPhase())
 	}
 	if before != nil {
 		t.updateMachine(after)
@@ -64,14 +76,23 @@ func (t *tx) saveMachine(ctx context.Context, before, after *v1.Machine, now tim
 		add(&t.rows.macs, addr)
 		add(&t.rows.owners, id)
 	}
-	switch {
-	case !inUse(after):
-		t.hold(t.StopProbing(ctx, id))
-	case !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()),
-		before.GetStatus().GetActiveRunId() != status.GetActiveRunId() && lifecycle.Unreachable(status): // a run may have mended that
+	if !inUse(after) {
+		t.deferErr(t.StopProbing(ctx, id))
+	} else if needsProbe(before, after) {
 		add(&t.rows.probes, id)
 	}
-	t.emitBoot(event, t.saveBootEntry(ctx, bootEntry(before), bootEntry(after)))
+	bootChanged := t.saveBootEntry(ctx, bootEntry(before), bootEntry(after))
+	t.emitBoot(event, bootChanged)
+}
+
+// needsProbe reports whether a change to a machine that is in use calls for a probe soon.
+func needsProbe(before, after *v1.Machine) bool {
+	if !inUse(before) || !proto.Equal(before.GetSpec(), after.GetSpec()) {
+		return true
+	}
+	// A run may have mended a machine that did not answer.
+	runChanged := before.GetStatus().GetActiveRunId() != after.GetStatus().GetActiveRunId()
+	return runChanged && lifecycle.Unreachable(after.GetStatus())
 }
 
 // withoutLabelKeys keeps the old customer's keys from the event that the new one sees.
@@ -97,10 +118,12 @@ func (t *tx) insertMachine(machine *v1.Machine) {
 }
 
 func (t *tx) updateMachine(machine *v1.Machine) {
-	row, status, conditions := &t.rows.machines, machine.GetStatus(), map[string]bool{}
+	status := machine.GetStatus()
+	conditions := map[string]bool{}
 	for _, c := range status.GetConditions() {
 		conditions[c.GetType()] = c.GetStatus()
 	}
+	row := &t.rows.machines
 	add(&row.MachineIds, machine.GetMachineId())
 	add(&row.Records, t.encode(machine))
 	add(&row.Phases, status.GetPhase().String())
@@ -137,7 +160,7 @@ func missing(all, some []string) (rest []string) {
 
 func (t *tx) specJSON(machine *v1.Machine) []byte {
 	text, err := protojson.MarshalOptions{UseProtoNames: true}.Marshal(machine.GetSpec())
-	t.hold(err)
+	t.deferErr(err)
 	return text
 }
 

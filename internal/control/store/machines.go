@@ -2,14 +2,11 @@ package store
 
 import (
 	"context"
-	"maps"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/filter"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
@@ -17,7 +14,14 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-var machines = table[*v1.Machine]{noun: "machine", from: "machines", key: "machine_id", large: true, visible: toItsCustomer, fields: machineFields()}
+var machines = table[*v1.Machine]{
+	noun:    "machine",
+	from:    "machines",
+	key:     "machine_id",
+	large:   true,
+	visible: toItsCustomer,
+	fields:  machineFields(),
+}
 
 func machineFields() filter.Schema {
 	fields := withFields(textFields("machine_id"), filter.Schema{
@@ -34,8 +38,10 @@ func machineFields() filter.Schema {
 			providers.Reachable, providers.BMCReachable, providers.Provisioned, providers.InCustomerCluster,
 			providers.Drained, providers.Degraded, providers.NeedsIntervention, providers.IdentityConflict, providers.NotErased)},
 	})
-	for spec, i := new(v1.MachineSpec).ProtoReflect().Descriptor().Fields(), 0; i < spec.Len(); i++ {
-		if field := spec.Get(i); field.Kind() == protoreflect.StringKind && !field.IsList() {
+	specFields := new(v1.MachineSpec).ProtoReflect().Descriptor().Fields()
+	for i := range specFields.Len() {
+		field := specFields.Get(i)
+		if field.Kind() == protoreflect.StringKind && !field.IsList() {
 			fields["spec."+field.TextName()] = filter.Field{Column: "coalesce(spec->>'" + field.TextName() + "', '')"}
 		}
 	}
@@ -96,7 +102,8 @@ func (s *Store) ClaimProbes(ctx context.Context, limit int, interval time.Durati
 	}
 	due := make([]*v1.Machine, len(records))
 	for i, record := range records {
-		if due[i], err = decode[*v1.Machine](record); err != nil {
+		due[i], err = decode[*v1.Machine](record)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -118,107 +125,4 @@ func checkEtag(machine *v1.Machine, etag string) error {
 		return fault.Aborted.Errorf("machine %s has changed since that etag was read; read it again", machine.GetMachineId())
 	}
 	return nil
-}
-
-func (s *Store) changeMachine(ctx context.Context, id string, edit func(*v1.Machine, time.Time) error) (*v1.Machine, error) {
-	changed, err := s.changeMachines(ctx, []string{id}, func(_ int, machine *v1.Machine, now time.Time) (*v1.Machine, error) {
-		if machine == nil || !Sees(ctx, machine.GetSpec().GetCustomerId()) {
-			return nil, hidden("machine", id)
-		}
-		return machine, edit(machine, now)
-	})
-	if err != nil {
-		return nil, err
-	}
-	return changed[0], nil
-}
-
-// changeMachines locks machines and saves what edit makes of each. An unknown one is passed as nil.
-func (s *Store) changeMachines(ctx context.Context, ids []string, edit func(int, *v1.Machine, time.Time) (*v1.Machine, error)) ([]*v1.Machine, error) {
-	before, after := make([]*v1.Machine, len(ids)), make([]*v1.Machine, len(ids))
-	change := func(ctx context.Context, t *tx, rows ...db.ReadMachinesRow) (err error) {
-		for i, row := range rows {
-			if before[i] = nil; row.Record != nil {
-				if before[i], err = decode[*v1.Machine](row.Record); err != nil {
-					return err
-				}
-			}
-			if after[i], err = edit(i, proto.CloneOf(before[i]), row.Now); err != nil {
-				return err
-			}
-			if err := t.checkChange(ctx, before[i], after[i], row.Now); err != nil {
-				return err
-			}
-			// MACs are taken at the commit, so they can move between these machines.
-			if freed := missing(heldMACs(before[i]), heldMACs(after[i])); freed != nil {
-				t.hold(t.FreeMacs(ctx, freed, ids[i]))
-			}
-			t.saveMachine(ctx, before[i], after[i], row.Now)
-		}
-		return nil
-	}
-	var err error
-	if len(ids) == 1 {
-		err = s.machineEdits.do(ctx, ids[0], ids[0], func(ctx context.Context, t *tx, row db.ReadMachinesRow) error { return change(ctx, t, row) })
-	} else {
-		err = s.inTx(ctx, func(t *tx) error {
-			rows, err := t.lockMachines(ctx, ids)
-			if err != nil {
-				return err
-			}
-			return change(ctx, t, rows...)
-		})
-	}
-	if violated(err) == "machine_macs_pkey" {
-		err = s.explainMACConflict(ctx, after)
-	}
-	return after, err
-}
-
-func (t *tx) lockMachines(ctx context.Context, ids []string) ([]db.ReadMachinesRow, error) {
-	t.hold(t.LockMachines(ctx, ids))
-	return t.ReadMachines(ctx, ids)
-}
-
-// checkChange refuses a cluster that the caller may not use, notes who wrote which label, and sees to a
-// change of customer.
-func (t *tx) checkChange(ctx context.Context, before, after *v1.Machine, now time.Time) error {
-	if cluster := after.GetSpec().GetTargetClusterRef(); cluster != before.GetSpec().GetTargetClusterRef() {
-		if err := t.facts.checkClusters(ctx, nil, cluster); err != nil {
-			return err
-		}
-	}
-	if before == nil {
-		return nil
-	}
-	lifecycle.NoteLabels(after, before.GetLabels(), TenantOf(ctx) != "")
-	lifecycle.NoteSpec(after, before.GetSpec(), TenantOf(ctx) != "")
-	if before.GetSpec().GetCustomerId() == after.GetSpec().GetCustomerId() {
-		return t.keepOutOfOldCluster(ctx, before, after)
-	}
-	return t.handOver(ctx, before, after, now)
-}
-
-func (s *Store) explainMACConflict(ctx context.Context, wanted []*v1.Machine) error {
-	taker, changing := map[string]string{}, map[string]bool{}
-	for _, machine := range wanted {
-		changing[machine.GetMachineId()] = true
-		for _, addr := range heldMACs(machine) {
-			if other, twice := taker[addr]; twice {
-				return fault.Invalid("mac_addresses", "%s is given to both %s and %s", addr, other, machine.GetMachineId())
-			}
-			taker[addr] = machine.GetMachineId()
-		}
-	}
-	owners, err := s.q.MacOwners(ctx, slices.Collect(maps.Keys(taker)))
-	if err != nil {
-		return err
-	}
-	for _, owner := range owners {
-		if !changing[owner.MachineID] {
-			return fault.AlreadyExists.Errorf("spec.mac_addresses of machine %s: %s belongs to machine %s; remove it there, or retire that machine",
-				taker[owner.Mac], owner.Mac, owner.MachineID)
-		}
-	}
-	return fault.Aborted.Errorf("another request was moving one of these MACs; try again")
 }

@@ -21,19 +21,30 @@ var (
 	poolSize        = metric("db_pool_size", "The most connections that the pool may have.")
 	poolWait        = metric("db_pool_wait_seconds_total", "Time spent waiting for a connection.")
 
-	queueDepth   = metric("queue_runs", "Active runs, by whether an executor has claimed them.", "state")
-	queueAge     = metric("queue_oldest_seconds", "Age of the oldest run that waits for an executor.")
-	executorsUp  = metric("executors", "Executors whose lease stands.")
-	relayLag     = metric("event_relay_lag_seconds", "Age of the oldest event that readers cannot see yet.")
-	deliveryLag  = metric("event_delivery_lag_seconds", "Age of the oldest event that NATS or a webhook has not been offered or has not taken.", "receiver")
+	queueDepth  = metric("queue_runs", "Active runs, by whether an executor has claimed them.", "state")
+	queueAge    = metric("queue_oldest_seconds", "Age of the oldest run that waits for an executor.")
+	executorsUp = metric("executors", "Executors whose lease stands.")
+	relayLag    = metric("event_relay_lag_seconds", "Age of the oldest event that readers cannot see yet.")
+	deliveryLag = metric("event_delivery_lag_seconds",
+		"Age of the oldest event that NATS or a webhook has not been offered or has not taken.", "receiver")
 	machineCount = metric("machines", "Machines by effective state.", "state")
 	needingCare  = metric("machines_with_condition", "Machines that are not retired and have a condition.", "condition")
 	edgeLag      = metric("edges_lag_seconds", "Age of the oldest change that an edge lacks.", "edge")
 	edgeLive     = metric("edges_live", "1 if an edge has reported in the last 15 seconds.", "edge")
 )
 
+// sendFunc takes one figure.
+type sendFunc func(desc *prometheus.Desc, value float64, labels ...string)
+
+// figure is a reading that is kept to be sent again.
+type figure struct {
+	desc   *prometheus.Desc
+	value  float64
+	labels []string
+}
+
 // collector sends figures that it cannot describe beforehand.
-type collector func(send func(*prometheus.Desc, float64, ...string))
+type collector func(send sendFunc)
 
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
@@ -49,7 +60,7 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 
 // PoolMetrics reports this process's connections.
 func (s *Store) PoolMetrics() prometheus.Collector {
-	return collector(func(send func(*prometheus.Desc, float64, ...string)) {
+	return collector(func(send sendFunc) {
 		stat := s.pool.Stat()
 		send(poolConnections, float64(stat.AcquiredConns()), "busy")
 		send(poolConnections, float64(stat.IdleConns()), "idle")
@@ -63,24 +74,25 @@ func (s *Store) PoolMetrics() prometheus.Collector {
 func (s *Store) SiteMetrics() prometheus.Collector {
 	var mu sync.Mutex
 	var readAt time.Time
-	var replay []func(func(*prometheus.Desc, float64, ...string))
-	return collector(func(send func(*prometheus.Desc, float64, ...string)) {
+	var cached []figure
+	return collector(func(send sendFunc) {
 		mu.Lock()
 		defer mu.Unlock()
 		if time.Since(readAt) > 5*time.Second {
-			replay = nil
+			cached = nil
 			s.readGauges(func(desc *prometheus.Desc, value float64, labels ...string) {
-				replay = append(replay, func(send func(*prometheus.Desc, float64, ...string)) { send(desc, value, labels...) })
+				cached = append(cached, figure{desc: desc, value: value, labels: labels})
 			})
 			readAt = time.Now()
 		}
-		for _, figure := range replay {
-			figure(send)
+		for _, f := range cached {
+			send(f.desc, f.value, f.labels...)
 		}
 	})
 }
 
-func (s *Store) readGauges(send func(*prometheus.Desc, float64, ...string)) {
+// readGauges leaves out the figures that it cannot read.
+func (s *Store) readGauges(send sendFunc) {
 	ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
 	defer cancel()
 	if queue, err := s.q.QueueGauges(ctx); err == nil {
@@ -93,8 +105,10 @@ func (s *Store) readGauges(send func(*prometheus.Desc, float64, ...string)) {
 	if states, err := s.q.MachineGauges(ctx); err == nil {
 		var needIntervention, degraded int64
 		for _, row := range states {
-			if send(machineCount, float64(row.Machines), row.EffectiveState); row.EffectiveState != v1.MachineStatus_RETIRED.String() {
-				needIntervention, degraded = needIntervention+row.NeedIntervention, degraded+row.Degraded
+			send(machineCount, float64(row.Machines), row.EffectiveState)
+			if row.EffectiveState != v1.MachineStatus_RETIRED.String() {
+				needIntervention += row.NeedIntervention
+				degraded += row.Degraded
 			}
 		}
 		send(needingCare, float64(needIntervention), providers.NeedsIntervention)
@@ -107,6 +121,10 @@ func (s *Store) readGauges(send func(*prometheus.Desc, float64, ...string)) {
 	known, _ := s.Edges(ctx, Query{Limit: 1000})
 	for _, edge := range known.Items {
 		send(edgeLag, edge.GetLagSeconds(), edge.GetEdgeId())
-		send(edgeLive, map[bool]float64{true: 1}[edge.GetLive()], edge.GetEdgeId())
+		live := 0.0
+		if edge.GetLive() {
+			live = 1
+		}
+		send(edgeLive, live, edge.GetEdgeId())
 	}
 }

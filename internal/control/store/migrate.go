@@ -35,7 +35,8 @@ func (s *Store) Migrate(ctx context.Context, log *slog.Logger) error {
 		return fmt.Errorf("read the schema version: %w", err)
 	}
 	if have > known {
-		return fmt.Errorf("the database schema is too new: it is at version %d, and this binary knows up to %d; run a newer metalrun", have, known)
+		return fmt.Errorf("the database schema is too new: it is at version %d, and this binary knows up to %d; "+
+			"run a newer metalrun", have, known)
 	}
 	applied, err := provider.Up(ctx)
 	for _, migration := range applied {

@@ -14,13 +14,18 @@ import (
 )
 
 var pins = table[*v1.Pin]{
-	noun: "pin", from: "pins", key: "peer", columns: "identity, offered, pinned_at",
-	fields: withFields(textFields("peer", "identity", "offered"), filter.Schema{"pinned_at": timeField("pinned_at")}),
+	noun:    "pin",
+	from:    "pins",
+	key:     "peer",
+	columns: "identity, offered, pinned_at",
+	fields:  withFields(textFields("peer", "identity", "offered"), filter.Schema{"pinned_at": timeField("pinned_at")}),
 	scan: func(row pgx.Row, key *string) (*v1.Pin, error) {
 		var pin db.Pin
-		err := row.Scan(&pin.Peer, &pin.Identity, &pin.Offered, &pin.PinnedAt)
+		if err := row.Scan(&pin.Peer, &pin.Identity, &pin.Offered, &pin.PinnedAt); err != nil {
+			return nil, err
+		}
 		*key = pin.Peer
-		return pinOf(pin), err
+		return pinOf(pin), nil
 	},
 }
 
@@ -40,18 +45,23 @@ func (s *Store) Pins(ctx context.Context, query Query) (Page[*v1.Pin], error) {
 
 // OfferPin pins an identity if the peer has none, and otherwise notes one that differs. It returns the pin.
 func (s *Store) OfferPin(ctx context.Context, peer, identity string) (*v1.Pin, error) {
+	// Most offers are no news, and need no write. If this read fails, the write decides.
 	pin, err := s.Pin(ctx, peer)
 	if err == nil && (pin.GetIdentity() == identity || pin.GetOffered() == identity) {
 		return pin, nil
 	}
 	err = s.inTx(ctx, func(t *tx) error {
 		row, err := t.OfferPin(ctx, peer, identity)
-		if pin = pinOf(row); pin.GetIdentity() == identity {
+		if err != nil {
+			return err
+		}
+		pin = pinOf(row)
+		if pin.GetIdentity() == identity {
 			t.emitPin("pin.taken", pin)
 		} else {
 			t.emitPin("pin.refused", pin)
 		}
-		return err
+		return nil
 	})
 	return pin, err
 }
@@ -59,10 +69,13 @@ func (s *Store) OfferPin(ctx context.Context, peer, identity string) (*v1.Pin, e
 // AcceptPin replaces the identity that a peer must show.
 func (s *Store) AcceptPin(ctx context.Context, peer, identity string) (pin *v1.Pin, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
-		t.hold(t.SetPin(ctx, peer, identity))
+		t.deferErr(t.SetPin(ctx, peer, identity))
 		pin, err = pins.get(ctx, t, peer)
+		if err != nil {
+			return err
+		}
 		t.emitPin("pin.accepted", pin)
-		return err
+		return nil
 	})
 	return pin, err
 }
@@ -71,10 +84,10 @@ func (s *Store) AcceptPin(ctx context.Context, peer, identity string) (pin *v1.P
 func (t *tx) pinNewOS(ctx context.Context, machineID, hostKey string) {
 	peer := providers.SSHPeer(machineID)
 	if hostKey == "" {
-		t.hold(t.DeletePin(ctx, peer))
+		t.deferErr(t.DeletePin(ctx, peer))
 		return
 	}
-	t.hold(t.SetPin(ctx, peer, hostKey))
+	t.deferErr(t.SetPin(ctx, peer, hostKey))
 	t.emitPin("pin.taken", &v1.Pin{Peer: peer, Identity: hostKey})
 }
 

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"errors"
 
@@ -13,7 +12,11 @@ import (
 )
 
 var profiles = table[*v1.BootProfile]{
-	noun: "profile", from: "boot.profiles", key: "profile_id", large: true, fields: textFields("profile_id", "role", "machine_id"),
+	noun:    "profile",
+	from:    "boot.profiles",
+	key:     "profile_id",
+	large:   true,
+	fields:  textFields("profile_id", "role", "machine_id"),
 	visible: "machine_id IN (SELECT machines.machine_id FROM machines WHERE " + toItsCustomer + ")",
 }
 
@@ -29,21 +32,32 @@ func (s *Store) Profiles(ctx context.Context, query Query) (Page[*v1.BootProfile
 
 // PutProfile stores a boot profile.
 func (s *Store) PutProfile(ctx context.Context, profile *v1.BootProfile) error {
-	id, role, machineID := profile.GetProfileId(), profile.GetRole(), profile.GetMachineId()
+	id := profile.GetProfileId()
+	role := profile.GetRole()
+	machineID := profile.GetMachineId()
 	err := s.inTx(ctx, func(t *tx) error {
-		customer, err := t.holdProfile(ctx, id, machineID)
+		customer, err := t.lockProfile(ctx, id, machineID)
 		if err != nil {
 			return err
 		}
+		changed := profiles.changes(ctx, t, id, profile)
 		t.emitBoot(&v1.Event{
-			Type: "profile.saved", ResourceId: id, MachineId: machineID, CustomerId: customer,
-			ChangedFields: profiles.changes(ctx, t, id, profile), Snapshot: &v1.Event_Profile{Profile: profile},
+			Type:          "profile.saved",
+			ResourceId:    id,
+			MachineId:     machineID,
+			CustomerId:    customer,
+			ChangedFields: changed,
+			Snapshot:      &v1.Event_Profile{Profile: profile},
 		}, true)
 		return t.PutProfile(ctx, db.PutProfileParams{ProfileID: id, Record: t.encode(profile), Role: role, MachineID: machineID})
 	})
-	if violated(err) == "one_profile_per_target" {
+	if violatedConstraint(err) == "one_profile_per_target" {
 		other, err := profileFor(ctx, s.q, role, machineID)
-		return cmp.Or(err, fault.AlreadyExists.Errorf("%s already has the profile %s; replace or delete that one", role+machineID, other.GetProfileId()))
+		if err != nil {
+			return err
+		}
+		target := role + machineID // only one of them is set
+		return fault.AlreadyExists.Errorf("%s already has the profile %s; replace or delete that one", target, other.GetProfileId())
 	}
 	return err
 }
@@ -62,13 +76,13 @@ func (s *Store) CheckProfileTarget(ctx context.Context, machineID string) error 
 	return err
 }
 
-// holdProfile keeps a profile's machine from changing customer until the commit, and returns that
+// lockProfile keeps a profile's machine from changing customer until the commit, and returns that
 // customer. A tenant may have profiles only for single machines of its own.
-func (t *tx) holdProfile(ctx context.Context, id, machineID string) (customer string, err error) {
+func (t *tx) lockProfile(ctx context.Context, id, machineID string) (customer string, err error) {
 	if _, err := t.lockMachines(ctx, []string{machineID}); err != nil {
 		return "", err
 	}
-	t.hold(t.LockProfileID(ctx, id))
+	t.deferErr(t.LockProfileID(ctx, id))
 	machine, err := machines.get(ctx, t, machineID)
 	switch {
 	case TenantOf(ctx) == "" && fault.KindOf(err) == fault.NotFound:
@@ -78,8 +92,10 @@ func (t *tx) holdProfile(ctx context.Context, id, machineID string) (customer st
 	case err != nil:
 		return "", err
 	}
-	_, ownErr := profiles.get(ctx, t, id)
-	if _, err := profiles.get(unscoped(ctx), t, id); err == nil && ownErr != nil {
+	_, errAsCaller := profiles.get(ctx, t, id)
+	_, errAsSite := profiles.get(unscoped(ctx), t, id)
+	belongsToAnother := errAsSite == nil && errAsCaller != nil
+	if belongsToAnother {
 		return "", fault.AlreadyExists.Errorf("the profile_id %s is taken; use a new one", id)
 	}
 	return machine.GetSpec().GetCustomerId(), nil
@@ -88,16 +104,17 @@ func (t *tx) holdProfile(ctx context.Context, id, machineID string) (customer st
 // DeleteProfile removes a boot profile that applies to no machine, or with force any.
 func (s *Store) DeleteProfile(ctx context.Context, id string, force bool) error {
 	return s.inTx(ctx, func(t *tx) error {
-		t.hold(t.LockProfileID(ctx, id))
+		t.deferErr(t.LockProfileID(ctx, id))
 		if _, err := profiles.get(ctx, t, id); err != nil {
 			return err
 		}
 		user, err := t.ProfileUser(ctx, id)
-		if err == nil && !force {
-			return fault.FailedPrecondition.Errorf("profile %s is in use by machine %s; set force to delete it all the same", id, user)
-		}
-		if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+		unused := errors.Is(err, pgx.ErrNoRows)
+		if err != nil && !unused {
 			return err
+		}
+		if !unused && !force {
+			return fault.FailedPrecondition.Errorf("profile %s is in use by machine %s; set force to delete it all the same", id, user)
 		}
 		return profiles.delete(ctx, t, id, true)
 	})

@@ -21,7 +21,7 @@ func (t *tx) checkRolloutQuota(ctx context.Context, quotas Quotas) error {
 	if tenant == "" {
 		return nil
 	}
-	t.hold(t.LockQuotas(ctx, tenant))
+	t.deferErr(t.LockQuotas(ctx, tenant))
 	count, err := t.CountUnfinishedRollouts(ctx, tenant)
 	if err != nil {
 		return err
@@ -38,13 +38,14 @@ func (t *tx) checkPlanQuota(ctx context.Context, quotas Quotas) error {
 	if tenant == "" {
 		return nil
 	}
-	t.hold(t.LockQuotas(ctx, tenant))
+	t.deferErr(t.LockQuotas(ctx, tenant))
 	stored, err := t.MeasurePlans(ctx, tenant)
 	if err != nil {
 		return err
 	}
 	if exceeds(stored.Plans, quotas.Plans) || exceeds(stored.Bytes, quotas.PlanBytes) {
-		return fault.ResourceExhausted.Errorf("the quota of a tenant is %d plans, of %d bytes in all; delete some", quotas.Plans, quotas.PlanBytes)
+		return fault.ResourceExhausted.Errorf("the quota of a tenant is %d plans, of %d bytes in all; delete some",
+			quotas.Plans, quotas.PlanBytes)
 	}
 	return nil
 }

@@ -16,27 +16,34 @@ func (s *Store) BootPosition(ctx context.Context) (*v1.BootPosition, error) {
 	if err := s.Relay(ctx); err != nil {
 		return nil, err
 	}
+	return s.relayedBootPosition(ctx)
+}
+
+// relayedBootPosition counts only the changes whose events have been numbered.
+func (s *Store) relayedBootPosition(ctx context.Context) (*v1.BootPosition, error) {
 	head, err := s.q.EventHead(ctx)
-	return &v1.BootPosition{Revision: head.BootRevision, Stamp: head.BootStamp.UnixMicro()}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.BootPosition{Revision: head.BootRevision, Stamp: head.BootStamp.UnixMicro()}, nil
 }
 
 // BootChanges sends one batch that takes an edge from a position to the current one, which it returns.
 // Rows are read after the position is, so they may be newer: the next batch sends those again.
 func (s *Store) BootChanges(ctx context.Context, from *v1.BootPosition, send func(*v1.BootChanges) error) (*v1.BootPosition, error) {
-	head, err := s.q.EventHead(ctx)
+	to, err := s.relayedBootPosition(ctx)
 	if err != nil {
 		return nil, err
 	}
-	to := &v1.BootPosition{Revision: head.BootRevision, Stamp: head.BootStamp.UnixMicro()}
 	batch := &bootBatch{Store: s, send: send, next: &v1.BootChanges{}}
 	if !proto.Equal(from, to) {
-		err = batch.fill(ctx, from, to)
-	}
-	if err != nil {
-		return nil, err
+		if err := batch.fill(ctx, from, to); err != nil {
+			return nil, err
+		}
 	}
 	batch.next.Position = to
-	return to, send(batch.next)
+	err = send(batch.next)
+	return to, err
 }
 
 // bootBatch splits a batch into messages of about a megabyte.
@@ -48,7 +55,8 @@ type bootBatch struct {
 }
 
 func (b *bootBatch) fill(ctx context.Context, from, to *v1.BootPosition) error {
-	changes, err := b.q.BootChangesBetween(ctx, cmp.Or(from, to).GetRevision(), to.GetRevision())
+	since := cmp.Or(from, to) // an edge with no position gets everything, and needs no list of changes
+	changes, err := b.q.BootChangesBetween(ctx, since.GetRevision(), to.GetRevision())
 	if err != nil {
 		return err
 	}
@@ -57,11 +65,12 @@ func (b *bootBatch) fill(ctx context.Context, from, to *v1.BootPosition) error {
 	if err != nil {
 		return err
 	}
+	needsAll := !known || from.GetRevision() > to.GetRevision()
 	var machineIDs, profileIDs []string
 	for _, change := range changes {
 		switch change.Domain {
 		case "edges":
-			known = false
+			needsAll = true
 		case "profile":
 			profileIDs = append(profileIDs, change.ResourceID)
 		default:
@@ -69,16 +78,24 @@ func (b *bootBatch) fill(ctx context.Context, from, to *v1.BootPosition) error {
 		}
 	}
 
-	if known && from.GetRevision() <= to.GetRevision() {
-		slices.Sort(machineIDs)
-		err = b.addEntries(ctx, slices.Compact(machineIDs))
-	} else {
-		b.next.Full = true
-		if profileIDs, err = b.q.ProfileIDs(ctx); err == nil {
-			err = b.EachBootEntry(ctx, b.addEntry)
-		}
+	if needsAll {
+		return b.addAll(ctx)
 	}
+	slices.Sort(machineIDs)
+	if err := b.addEntries(ctx, slices.Compact(machineIDs)); err != nil {
+		return err
+	}
+	return b.addProfiles(ctx, profileIDs)
+}
+
+// addAll makes the batch a full copy of the boot tables.
+func (b *bootBatch) addAll(ctx context.Context) error {
+	b.next.Full = true
+	profileIDs, err := b.q.ProfileIDs(ctx)
 	if err != nil {
+		return err
+	}
+	if err := b.EachBootEntry(ctx, b.addEntry); err != nil {
 		return err
 	}
 	return b.addProfiles(ctx, profileIDs)
@@ -98,21 +115,24 @@ func (b *bootBatch) addEntries(ctx context.Context, machineIDs []string) error {
 			found[row.MachineID] = true
 		}
 		for _, id := range ids {
-			if !found[id] {
-				if err := b.makeRoom(len(id)); err != nil {
-					return err
-				}
-				b.next.RemovedMachineIds = append(b.next.RemovedMachineIds, id)
+			if found[id] {
+				continue
 			}
+			if err := b.makeRoom(len(id)); err != nil {
+				return err
+			}
+			b.next.RemovedMachineIds = append(b.next.RemovedMachineIds, id)
 		}
 	}
 	return nil
 }
 
 func (b *bootBatch) addEntry(entry *v1.BootEntry) error {
-	err := b.makeRoom(proto.Size(entry))
+	if err := b.makeRoom(proto.Size(entry)); err != nil {
+		return err
+	}
 	b.next.Entries = append(b.next.Entries, entry)
-	return err
+	return nil
 }
 
 func (b *bootBatch) addProfiles(ctx context.Context, profileIDs []string) error {
@@ -139,13 +159,18 @@ func (b *bootBatch) addProfiles(ctx context.Context, profileIDs []string) error 
 	return nil
 }
 
-func (b *bootBatch) makeRoom(size int) (err error) {
-	if b.size > 0 && b.size+size > 1<<20 {
-		err = b.send(b.next)
-		b.next, b.size = &v1.BootChanges{}, 0
+// makeRoom counts size more bytes, after sending the message so far if they would not fit in it.
+func (b *bootBatch) makeRoom(size int) error {
+	const maxMessageBytes = 1 << 20
+	if b.size > 0 && b.size+size > maxMessageBytes {
+		if err := b.send(b.next); err != nil {
+			return err
+		}
+		b.next = &v1.BootChanges{}
+		b.size = 0
 	}
 	b.size += size
-	return err
+	return nil
 }
 
 // stampTime is the time that a position's stamp stands for. One that no database gave matches nothing.

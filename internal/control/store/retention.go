@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"time"
 )
@@ -25,10 +24,23 @@ func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 		}
 		more = oldRuns == batch || oldEvents == batch
 	}
-	return cmp.Or(s.q.PruneRollouts(ctx, before), s.q.PruneScans(ctx, before))
+
+	// Neither depends on the other, so both are tried.
+	rolloutsErr := s.q.PruneRollouts(ctx, before)
+	scansErr := s.q.PruneScans(ctx, before)
+	if rolloutsErr != nil {
+		return rolloutsErr
+	}
+	return scansErr
 }
 
 // ForgetGone drops the edges that have not reported for a week, and the counts of callers that are idle.
 func (s *Store) ForgetGone(ctx context.Context) error {
-	return cmp.Or(s.q.ForgetGoneEdges(ctx), s.q.ForgetIdleCallers(ctx))
+	// Neither depends on the other, so both are tried.
+	edgesErr := s.q.ForgetGoneEdges(ctx)
+	callersErr := s.q.ForgetIdleCallers(ctx)
+	if edgesErr != nil {
+		return edgesErr
+	}
+	return callersErr
 }

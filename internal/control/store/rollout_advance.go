@@ -36,16 +36,18 @@ func (s *Store) RolloutsToAdvance(ctx context.Context, customerID string) ([]str
 // tries one machine alone, and so finds a member that is to blame and fails only that.
 func (s *Store) AdvanceRollout(ctx context.Context, id string, admission Admission) error {
 	ctx = WithActor(ctx, id)
-	settled := func(err error) bool { return err == nil || IsUnavailable(err) || ctx.Err() != nil }
+	// An outage or a shutdown is no member's fault.
+	mayBeAMembersFault := func(err error) bool { return err != nil && !IsUnavailable(err) && ctx.Err() == nil }
 	_, err := s.advance(ctx, id, rolloutBatch, admission)
-	if settled(err) {
+	if !mayBeAMembersFault(err) {
 		return err
 	}
 	tried, err := s.advance(ctx, id, 1, admission)
-	if settled(err) {
+	if !mayBeAMembersFault(err) {
 		return err
 	}
-	return errors.Join(err, s.blame(ctx, id, tried))
+	blameErr := s.blame(ctx, id, tried)
+	return errors.Join(err, blameErr)
 }
 
 // blame fails the member whose run could not be stored, or with none says that the rollout is stuck.
@@ -57,10 +59,13 @@ func (s *Store) blame(ctx context.Context, id string, tried []candidate) error {
 			return nil
 		}
 		failed, err := t.FailWaitingMember(ctx, "its run could not start"+why, id, tried[0].id)
+		if err != nil {
+			return err
+		}
 		for range failed {
 			lifecycle.Move(rollout, v1.RolloutMachine_WAITING, v1.RolloutMachine_FAILED)
 		}
-		return err
+		return nil
 	})
 	return err
 }
@@ -87,11 +92,16 @@ func (s *Store) advance(ctx context.Context, id string, batch int, admission Adm
 		if !lifecycle.TakesMore(rollout) {
 			return nil
 		}
-		if tried, err = t.nextMachines(ctx, rollout, batch); err != nil || len(tried) == 0 {
+		tried, err = t.nextMachines(ctx, rollout, batch)
+		if err != nil {
 			return err
 		}
+		if len(tried) == 0 {
+			return nil
+		}
 		// Its runs get no more rights than whoever started it.
-		return t.startMembers(WithCaller(ctx, Caller{Name: id, Tenant: rollout.GetCustomerId()}), rollout, tried, admission)
+		asStarter := WithCaller(ctx, Caller{Name: id, Tenant: rollout.GetCustomerId()})
+		return t.startMembers(asStarter, rollout, tried, admission)
 	})
 	return tried, err
 }
@@ -99,8 +109,9 @@ func (s *Store) advance(ctx context.Context, id string, batch int, admission Adm
 // nextMachines picks the machines whose turn it is, and notes on the rollout what holds up the rest.
 func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout, batch int) (next []candidate, err error) {
 	id := rollout.GetRolloutId()
-	t.hold(t.LockBudgets(ctx))
-	if rollout.CurrentGroup, err = t.RolloutGroup(ctx, id); err != nil {
+	t.deferErr(t.LockBudgets(ctx))
+	rollout.CurrentGroup, err = t.RolloutGroup(ctx, id)
+	if err != nil {
 		return nil, err
 	}
 	down, err := t.RolloutMachinesDown(ctx, id, rollout.GetType() == lifecycle.PowerOff)
@@ -112,14 +123,17 @@ func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout, batch int) (
 	var downIDs, busy []string
 	for _, member := range down {
 		downIDs = append(downIDs, member.MachineID)
-		switch due := member.State == v1.RolloutMachine_WAITING.String() && member.GroupName == rollout.GetCurrentGroup(); {
+		due := member.State == v1.RolloutMachine_WAITING.String() && member.GroupName == rollout.GetCurrentGroup()
+		switch {
 		case due && member.Busy:
 			busy = append(busy, member.MachineID)
 		case due && len(next) < room:
 			next = append(next, candidate{id: member.MachineID, handOvers: member.HandOvers, down: true})
 		}
 	}
-	if spare := min(int(rollout.GetMaxUnavailable())-len(down), room-len(next)); spare > 0 {
+	budgetLeft := int(rollout.GetMaxUnavailable()) - len(down)
+	spare := min(budgetLeft, room-len(next))
+	if spare > 0 {
 		up, err := t.RolloutMachinesUp(ctx, id, rollout.GetCurrentGroup(), int32(spare))
 		if err != nil {
 			return nil, err
@@ -136,7 +150,7 @@ func (t *tx) nextMachines(ctx context.Context, rollout *v1.Rollout, batch int) (
 }
 
 func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, members []candidate, admission Admission) error {
-	plan, err := t.holdPlan(ctx, rollout.GetPlanId())
+	plan, err := t.lockPlan(ctx, rollout.GetPlanId())
 	if err != nil {
 		return err
 	}
@@ -148,9 +162,11 @@ func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, members []ca
 	if err != nil {
 		return err
 	}
-	began, waiting := time.Now(), rollout.GetWaiting()
+	began := time.Now()
+	waitingBefore := rollout.GetWaiting()
 	for i, row := range rows {
-		if !lifecycle.TakesMore(rollout) || (rollout.GetWaiting() < waiting && time.Since(began) > rolloutSlice) {
+		progressed := rollout.GetWaiting() < waitingBefore
+		if !lifecycle.TakesMore(rollout) || (progressed && time.Since(began) > rolloutSlice) {
 			break
 		}
 		if row.Replayed != nil {
@@ -166,9 +182,12 @@ func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, members []ca
 			continue
 		}
 		lifecycle.Move(rollout, v1.RolloutMachine_WAITING, outcome.GetState())
-		t.hold(t.UpdateRolloutMachine(ctx, db.UpdateRolloutMachineParams{
-			RolloutID: rollout.GetRolloutId(), MachineID: members[i].id,
-			State: outcome.GetState().String(), RunID: outcome.GetRunId(), Message: outcome.GetMessage(),
+		t.deferErr(t.UpdateRolloutMachine(ctx, db.UpdateRolloutMachineParams{
+			RolloutID: rollout.GetRolloutId(),
+			MachineID: members[i].id,
+			State:     outcome.GetState().String(),
+			RunID:     outcome.GetRunId(),
+			Message:   outcome.GetMessage(),
 		}))
 	}
 	return nil
@@ -177,7 +196,7 @@ func (t *tx) startMembers(ctx context.Context, rollout *v1.Rollout, members []ca
 // startMember says what has become of one locked machine, which may have changed since it was picked.
 func (t *tx) startMember(
 	ctx context.Context, rollout *v1.Rollout, member candidate, record []byte, start lifecycle.Start, admission Admission,
-) (_ *v1.RolloutMachine, err error) {
+) (*v1.RolloutMachine, error) {
 	machine, err := decode[*v1.Machine](record)
 	if err != nil {
 		return nil, err
@@ -185,8 +204,10 @@ func (t *tx) startMember(
 	if why := lifecycle.WhySkip(rollout, machine, member.handOvers); why != "" {
 		return &v1.RolloutMachine{State: v1.RolloutMachine_SKIPPED, Message: why}, nil
 	}
+	status := machine.GetStatus()
 	// One that has come back up needs room in the budget.
-	if status := machine.GetStatus(); status.GetActiveRunId() != "" || (member.down && !lifecycle.Down(status)) {
+	cameBackUp := member.down && !lifecycle.Down(status)
+	if status.GetActiveRunId() != "" || cameBackUp {
 		return &v1.RolloutMachine{State: v1.RolloutMachine_WAITING}, nil
 	}
 
@@ -198,5 +219,8 @@ func (t *tx) startMember(
 	if fault.KindOf(err) != 0 {
 		return &v1.RolloutMachine{State: v1.RolloutMachine_FAILED, Message: lifecycle.Printable(err.Error())}, nil
 	}
-	return &v1.RolloutMachine{State: v1.RolloutMachine_RUNNING, RunId: run.GetRunId()}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.RolloutMachine{State: v1.RolloutMachine_RUNNING, RunId: run.GetRunId()}, nil
 }

@@ -41,28 +41,33 @@ func (s *Store) draftRollout(ctx context.Context, req *v1.StartRolloutRequest, a
 		return nil, err
 	}
 	d := &draft{RolloutPreview: &v1.RolloutPreview{}, facts: newFacts(s.pool), handOvers: map[string]int32{}}
-	for query := (Query{Filter: req.GetFilter(), Limit: 2000}); ; {
+	query := Query{Filter: req.GetFilter(), Limit: 2000}
+	for {
 		page, err := s.Machines(ctx, query)
 		if err != nil {
 			return nil, err
 		}
-		if err := d.take(ctx, page.Items, req, plan, admission); err != nil {
+		if err := d.addMembers(ctx, page.Items, req, plan, admission); err != nil {
 			return nil, err
 		}
-		if query.After = page.Last; page.Last == "" {
+		if page.Last == "" {
 			break
 		}
+		query.After = page.Last
 	}
 	slices.SortStableFunc(d.Machines, func(a, b *v1.RolloutMachine) int { return strings.Compare(a.GetGroup(), b.GetGroup()) })
-	if d.Rollout, err = lifecycle.NewRollout(req, plan, d.RolloutPreview); err != nil {
+	d.Rollout, err = lifecycle.NewRollout(req, plan, d.RolloutPreview)
+	if err != nil {
 		return nil, err
 	}
 	d.Rollout.CustomerId = TenantOf(ctx)
 	return d, nil
 }
 
-// take makes members of the machines that are not retired, or says why one could not do the plan.
-func (d *draft) take(ctx context.Context, found []*v1.Machine, req *v1.StartRolloutRequest, plan *v1.Plan, admission Admission) error {
+// addMembers makes members of the machines that are not retired, or says why one could not do the plan.
+func (d *draft) addMembers(
+	ctx context.Context, found []*v1.Machine, req *v1.StartRolloutRequest, plan *v1.Plan, admission Admission,
+) error {
 	found = slices.DeleteFunc(found, func(machine *v1.Machine) bool { return !inUse(machine) })
 	var ids []string
 	for _, machine := range found {
@@ -73,7 +78,8 @@ func (d *draft) take(ctx context.Context, found []*v1.Machine, req *v1.StartRoll
 	}
 	start := lifecycle.Start{Plan: plan, Request: &v1.StartRunRequest{Type: req.GetType(), Image: req.GetImage()}}
 	for _, machine := range found {
-		id, group := machine.GetMachineId(), lifecycle.GroupName(machine.GetLabels()[req.GetGroupByLabel()])
+		id := machine.GetMachineId()
+		group := lifecycle.GroupName(machine.GetLabels()[req.GetGroupByLabel()])
 		d.Machines = append(d.Machines, &v1.RolloutMachine{MachineId: id, Group: group, State: v1.RolloutMachine_WAITING})
 		d.handOvers[id] = machine.GetStatus().GetHandOvers()
 		if lifecycle.Down(machine.GetStatus()) {
@@ -113,7 +119,9 @@ func (s *Store) StartRollout(ctx context.Context, req *v1.StartRolloutRequest, a
 		return nil, err
 	}
 	err = s.inTx(ctx, func(t *tx) error {
-		if rollout, err = replayRollout(ctx, t.Queries, req); !errors.Is(err, pgx.ErrNoRows) {
+		// A repeat may have stored it meanwhile.
+		rollout, err = replayRollout(ctx, t.Queries, req)
+		if !errors.Is(err, pgx.ErrNoRows) {
 			return err
 		}
 		if err := t.checkRolloutQuota(ctx, s.quotas); err != nil {
@@ -127,7 +135,7 @@ func (s *Store) StartRollout(ctx context.Context, req *v1.StartRolloutRequest, a
 
 func (t *tx) insertRollout(ctx context.Context, d *draft, req *v1.StartRolloutRequest) error {
 	// What the draft needs may have been deleted since.
-	if _, err := t.holdPlan(ctx, d.GetRollout().GetPlanId()); err != nil {
+	if _, err := t.lockPlan(ctx, d.GetRollout().GetPlanId()); err != nil {
 		return err
 	}
 	for ref := range d.facts.found {
@@ -140,10 +148,17 @@ func (t *tx) insertRollout(ctx context.Context, d *draft, req *v1.StartRolloutRe
 		return err
 	}
 	rollout := d.GetRollout()
-	rollout.RolloutId, rollout.CreatedAt = newID("rollout", now), timestamppb.New(now)
-	t.hold(t.InsertRollout(ctx, db.InsertRolloutParams{
-		RolloutID: rollout.GetRolloutId(), Record: t.encode(rollout), RequestID: req.GetRequestId(), Request: t.encode(req),
-		Type: rollout.GetType(), PlanID: rollout.GetPlanId(), CreatedAt: now, CustomerID: rollout.GetCustomerId(),
+	rollout.RolloutId = newID("rollout", now)
+	rollout.CreatedAt = timestamppb.New(now)
+	t.deferErr(t.InsertRollout(ctx, db.InsertRolloutParams{
+		RolloutID:  rollout.GetRolloutId(),
+		Record:     t.encode(rollout),
+		RequestID:  req.GetRequestId(),
+		Request:    t.encode(req),
+		Type:       rollout.GetType(),
+		PlanID:     rollout.GetPlanId(),
+		CreatedAt:  now,
+		CustomerID: rollout.GetCustomerId(),
 	}))
 	members := db.InsertRolloutMachinesParams{RolloutID: rollout.GetRolloutId()}
 	for _, member := range d.GetMachines() {
@@ -151,19 +166,26 @@ func (t *tx) insertRollout(ctx context.Context, d *draft, req *v1.StartRolloutRe
 		add(&members.Groups, member.GetGroup())
 		add(&members.HandOvers, d.handOvers[member.GetMachineId()])
 	}
-	t.hold(t.InsertRolloutMachines(ctx, members))
+	t.deferErr(t.InsertRolloutMachines(ctx, members))
 	t.emitRollout(nil, rollout, "rollout.created")
 	return nil
 }
 
+// replayRollout returns the rollout that a request has already made. Its error is pgx.ErrNoRows if there is none.
 func replayRollout(ctx context.Context, q *db.Queries, req *v1.StartRolloutRequest) (*v1.Rollout, error) {
 	row, err := q.RolloutByRequest(ctx, TenantOf(ctx), req.GetRequestId())
 	if err != nil {
 		return nil, err
 	}
 	rollout, err := decode[*v1.Rollout](row.Record)
-	if first, _ := decode[*v1.StartRolloutRequest](row.Request); err == nil && !proto.Equal(first, req) {
-		err = fault.AlreadyExists.Errorf("request_id %q already started rollout %s; use a new request_id for a different rollout", req.GetRequestId(), rollout.GetRolloutId())
+	if err != nil {
+		return nil, err
 	}
-	return rollout, err
+	first, _ := decode[*v1.StartRolloutRequest](row.Request) // a damaged one counts as different
+	if !proto.Equal(first, req) {
+		return nil, fault.AlreadyExists.Errorf(
+			"request_id %q already started rollout %s; use a new request_id for a different rollout",
+			req.GetRequestId(), rollout.GetRolloutId())
+	}
+	return rollout, nil
 }

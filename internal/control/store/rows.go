@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/metalrun/metalrun/gen/db"
@@ -50,26 +49,34 @@ func (c *claims) add(claim *Claim) {
 func add[T any](column *[]T, value T) { *column = append(*column, value) }
 
 // write goes in the order of the foreign keys, and checks the fence as late as it can.
-func (r *rows) write(ctx context.Context, q *db.Queries) (err error) {
-	unlessEmpty := func(column []string, statement func() error) {
-		if len(column) > 0 {
-			err = cmp.Or(err, statement())
+func (r *rows) write(ctx context.Context, q *db.Queries) error {
+	statements := []struct {
+		rowCount int
+		exec     func() error
+	}{
+		{len(r.newMachines.MachineIds), func() error { return q.InsertMachines(ctx, r.newMachines) }},
+		{len(r.machines.MachineIds), func() error { return q.UpdateMachines(ctx, r.machines) }},
+		{len(r.macs), func() error { return q.TakeMacs(ctx, r.macs, r.owners) }},
+		{len(r.oldIdentities), func() error { return q.DeleteIdentities(ctx, r.oldIdentities) }},
+		{len(r.identities.MachineIds), func() error { return q.InsertIdentities(ctx, r.identities) }},
+		{len(r.probes), func() error { return q.ProbeSoon(ctx, r.probes) }},
+		{len(r.entryIDs), func() error { return q.PutBootEntries(ctx, r.entryIDs, r.entries) }},
+		{len(r.newRuns.RunIds), func() error { return q.InsertRuns(ctx, r.newRuns) }},
+		{len(r.runs.RunIds), func() error { return q.UpdateRuns(ctx, r.runs) }},
+		{len(r.logRunIDs), func() error { return q.InsertLogs(ctx, r.logRunIDs, r.logSeqs, r.logs) }},
+		{len(r.enqueued.RunIds), func() error { return q.Enqueue(ctx, r.enqueued) }},
+		{len(r.queued.RunIds), func() error { return q.UpdateQueued(ctx, r.queued) }},
+		{len(r.events.Types), func() error { return q.InsertEvents(ctx, r.events) }},
+		{len(r.claims.runIDs), func() error { return q.RequireClaims(ctx, r.claims.runIDs, r.claims.epochs) }},
+		{len(r.dequeued), func() error { return q.Dequeue(ctx, r.dequeued) }},
+	}
+	for _, statement := range statements {
+		if statement.rowCount == 0 {
+			continue
+		}
+		if err := statement.exec(); err != nil {
+			return err
 		}
 	}
-	unlessEmpty(r.newMachines.MachineIds, func() error { return q.InsertMachines(ctx, r.newMachines) })
-	unlessEmpty(r.machines.MachineIds, func() error { return q.UpdateMachines(ctx, r.machines) })
-	unlessEmpty(r.macs, func() error { return q.TakeMacs(ctx, r.macs, r.owners) })
-	unlessEmpty(r.oldIdentities, func() error { return q.DeleteIdentities(ctx, r.oldIdentities) })
-	unlessEmpty(r.identities.MachineIds, func() error { return q.InsertIdentities(ctx, r.identities) })
-	unlessEmpty(r.probes, func() error { return q.ProbeSoon(ctx, r.probes) })
-	unlessEmpty(r.entryIDs, func() error { return q.PutBootEntries(ctx, r.entryIDs, r.entries) })
-	unlessEmpty(r.newRuns.RunIds, func() error { return q.InsertRuns(ctx, r.newRuns) })
-	unlessEmpty(r.runs.RunIds, func() error { return q.UpdateRuns(ctx, r.runs) })
-	unlessEmpty(r.logRunIDs, func() error { return q.InsertLogs(ctx, r.logRunIDs, r.logSeqs, r.logs) })
-	unlessEmpty(r.enqueued.RunIds, func() error { return q.Enqueue(ctx, r.enqueued) })
-	unlessEmpty(r.queued.RunIds, func() error { return q.UpdateQueued(ctx, r.queued) })
-	unlessEmpty(r.events.Types, func() error { return q.InsertEvents(ctx, r.events) })
-	unlessEmpty(r.claims.runIDs, func() error { return q.RequireClaims(ctx, r.claims.runIDs, r.claims.epochs) })
-	unlessEmpty(r.dequeued, func() error { return q.Dequeue(ctx, r.dequeued) })
-	return err
+	return nil
 }

@@ -3,7 +3,6 @@ package store
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"time"
 
@@ -37,8 +36,11 @@ type lockedRun struct {
 // lockRun loads a run for a caller that has no claim on it.
 func (t *tx) lockRun(ctx context.Context, id string) (*lockedRun, error) {
 	rows, err := t.lockRuns(ctx, []string{id}, claims{})
-	if err != nil || len(rows) == 0 {
-		return nil, cmp.Or(err, hidden("run", id))
+	if err != nil {
+		return nil, err
+	}
+	if len(rows) == 0 {
+		return nil, notFound("run", id)
 	}
 	return t.openRun(rows[0], nil)
 }
@@ -52,36 +54,60 @@ func (t *tx) lockClaimed(ctx context.Context, held []*Claim) ([]db.ReadRunStates
 	return t.lockRuns(ctx, all.runIDs, all)
 }
 
+// lockRuns locks runs and their machines, and returns their rows in the order of ids.
 func (t *tx) lockRuns(ctx context.Context, ids []string, fenced claims) ([]db.ReadRunStatesRow, error) {
-	t.hold(t.LockMachinesOfRuns(ctx, ids))
-	t.hold(t.LockQueued(ctx, ids))
-	t.hold(t.RequireClaims(ctx, fenced.runIDs, fenced.epochs))
+	t.deferErr(t.LockMachinesOfRuns(ctx, ids))
+	t.deferErr(t.LockQueued(ctx, ids))
+	t.deferErr(t.RequireClaims(ctx, fenced.runIDs, fenced.epochs))
 	rows, err := t.ReadRunStates(ctx, ids)
-	slices.SortFunc(rows, func(a, b db.ReadRunStatesRow) int { return slices.Index(ids, a.RunID) - slices.Index(ids, b.RunID) })
-	return rows, err
+	if err != nil {
+		return nil, err
+	}
+	slices.SortFunc(rows, func(a, b db.ReadRunStatesRow) int {
+		return slices.Index(ids, a.RunID) - slices.Index(ids, b.RunID)
+	})
+	return rows, nil
 }
 
 // openRun decodes a locked run. Given a claim, save checks it again at the commit.
 func (t *tx) openRun(row db.ReadRunStatesRow, claim *Claim) (*lockedRun, error) {
-	r := &lockedRun{tx: t, now: row.Now, claim: claim, row: row, run: &v1.Run{}, machineBefore: &v1.Machine{}, plan: &v1.Plan{}}
-	err := errors.Join(proto.Unmarshal(row.Run, r.run), proto.Unmarshal(row.Machine, r.machineBefore), proto.Unmarshal(row.Plan, r.plan))
-	r.machine = proto.CloneOf(r.machineBefore)
-	t.traceparent = cmp.Or(t.traceparent, r.run.GetTraceparent())
-	return r, err
+	run, err := decode[*v1.Run](row.Run)
+	if err != nil {
+		return nil, err
+	}
+	machine, err := decode[*v1.Machine](row.Machine)
+	if err != nil {
+		return nil, err
+	}
+	plan, err := decode[*v1.Plan](row.Plan)
+	if err != nil {
+		return nil, err
+	}
+	t.traceparent = cmp.Or(t.traceparent, run.GetTraceparent())
+	return &lockedRun{
+		tx:            t,
+		now:           row.Now,
+		run:           run,
+		machine:       proto.CloneOf(machine),
+		plan:          plan,
+		row:           row,
+		claim:         claim,
+		machineBefore: machine,
+	}, nil
 }
 
-// changed emits the run as it now stands.
-func (r *lockedRun) changed(eventType, message string) {
+// emitChange emits the run as it now stands, and has save write it.
+func (r *lockedRun) emitChange(eventType, message string) {
 	r.runChanged = true
 	before, err := decode[*v1.Run](r.row.Run)
-	r.hold(err)
+	r.deferErr(err)
 	r.emitRun(before, r.run, eventType, message)
 }
 
 // endAttempt takes away the installer's leave to write, if it has one.
 func (r *lockedRun) endAttempt(ctx context.Context) {
 	if r.row.HasInstaller {
-		r.hold(r.DeleteAttempt(ctx, r.run.GetRunId()))
+		r.deferErr(r.DeleteAttempt(ctx, r.run.GetRunId()))
 		r.setInstallerToken(ctx, "boot.installer_withdrawn", "")
 	}
 }
@@ -89,20 +115,30 @@ func (r *lockedRun) endAttempt(ctx context.Context) {
 // moveSSH changes the machine's ssh_endpoint, for the rest of this run too.
 func (r *lockedRun) moveSSH(ctx context.Context, endpoint string) {
 	snapshot, err := decode[*v1.Machine](r.row.Snapshot)
-	if r.hold(err); err == nil {
-		snapshot.Spec.SshEndpoint, r.machine.Spec.SshEndpoint = endpoint, endpoint
-		r.hold(r.UpdateQueuedMachine(ctx, r.encode(snapshot), r.run.GetRunId()))
+	if err != nil {
+		r.deferErr(err)
+		return
 	}
+	snapshot.Spec.SshEndpoint = endpoint
+	r.machine.Spec.SshEndpoint = endpoint
+	r.deferErr(r.UpdateQueuedMachine(ctx, r.encode(snapshot), r.run.GetRunId()))
 }
 
 func (r *lockedRun) setInstallerToken(ctx context.Context, eventType, token string) {
 	id := r.machine.GetMachineId()
-	r.hold(r.SetInstallerToken(ctx, token, id))
-	r.emitBoot(&v1.Event{Type: eventType, ResourceId: id, MachineId: id, RunId: r.run.GetRunId(), CustomerId: r.run.GetCustomerId()}, true)
+	r.deferErr(r.SetInstallerToken(ctx, token, id))
+	r.emitBoot(&v1.Event{
+		Type:       eventType,
+		ResourceId: id,
+		MachineId:  id,
+		RunId:      r.run.GetRunId(),
+		CustomerId: r.run.GetCustomerId(),
+	}, true)
 }
 
 func (r *lockedRun) save(ctx context.Context) {
-	run, id := r.run, r.run.GetRunId()
+	run := r.run
+	id := run.GetRunId()
 	if r.runChanged {
 		row := &r.rows.runs
 		add(&row.RunIds, id)
@@ -116,7 +152,8 @@ func (r *lockedRun) save(ctx context.Context) {
 	}
 	r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
 
-	if r.rows.claims.add(r.claim); !r.stopping && !lifecycle.Active(run) {
+	r.rows.claims.add(r.claim)
+	if !r.stopping && !lifecycle.Active(run) {
 		add(&r.rows.dequeued, id)
 		return
 	}

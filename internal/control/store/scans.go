@@ -19,8 +19,14 @@ import (
 )
 
 var scans = table[*v1.Scan]{
-	noun: "scan", from: "scans", key: "scan_id", newestFirst: true,
-	fields: withFields(textFields("scan_id", "request_id"), filter.Schema{"phase": enumField("phase", v1.Scan_RUNNING), "created_at": timeField("created_at")}),
+	noun:        "scan",
+	from:        "scans",
+	key:         "scan_id",
+	newestFirst: true,
+	fields: withFields(textFields("scan_id", "request_id"), filter.Schema{
+		"phase":      enumField("phase", v1.Scan_RUNNING),
+		"created_at": timeField("created_at"),
+	}),
 }
 
 // Scan returns one scan.
@@ -36,22 +42,52 @@ func (s *Store) Scans(ctx context.Context, query Query) (Page[*v1.Scan], error) 
 // StartScan queues a scan of so many addresses, or returns the one that the request has already made.
 func (s *Store) StartScan(ctx context.Context, req *v1.StartScanRequest, total int) (scan *v1.Scan, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
-		record, err := t.ScanByRequest(ctx, req.GetRequestId())
-		if err == nil {
-			if scan, err = decode[*v1.Scan](record); err == nil && !proto.Equal(scan.GetRequest(), req) {
-				err = fault.AlreadyExists.Errorf("request_id %q already started scan %s; use a new request_id for a different scan", req.GetRequestId(), scan.GetScanId())
-			}
+		scan, err = t.replayScan(ctx, req)
+		if errors.Is(err, pgx.ErrNoRows) {
+			scan, err = t.insertScan(ctx, req, total)
 		}
-		if !errors.Is(err, pgx.ErrNoRows) {
-			return err
-		}
-		now, err := t.Now(ctx)
-		scan = &v1.Scan{ScanId: newID("scan", now), Request: req, Phase: v1.Scan_RUNNING, Total: int32(total), CreatedAt: timestamppb.New(now)}
-		t.hold(t.InsertScan(ctx, db.InsertScanParams{ScanID: scan.GetScanId(), Record: t.encode(scan), RequestID: req.GetRequestId(), CreatedAt: now}))
-		t.emit(&v1.Event{Type: "discovery.scan_started", ResourceId: scan.GetScanId(), Snapshot: &v1.Event_Scan{Scan: scan}})
 		return err
 	})
 	return scan, err
+}
+
+// replayScan returns the scan that a request has already made. Its error is pgx.ErrNoRows if there is none.
+func (t *tx) replayScan(ctx context.Context, req *v1.StartScanRequest) (*v1.Scan, error) {
+	record, err := t.ScanByRequest(ctx, req.GetRequestId())
+	if err != nil {
+		return nil, err
+	}
+	scan, err := decode[*v1.Scan](record)
+	if err != nil {
+		return nil, err
+	}
+	if !proto.Equal(scan.GetRequest(), req) {
+		return nil, fault.AlreadyExists.Errorf("request_id %q already started scan %s; use a new request_id for a different scan",
+			req.GetRequestId(), scan.GetScanId())
+	}
+	return scan, nil
+}
+
+func (t *tx) insertScan(ctx context.Context, req *v1.StartScanRequest, total int) (*v1.Scan, error) {
+	now, err := t.Now(ctx)
+	if err != nil {
+		return nil, err
+	}
+	scan := &v1.Scan{
+		ScanId:    newID("scan", now),
+		Request:   req,
+		Phase:     v1.Scan_RUNNING,
+		Total:     int32(total),
+		CreatedAt: timestamppb.New(now),
+	}
+	t.deferErr(t.InsertScan(ctx, db.InsertScanParams{
+		ScanID:    scan.GetScanId(),
+		Record:    t.encode(scan),
+		RequestID: req.GetRequestId(),
+		CreatedAt: now,
+	}))
+	t.emit(&v1.Event{Type: "discovery.scan_started", ResourceId: scan.GetScanId(), Snapshot: &v1.Event_Scan{Scan: scan}})
+	return scan, nil
 }
 
 // NextScan returns the oldest scan that has yet to end, or nil.
@@ -59,7 +95,8 @@ func (s *Store) NextScan(ctx context.Context) (*v1.Scan, error) {
 	record, err := s.q.OldestRunningScan(ctx)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, nil
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	return decode[*v1.Scan](record)
@@ -80,14 +117,20 @@ func (s *Store) AdvanceScan(ctx context.Context, read *v1.Scan, progress ScanPro
 		if !proto.Equal(scan, read) {
 			return "", nil
 		}
-		scan.Probed, scan.Deferred, scan.Counts = scan.GetProbed()+int32(progress.Probed), progress.Deferred, map[string]int32{}
+		scan.Probed += int32(progress.Probed)
+		scan.Deferred = progress.Deferred
+		scan.Counts = map[string]int32{}
 		maps.Copy(scan.Counts, read.GetCounts())
 		for _, finding := range progress.Findings {
 			finding.Message = lifecycle.Printable(finding.GetMessage())
-			scan.Counts[finding.GetOutcome().String()]++
+			outcome := finding.GetOutcome().String()
+			scan.Counts[outcome]++
 			t.emit(&v1.Event{
-				Type: "discovery." + strings.ToLower(finding.GetOutcome().String()), ResourceId: scan.GetScanId(), MachineId: finding.GetMachineId(),
-				Message: finding.GetMessage(), Snapshot: &v1.Event_Finding{Finding: finding},
+				Type:       "discovery." + strings.ToLower(outcome),
+				ResourceId: scan.GetScanId(),
+				MachineId:  finding.GetMachineId(),
+				Message:    finding.GetMessage(),
+				Snapshot:   &v1.Event_Finding{Finding: finding},
 			})
 		}
 		if scan.GetProbed() < scan.GetTotal() || len(scan.GetDeferred()) > 0 {
@@ -113,24 +156,35 @@ func (s *Store) CancelScan(ctx context.Context, id string) (*v1.Scan, error) {
 }
 
 // changeScan saves what edit makes of a scan, unless edit names no event.
-func (s *Store) changeScan(ctx context.Context, id string, edit func(*tx, *v1.Scan) (eventType string, err error)) (scan *v1.Scan, err error) {
+func (s *Store) changeScan(
+	ctx context.Context, id string, edit func(*tx, *v1.Scan) (eventType string, err error),
+) (scan *v1.Scan, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
 		row, err := t.LockScan(ctx, id)
 		if err != nil {
 			return orNotFound(err, "scan", id)
 		}
-		if scan, err = decode[*v1.Scan](row.Record); err != nil {
+		before, err := decode[*v1.Scan](row.Record)
+		if err != nil {
 			return err
 		}
+		scan = proto.CloneOf(before)
 		eventType, err := edit(t, scan)
-		if eventType == "" {
+		if err != nil {
 			return err
+		}
+		if eventType == "" {
+			return nil
 		}
 		if scan.GetPhase() != v1.Scan_RUNNING {
 			scan.FinishedAt = timestamppb.New(row.Now)
 		}
-		before, _ := decode[*v1.Scan](row.Record)
-		t.emit(&v1.Event{Type: eventType, ResourceId: id, ChangedFields: ChangedFields(before, scan), Snapshot: &v1.Event_Scan{Scan: scan}})
+		t.emit(&v1.Event{
+			Type:          eventType,
+			ResourceId:    id,
+			ChangedFields: ChangedFields(before, scan),
+			Snapshot:      &v1.Event_Scan{Scan: scan},
+		})
 		return t.UpdateScan(ctx, t.encode(scan), scan.GetPhase().String(), id)
 	})
 	return scan, err
@@ -151,84 +205,4 @@ func (s *Store) RegisterScanned(ctx context.Context, found *v1.Machine, scanned 
 		return nil, err
 	}
 	return added[0], nil
-}
-
-// ScannedMachines returns the ids of the machines that a scan has stored a finding for.
-func (s *Store) ScannedMachines(ctx context.Context, scanID string) (map[string]bool, error) {
-	if err := s.Relay(ctx); err != nil {
-		return nil, err
-	}
-	ids := map[string]bool{}
-	err := s.eachDiscoveryEvent(ctx, scanID, func(event Event) {
-		if id := event.GetFinding().GetMachineId(); id != "" {
-			ids[id] = true
-		}
-	})
-	return ids, err
-}
-
-// LoginState is how a scan's login to a BMC went. It is the type of the event that records it.
-type LoginState string
-
-// The states. A login stays LoginTried if its answer never came.
-const (
-	LoginTried    LoginState = "discovery.login_tried"
-	LoginAccepted LoginState = "discovery.login_accepted"
-	LoginRefused  LoginState = "discovery.login_refused"
-)
-
-// NoteScanLogin records a login, so that later scans and other executors know of it.
-func (s *Store) NoteScanLogin(ctx context.Context, bmc, credentialID string, state LoginState) error {
-	return s.inTx(ctx, func(t *tx) error {
-		t.emit(&v1.Event{
-			Type: string(state), ResourceId: bmc, Message: "credential " + credentialID,
-			Snapshot: &v1.Event_Credential{Credential: &v1.Credential{CredentialId: credentialID}},
-		})
-		return nil
-	})
-}
-
-// ScanLogins returns how the last login with each credential went at a BMC, since some time. It leaves out
-// a credential that has been saved again, which may have another password.
-func (s *Store) ScanLogins(ctx context.Context, bmc string, since time.Time) (map[string]LoginState, error) {
-	if err := s.Relay(ctx); err != nil {
-		return nil, err
-	}
-	last := map[string]Event{}
-	err := s.eachDiscoveryEvent(ctx, bmc, func(event Event) {
-		if event.GetTs().AsTime().After(since) {
-			last[event.GetCredential().GetCredentialId()] = event
-		}
-	})
-	if err != nil {
-		return nil, err
-	}
-	states := map[string]LoginState{}
-	for id, login := range last {
-		changes, err := s.History(ctx, "credential", id, login.Seq)
-		if err != nil {
-			return nil, err
-		}
-		if len(changes) == 0 {
-			states[id] = LoginState(login.GetType())
-		}
-	}
-	return states, nil
-}
-
-func (s *Store) eachDiscoveryEvent(ctx context.Context, id string, visit func(Event)) error {
-	var after int64
-	for {
-		history, err := s.History(ctx, "discovery", id, after)
-		if err != nil {
-			return err
-		}
-		for _, event := range history {
-			visit(event)
-			after = event.Seq
-		}
-		if !MayHaveMore(history) {
-			return nil
-		}
-	}
 }

@@ -14,7 +14,8 @@ import (
 // open returns a resource with its secrets, from its table's column "sealed".
 func (t table[T]) open(ctx context.Context, conn db.DBTX, box *secrets.Box, id string) (item T, err error) {
 	var sealed []byte
-	if err := conn.QueryRow(ctx, "SELECT sealed FROM "+t.from+" WHERE "+t.key+" = $1", id).Scan(&sealed); err != nil {
+	sql := "SELECT sealed FROM " + t.from + " WHERE " + t.key + " = $1"
+	if err := conn.QueryRow(ctx, sql, id).Scan(&sealed); err != nil {
 		return item, orNotFound(err, t.noun, id)
 	}
 	record, err := box.Open(t.noun+"/"+id, sealed)
@@ -33,31 +34,49 @@ func (t table[T]) seal(ctx context.Context, tx *tx, box *secrets.Box, id string,
 	return box.Seal(t.noun+"/"+id, tx.encode(item)), changed
 }
 
+// sealedTable is a table with a column "sealed". Each secret is sealed under the name prefix + its key.
+type sealedTable struct{ prefix, from, key string }
+
+var sealedTables = []sealedTable{
+	{prefix: "", from: "site_secrets", key: "name"},
+	{prefix: "credential/", from: credentials.from, key: credentials.key},
+	{prefix: "cluster/", from: clusters.from, key: clusters.key},
+	{prefix: "webhook/", from: webhooks.from, key: webhooks.key},
+}
+
 // Reseal encrypts every secret with the box's first key, and returns how many there are.
 func (s *Store) Reseal(ctx context.Context) (count int, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
 		count = 0
-		for _, kind := range []struct{ prefix, from, key string }{
-			{"", "site_secrets", "name"}, {"credential/", credentials.from, credentials.key},
-			{"cluster/", clusters.from, clusters.key}, {"webhook/", webhooks.from, webhooks.key},
-		} {
-			rows, err := t.Query(ctx, "SELECT "+kind.key+", sealed FROM "+kind.from+" ORDER BY 1 FOR NO KEY UPDATE")
+		for _, kind := range sealedTables {
+			resealed, err := t.reseal(ctx, s.box, kind)
 			if err != nil {
 				return err
 			}
-			var id string
-			var sealed []byte
-			_, err = pgx.ForEachRow(rows, []any{&id, &sealed}, func() error {
-				secret, err := s.box.Open(kind.prefix+id, sealed)
-				t.held.Queue("UPDATE "+kind.from+" SET sealed = $1 WHERE "+kind.key+" = $2", s.box.Seal(kind.prefix+id, secret), id)
-				count++
-				return err
-			})
-			if err != nil {
-				return err
-			}
+			count += resealed
 		}
 		t.emit(&v1.Event{Type: "site.secrets_resealed", Message: fmt.Sprint(count, " secrets")})
+		return nil
+	})
+	return count, err
+}
+
+func (t *tx) reseal(ctx context.Context, box *secrets.Box, kind sealedTable) (count int, err error) {
+	rows, err := t.Query(ctx, "SELECT "+kind.key+", sealed FROM "+kind.from+" ORDER BY 1 FOR NO KEY UPDATE")
+	if err != nil {
+		return 0, err
+	}
+	update := "UPDATE " + kind.from + " SET sealed = $1 WHERE " + kind.key + " = $2"
+	var id string
+	var sealed []byte
+	_, err = pgx.ForEachRow(rows, []any{&id, &sealed}, func() error {
+		name := kind.prefix + id
+		secret, err := box.Open(name, sealed)
+		if err != nil {
+			return err
+		}
+		t.unsent.Queue(update, box.Seal(name, secret), id)
+		count++
 		return nil
 	})
 	return count, err

@@ -15,28 +15,45 @@ import (
 func (s *Store) Seed(ctx context.Context) (authority *secrets.Authority, err error) {
 	err = s.inTx(ctx, func(t *tx) error {
 		// This also locks the authority's row, so replicas that start together take turns.
-		if authority, err = t.ensureAuthority(ctx, s.box); err != nil {
+		authority, err = t.ensureAuthority(ctx, s.box)
+		if err != nil {
 			return err
 		}
 		for _, plan := range lifecycle.DefaultPlans() {
-			if err := t.createPlan(ctx, plan); err != nil && fault.KindOf(err) != fault.AlreadyExists {
+			err := t.createPlan(ctx, plan)
+			if err != nil && fault.KindOf(err) != fault.AlreadyExists {
 				return err
 			}
 		}
-		if _, err := credentials.get(ctx, t, providers.OwnCredential); fault.KindOf(err) != fault.NotFound {
-			return err
-		}
-		own := &v1.Credential{CredentialId: providers.OwnCredential, Username: "metalrun"}
-		if own.PrivateKey, err = secrets.NewSSHKey(); err != nil {
-			return err
-		}
-		if own.PublicKey, err = secrets.SSHPublicKey(own.GetPrivateKey()); err != nil {
-			return err
-		}
-		t.putCredential(ctx, s.box, own)
-		return nil
+		return t.ensureOwnCredential(ctx, s.box)
 	})
 	return authority, err
+}
+
+// ensureOwnCredential makes metalrun's own SSH key, unless it has one.
+func (t *tx) ensureOwnCredential(ctx context.Context, box *secrets.Box) error {
+	_, err := credentials.get(ctx, t, providers.OwnCredential)
+	if err == nil {
+		return nil
+	}
+	if fault.KindOf(err) != fault.NotFound {
+		return err
+	}
+	privateKey, err := secrets.NewSSHKey()
+	if err != nil {
+		return err
+	}
+	publicKey, err := secrets.SSHPublicKey(privateKey)
+	if err != nil {
+		return err
+	}
+	t.putCredential(ctx, box, &v1.Credential{
+		CredentialId: providers.OwnCredential,
+		Username:     "metalrun",
+		PrivateKey:   privateKey,
+		PublicKey:    publicKey,
+	})
+	return nil
 }
 
 func (t *tx) ensureAuthority(ctx context.Context, box *secrets.Box) (*secrets.Authority, error) {

@@ -3,10 +3,7 @@ package store
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
-
-	"google.golang.org/protobuf/proto"
 
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -35,11 +32,12 @@ type Notes struct {
 // StartStep marks the run's next step as running, unless it already is.
 func (s *Store) StartStep(ctx context.Context, claim *Claim) (*Work, error) {
 	return s.fenced(ctx, claim, Notes{}, func(r *lockedRun) {
-		if lifecycle.StartStep(r.run, r.now) {
+		started := lifecycle.StartStep(r.run, r.now)
+		if started {
 			lifecycle.BeforeStep(r.machine.GetStatus(), r.plan.GetSteps()[lifecycle.NextStep(r.run)])
-			r.changed("run.step_started", "step "+r.run.GetCurrentStep()+" started")
+			r.emitChange("run.step_started", "step "+r.run.GetCurrentStep()+" started")
 		} else if claim.writes == 1 {
-			r.changed("run.resumed", "step "+r.run.GetCurrentStep()+" resumed after a takeover")
+			r.emitChange("run.resumed", "step "+r.run.GetCurrentStep()+" resumed after a takeover")
 		}
 	})
 }
@@ -63,7 +61,7 @@ func (s *Store) KeepNode(ctx context.Context, claim *Claim, notes Notes, kept *v
 func (s *Store) RetryStep(ctx context.Context, claim *Claim, notes Notes, cause string) (*Work, error) {
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.RetryStep(r.run, cause)
-		r.changed("run.step_retrying", "step "+step+" failed and will be retried: "+cause)
+		r.emitChange("run.step_retrying", "step "+step+" failed and will be retried: "+cause)
 	})
 }
 
@@ -79,9 +77,9 @@ func (s *Store) FinishStep(ctx context.Context, claim *Claim, notes Notes, resul
 			r.pinNewOS(ctx, r.run.GetMachineId(), result.OS.GetSshHostKey())
 		}
 		if lifecycle.Active(r.run) {
-			r.changed("run.step_succeeded", "step "+step+" succeeded")
+			r.emitChange("run.step_succeeded", "step "+step+" succeeded")
 		} else {
-			r.changed("run.succeeded", "step "+step+" succeeded, and with it the run")
+			r.emitChange("run.succeeded", "step "+step+" succeeded, and with it the run")
 		}
 	})
 }
@@ -91,7 +89,7 @@ func (s *Store) FailRun(ctx context.Context, claim *Claim, notes Notes, cause st
 	notes.Checkpoints = map[string]string{}
 	return s.endAttempt(ctx, claim, notes, func(r *lockedRun, step string) {
 		lifecycle.Fail(r.run, r.machine, cause, r.now)
-		r.changed("run.failed", "step "+step+" failed: "+cause)
+		r.emitChange("run.failed", "step "+step+" failed: "+cause)
 	})
 }
 
@@ -120,7 +118,8 @@ func (s *Store) endAttempt(ctx context.Context, claim *Claim, notes Notes, chang
 func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change func(*lockedRun)) (*Work, error) {
 	claim.writes++
 	r, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
-		if !lifecycle.Active(r.run) || r.row.Writes == claim.writes {
+		alreadyApplied := r.row.Writes == claim.writes
+		if !lifecycle.Active(r.run) || alreadyApplied {
 			return nil
 		}
 		r.row.Writes = claim.writes
@@ -136,13 +135,25 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 		return nil, err
 	}
 
-	work := &Work{Run: r.run, Plan: r.plan, Machine: &v1.Machine{}, LogFull: r.row.LogBytes > MaxLogBytes}
-	if err := errors.Join(proto.Unmarshal(r.row.Snapshot, work.Machine), json.Unmarshal(r.row.Checkpoints, &work.Checkpoints)); err != nil {
+	work, err := r.work()
+	if err != nil {
 		return nil, fmt.Errorf("read the queued state of run %s: %w", claim.RunID, err)
 	}
-	work.Machine.Status = r.machine.GetStatus()
 	if r.run.GetPhase() == v1.Run_CANCELED {
 		return work, ErrCanceled
+	}
+	return work, nil
+}
+
+func (r *lockedRun) work() (*Work, error) {
+	machine, err := decode[*v1.Machine](r.row.Snapshot)
+	if err != nil {
+		return nil, err
+	}
+	machine.Status = r.machine.GetStatus()
+	work := &Work{Run: r.run, Plan: r.plan, Machine: machine, LogFull: r.row.LogBytes > MaxLogBytes}
+	if err := json.Unmarshal(r.row.Checkpoints, &work.Checkpoints); err != nil {
+		return nil, err
 	}
 	return work, nil
 }
@@ -151,13 +162,14 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 func (s *Store) underClaim(ctx context.Context, claim *Claim, work func(*lockedRun) error) (r *lockedRun, err error) {
 	err = Persist(ctx, func() error {
 		return s.runWrites.do(ctx, claim.RunID, claim, func(_ context.Context, t *tx, row db.ReadRunStatesRow) (err error) {
-			if r, err = t.openRun(row, claim); err != nil {
+			r, err = t.openRun(row, claim)
+			if err != nil {
 				return err
 			}
 			return work(r)
 		})
 	})
-	if sqlState(err) == "MR001" {
+	if sqlState(err) == stateClaimLost {
 		err = ErrFenced
 	}
 	return r, err

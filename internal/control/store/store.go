@@ -42,9 +42,9 @@ type Store struct {
 	emitted    chan struct{}
 	quotas     Quotas
 
-	machineEdits group[string, db.ReadMachinesRow]
-	runStarts    group[*v1.StartRunRequest, db.ReadForStartRow]
-	runWrites    group[*Claim, db.ReadRunStatesRow]
+	machineEdits *txGroup[string, db.ReadMachinesRow]
+	runStarts    *txGroup[*v1.StartRunRequest, db.ReadForStartRow]
+	runWrites    *txGroup[*Claim, db.ReadRunStatesRow]
 }
 
 // Open returns a store. It connects on first use; call Migrate before any other method.
@@ -65,20 +65,31 @@ func Open(config Config) (*Store, error) {
 		pooled.AfterConnect = preferIndexes
 	}
 	urgent := pooled.Copy()
-	pooled.MaxConns, urgent.MaxConns = int32(config.PoolSize), 3
+	urgent.MaxConns = 3
+	pooled.MaxConns = int32(config.PoolSize)
 
-	s := &Store{direct: direct.ConnConfig, box: config.Box, quotas: config.TenantQuotas, emitted: make(chan struct{}, 1)}
-	if s.pool, err = pgxpool.NewWithConfig(context.Background(), pooled); err != nil {
+	pool, err := pgxpool.NewWithConfig(context.Background(), pooled)
+	if err != nil {
 		return nil, err
 	}
-	if s.urgentPool, err = pgxpool.NewWithConfig(context.Background(), urgent); err != nil {
-		s.pool.Close()
+	urgentPool, err := pgxpool.NewWithConfig(context.Background(), urgent)
+	if err != nil {
+		pool.Close()
 		return nil, err
 	}
-	s.q, s.urgent = db.New(s.pool), db.New(s.urgentPool)
-	s.machineEdits.store, s.machineEdits.lock = s, (*tx).lockMachines
-	s.runStarts.store, s.runStarts.lock = s, (*tx).lockForStart
-	s.runWrites.store, s.runWrites.lock = s, (*tx).lockClaimed
+	s := &Store{
+		pool:       pool,
+		q:          db.New(pool),
+		urgentPool: urgentPool,
+		urgent:     db.New(urgentPool),
+		direct:     direct.ConnConfig,
+		box:        config.Box,
+		emitted:    make(chan struct{}, 1),
+		quotas:     config.TenantQuotas,
+	}
+	s.machineEdits = newTxGroup(s, (*tx).lockMachines)
+	s.runStarts = newTxGroup(s, (*tx).lockForStart)
+	s.runWrites = newTxGroup(s, (*tx).lockClaimed)
 	return s, nil
 }
 
@@ -138,5 +149,13 @@ func (s *Store) Health(ctx context.Context) (Health, error) {
 		return Health{}, err
 	}
 	queue, err := s.q.QueueGauges(ctx)
-	return Health{settings.Version, settings.Durable, queue.Executors, time.Duration(queue.OldestSeconds * float64(time.Second))}, err
+	if err != nil {
+		return Health{}, err
+	}
+	return Health{
+		Version:       settings.Version,
+		Durable:       settings.Durable,
+		Executors:     queue.Executors,
+		OldestWaiting: time.Duration(queue.OldestSeconds * float64(time.Second)),
+	}, nil
 }

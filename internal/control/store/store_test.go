@@ -45,13 +45,15 @@ func TestARefusalLeavesNothingInASharedTransaction(t *testing.T) {
 		t.emit(&v1.Event{Type: "half.done"})
 		return fault.FailedPrecondition.Errorf("refused")
 	})
-	if read := readLog(t.Context(), t, s); fault.KindOf(err) != fault.FailedPrecondition || len(read) > 0 {
+	read := readLog(t.Context(), t, s)
+	if fault.KindOf(err) != fault.FailedPrecondition || len(read) > 0 {
 		t.Errorf("it gave %v, and left %v", err, read)
 	}
 }
 
 func TestACommitWhoseFateIsUnknownIsNotRepeated(t *testing.T) {
-	s, calls := newStore(t), 0
+	s := newStore(t)
+	calls := 0
 	err := s.machineEdits.do(t.Context(), "m", "m", func(ctx context.Context, t *tx, _ db.ReadMachinesRow) error {
 		calls++
 		// This is held back, and sent with the commit.

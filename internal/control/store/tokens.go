@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"maps"
@@ -15,8 +14,14 @@ import (
 )
 
 var tokens = table[*v1.Token]{
-	noun: "token", from: "tokens", key: "token_id", newestFirst: true,
-	fields: withFields(textFields("token_id", "name", "role", "customer_id"), filter.Schema{"expires_at": timeField("expires_at"), "revoked_at": timeField("revoked_at")}),
+	noun:        "token",
+	from:        "tokens",
+	key:         "token_id",
+	newestFirst: true,
+	fields: withFields(textFields("token_id", "name", "role", "customer_id"), filter.Schema{
+		"expires_at": timeField("expires_at"),
+		"revoked_at": timeField("revoked_at"),
+	}),
 }
 
 // Tokens returns a page of API tokens.
@@ -28,12 +33,21 @@ func (s *Store) Tokens(ctx context.Context, query Query) (Page[*v1.Token], error
 func (s *Store) CreateToken(ctx context.Context, token *v1.Token, secret string) error {
 	return s.inTx(ctx, func(t *tx) error {
 		now, err := t.Now(ctx)
-		token.TokenId, token.CreatedAt = newID("token", now), timestamppb.New(now)
+		if err != nil {
+			return err
+		}
+		token.TokenId = newID("token", now)
+		token.CreatedAt = timestamppb.New(now)
 		t.emit(&v1.Event{Type: "token.created", ResourceId: token.GetTokenId(), Snapshot: &v1.Event_Token{Token: token}})
-		return cmp.Or(err, t.InsertToken(ctx, db.InsertTokenParams{
-			TokenID: token.GetTokenId(), Record: t.encode(token), SecretHash: hashToken(secret), Name: token.GetName(), Role: token.GetRole(),
-			CustomerID: token.GetCustomerId(), ExpiresAt: token.GetExpiresAt().AsTime(),
-		}))
+		return t.InsertToken(ctx, db.InsertTokenParams{
+			TokenID:    token.GetTokenId(),
+			Record:     t.encode(token),
+			SecretHash: hashToken(secret),
+			Name:       token.GetName(),
+			Role:       token.GetRole(),
+			CustomerID: token.GetCustomerId(),
+			ExpiresAt:  token.GetExpiresAt().AsTime(),
+		})
 	})
 }
 
@@ -44,11 +58,20 @@ func (s *Store) RevokeToken(ctx context.Context, id string) (token *v1.Token, er
 		if err != nil {
 			return orNotFound(err, "token", id)
 		}
-		if token, err = decode[*v1.Token](row.Record); err != nil || token.GetRevokedAt() != nil {
+		token, err = decode[*v1.Token](row.Record)
+		if err != nil {
 			return err
 		}
+		if token.GetRevokedAt() != nil {
+			return nil
+		}
 		token.RevokedAt = timestamppb.New(row.Now)
-		t.emit(&v1.Event{Type: "token.revoked", ResourceId: id, ChangedFields: []string{"revoked_at"}, Snapshot: &v1.Event_Token{Token: token}})
+		t.emit(&v1.Event{
+			Type:          "token.revoked",
+			ResourceId:    id,
+			ChangedFields: []string{"revoked_at"},
+			Snapshot:      &v1.Event_Token{Token: token},
+		})
 		return t.RevokeToken(ctx, t.encode(token), id)
 	})
 	return token, err
@@ -65,26 +88,38 @@ func (s *Store) RevokeJWT(ctx context.Context, id string, expires *timestamppb.T
 // Grants returns the API tokens that are good, by the SHA-256 of their secrets, and the ids of revoked JWTs.
 func (s *Store) Grants(ctx context.Context) (valid map[[sha256.Size]byte]*v1.Token, revoked []string, err error) {
 	rows, err := s.urgent.ValidTokens(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
 	valid = map[[sha256.Size]byte]*v1.Token{}
-	for i := 0; err == nil && i < len(rows); i++ {
-		valid[[sha256.Size]byte(rows[i].SecretHash)], err = decode[*v1.Token](rows[i].Record)
+	for _, row := range rows {
+		token, err := decode[*v1.Token](row.Record)
+		if err != nil {
+			return nil, nil, err
+		}
+		valid[[sha256.Size]byte(row.SecretHash)] = token
 	}
-	if err == nil {
-		revoked, err = s.urgent.RevokedJWTs(ctx)
+	revoked, err = s.urgent.RevokedJWTs(ctx)
+	if err != nil {
+		return nil, nil, err
 	}
-	return valid, revoked, err
+	return valid, revoked, nil
 }
 
 // AddCalls adds to the callers' counts of calls, and returns the totals of all replicas.
 func (s *Store) AddCalls(ctx context.Context, calls map[string]int64) (map[string]int64, error) {
 	callers := slices.Sorted(maps.Keys(calls)) // one lock order for all replicas
-	counts, totals := make([]int64, len(callers)), map[string]int64{}
+	counts := make([]int64, len(callers))
 	for i, caller := range callers {
 		counts[i] = calls[caller]
 	}
 	rows, err := s.urgent.AddCalls(ctx, callers, counts)
+	if err != nil {
+		return nil, err
+	}
+	totals := map[string]int64{}
 	for _, row := range rows {
 		totals[row.Caller] = row.Total
 	}
-	return totals, err
+	return totals, nil
 }

@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync/atomic"
@@ -22,8 +21,9 @@ import (
 type tx struct {
 	*db.Queries
 	conn *pgxpool.Conn
-	held *pgx.Batch
-	rows rows
+	// unsent has the statements that are held back.
+	unsent *pgx.Batch
+	rows   rows
 	// writes counts the statements and events so far.
 	writes int
 	// actor and traceparent go into each event.
@@ -45,10 +45,11 @@ var createdFirst = []string{"machines_pkey", "plans_pkey", "scans_request_id_key
 
 // inTx runs work in a transaction, and again if it loses a race that a second try settles.
 func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
+	const maxTries = 5
 	for try := 1; ; try++ {
 		err := s.tryTx(ctx, "0", work)
-		deadlock, created := sqlState(err) == "40P01", slices.Contains(createdFirst, violated(err))
-		if try == 5 || (!deadlock && !created) {
+		lostRace := sqlState(err) == stateDeadlock || slices.Contains(createdFirst, violatedConstraint(err))
+		if !lostRace || try == maxTries {
 			return err
 		}
 	}
@@ -59,14 +60,16 @@ func (s *Store) inTx(ctx context.Context, work func(*tx) error) error {
 const settings = `SELECT set_config('idle_in_transaction_session_timeout', '5s', true), set_config('lock_timeout', $1, true),
 	set_config('plan_cache_mode', 'force_generic_plan', true)`
 
+// tryTx runs work in one transaction, and after the commit marks the machines whose identities it has changed.
 func (s *Store) tryTx(ctx context.Context, lockTimeout string, work func(*tx) error) error {
-	t := &tx{held: &pgx.Batch{}, plans: map[string]*v1.Plan{}, saved: map[string]bool{}}
+	t := &tx{unsent: &pgx.Batch{}, plans: map[string]*v1.Plan{}, saved: map[string]bool{}}
 	t.reidentified.machines = map[string]*v1.Machine{}
 	if err := s.runTx(ctx, t, lockTimeout, work); err != nil {
 		return err
 	}
 	if len(t.reidentified.machines) > 0 {
-		_ = s.markAround(WithActor(ctx, "reconciler"), t.reidentified) // the work is done, and MarkConflicts will catch up
+		// If this fails, the work is done all the same, and MarkConflicts will catch up.
+		_ = s.markAround(WithActor(ctx, "reconciler"), t.reidentified)
 	}
 	return nil
 }
@@ -78,15 +81,16 @@ func (s *Store) runTx(ctx context.Context, t *tx, lockTimeout string, work func(
 	}
 	defer conn.Release() // closes a connection that is still in a transaction
 
-	t.conn, t.Queries, t.facts = conn, db.New(t), newFacts(t)
+	t.conn = conn
+	t.Queries = db.New(t)
+	t.facts = newFacts(t)
 	t.actAs(ctx)
-	t.held.Queue("BEGIN")
-	t.held.Queue(settings, lockTimeout)
+	t.unsent.Queue("BEGIN")
+	t.unsent.Queue(settings, lockTimeout)
 
-	if err = work(t); err == nil {
-		err = t.commit(ctx)
-	}
-	if err != nil && conn.Conn().PgConn().TxStatus() != 'I' {
+	err = t.runAndCommit(ctx, work)
+	const idle = 'I' // in no transaction
+	if err != nil && conn.Conn().PgConn().TxStatus() != idle {
 		_, _ = conn.Exec(ctx, "ROLLBACK")
 	}
 	if len(t.rows.events.Types) > 0 {
@@ -100,26 +104,33 @@ func (s *Store) runTx(ctx context.Context, t *tx, lockTimeout string, work func(
 
 // actAs credits the events from here on to a context's caller and trace.
 func (t *tx) actAs(ctx context.Context) {
-	t.actor, t.traceparent = actorOf(ctx), tracing.Parent(ctx)
+	t.actor = actorOf(ctx)
+	t.traceparent = tracing.Parent(ctx)
 	t.meter, _ = ctx.Value(meterKey{}).(*atomic.Int64)
 }
 
-func (t *tx) commit(ctx context.Context) error {
-	if t.hold(t.rows.write(ctx, t.Queries)); t.err != nil {
+func (t *tx) runAndCommit(ctx context.Context, work func(*tx) error) error {
+	if err := work(t); err != nil {
+		return err
+	}
+	t.deferErr(t.rows.write(ctx, t.Queries))
+	if t.err != nil {
 		return t.err
 	}
-	t.held.Queue("COMMIT")
-	return t.conn.SendBatch(ctx, t.held).Close()
+	t.unsent.Queue("COMMIT")
+	return t.conn.SendBatch(ctx, t.unsent).Close()
 }
 
-// hold takes the result of a call that only prepares a write, and leaves any error for the commit.
-func (t *tx) hold(err error) {
-	t.err = cmp.Or(t.err, err)
+// deferErr takes the result of a call that only prepares a write, and leaves the first error for the commit.
+func (t *tx) deferErr(err error) {
+	if t.err == nil {
+		t.err = err
+	}
 }
 
 func (t *tx) encode(message proto.Message) []byte {
 	record, err := proto.MarshalOptions{Deterministic: true}.MarshalAppend([]byte{}, message)
-	t.hold(err)
+	t.deferErr(err)
 	return record
 }
 
@@ -129,7 +140,8 @@ func (t *tx) emit(event *v1.Event) { t.emitBoot(event, false) }
 // emitBoot adds an event, and says whether its change altered the boot tables.
 func (t *tx) emitBoot(event *v1.Event, boot bool) {
 	t.writes++
-	event.Actor, event.Traceparent = t.actor, t.traceparent
+	event.Actor = t.actor
+	event.Traceparent = t.traceparent
 	e := &t.rows.events
 	add(&e.Types, event.GetType())
 	add(&e.ResourceIds, event.GetResourceId())
@@ -148,7 +160,7 @@ func (t *tx) emitBoot(event *v1.Event, boot bool) {
 // Exec holds a statement back. It never fails.
 func (t *tx) Exec(_ context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
 	t.writes++
-	t.held.Queue(sql, args...)
+	t.unsent.Queue(sql, args...)
 	return pgconn.CommandTag{}, nil
 }
 
@@ -174,8 +186,8 @@ func (t *tx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 // send leaves the results at those of the last statement.
 func (t *tx) send(ctx context.Context, sql string, args []any) (pgx.BatchResults, error) {
-	batch := t.held
-	t.held = &pgx.Batch{}
+	batch := t.unsent
+	t.unsent = &pgx.Batch{}
 	batch.Queue(sql, args...)
 	results := t.conn.SendBatch(ctx, batch)
 	for range batch.Len() - 1 {
@@ -206,5 +218,10 @@ func (r batchRow) Scan(into ...any) error {
 	if r.err != nil {
 		return r.err
 	}
-	return cmp.Or(r.results.QueryRow().Scan(into...), r.results.Close())
+	scanErr := r.results.QueryRow().Scan(into...)
+	closeErr := r.results.Close() // in any case, or the connection stays busy
+	if scanErr != nil {
+		return scanErr
+	}
+	return closeErr
 }

@@ -12,7 +12,8 @@ import (
 // UpgradeMachines gives the machines that format 1 stored what a migration in SQL cannot work out: their
 // identities, and which labels are their tenant's. Such a machine is known by having no identity.
 func (s *Store) UpgradeMachines(ctx context.Context) error {
-	for after := ""; ; {
+	after := ""
+	for {
 		ids, err := s.q.MachinesWithNoIdentity(ctx, after, 500)
 		if err != nil {
 			return err
@@ -23,7 +24,8 @@ func (s *Store) UpgradeMachines(ctx context.Context) error {
 		if len(ids) == 0 {
 			return s.MarkConflicts(ctx)
 		}
-		if err := s.inTx(ctx, func(t *tx) error { return t.upgradeMachines(ctx, ids) }); err != nil {
+		err = s.inTx(ctx, func(t *tx) error { return t.upgradeMachines(ctx, ids) })
+		if err != nil {
 			return err
 		}
 		after = ids[len(ids)-1]
@@ -35,10 +37,11 @@ func (t *tx) upgradeMachines(ctx context.Context, ids []string) error {
 	if err != nil {
 		return err
 	}
-	return t.editEach(ctx, rows, func(machine *v1.Machine, _ time.Time) error {
+	upgrade := func(machine *v1.Machine, _ time.Time) error {
 		t.writeIdentities(machine, true)
 		return t.recallTenantLabels(ctx, machine)
-	}, func(*v1.Machine) {})
+	}
+	return t.editEach(ctx, rows, upgrade, func(*v1.Machine) {})
 }
 
 // recallTenantLabels goes by the events that are still kept, and knows only the writers that had API tokens.

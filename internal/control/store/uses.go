@@ -25,7 +25,8 @@ func (u *uses) add(noun string, ids ...string) {
 }
 
 func machineUses(machine *v1.Machine) uses {
-	spec, refs := machine.GetSpec(), uses{}
+	spec := machine.GetSpec()
+	refs := uses{}
 	refs.add("image", spec.GetImage())
 	refs.add("cluster", spec.GetTargetClusterRef())
 	refs.add("credential", spec.GetBmcCredentialRef(), spec.GetSshCredentialRef())
@@ -47,7 +48,8 @@ func planUses(plan *v1.Plan) uses {
 // planClusters returns the clusters that a plan's steps name.
 func planClusters(plan *v1.Plan) (ids []string) {
 	for _, step := range plan.GetSteps() {
-		if id := cmp.Or(step.GetDrain().GetClusterRef(), step.GetJoin().GetClusterRef(), step.GetVerify().GetClusterRef()); id != "" {
+		id := cmp.Or(step.GetDrain().GetClusterRef(), step.GetJoin().GetClusterRef(), step.GetVerify().GetClusterRef())
+		if id != "" {
 			ids = append(ids, id)
 		}
 	}
@@ -61,18 +63,20 @@ func deleteUnused[T proto.Message](ctx context.Context, s *Store, from table[T],
 			return err
 		}
 		user, err := t.findUser(ctx, Ref{from.noun, id}, ignorePlans)
-		switch {
-		case errors.Is(err, pgx.ErrNoRows):
+		if errors.Is(err, pgx.ErrNoRows) {
 			return nil
-		case err != nil:
+		}
+		if err != nil {
 			return err
-		case strings.HasPrefix(user, "plan "):
+		}
+		if strings.HasPrefix(user, "plan ") {
 			user += "; set force to delete it all the same"
 		}
 		return fault.FailedPrecondition.Errorf("%s %s is in use by %s", from.noun, id, user)
 	})
 }
 
+// findUser names something that refers to a resource. Its error is pgx.ErrNoRows if nothing does.
 func (t *tx) findUser(ctx context.Context, ref Ref, ignorePlans bool) (string, error) {
 	if ref.Noun == "image" {
 		records, err := t.UnfinishedRollouts(ctx)
