@@ -16,20 +16,75 @@ const MaxBacklog = 20_000
 const maxBacklogBytes = 16 << 20
 
 // ErrTooSlow ends a reader whose backlog is full. The events are still in the log.
-var ErrTooSlow = fault.ResourceExhausted.Errorf("this stream fell %d events behind; call again with the last cursor that it delivered", MaxBacklog)
+var ErrTooSlow = fault.ResourceExhausted.Errorf(
+	"this stream fell %d events behind; call again with the last cursor that it delivered", MaxBacklog)
 
 // errDropped sends a reader back to the database. Large events may be another's doing, so they end no stream.
 var errDropped = errors.New("events were dropped from memory")
 
-// backlog holds events between a writer that must not wait and one reader.
-type backlog struct {
-	ready loop.Signal
-
-	mu     sync.Mutex
+// buffer holds events up to those limits, and past them only the reason why it has none. Its owner locks it.
+type buffer struct {
 	events []store.Event
 	bytes  int
 	// lost says why events are missing since the last take.
 	lost error
+}
+
+func (b *buffer) add(event store.Event) {
+	b.bytes += event.Size
+	switch {
+	case b.lost != nil:
+	case len(b.events) == MaxBacklog:
+		b.discard(ErrTooSlow)
+	case b.bytes > maxBacklogBytes:
+		b.discard(errDropped)
+	default:
+		b.events = append(b.events, event)
+	}
+}
+
+func (b *buffer) discard(why error) {
+	b.events = nil
+	b.lost = why
+}
+
+func (b *buffer) take() (taken []store.Event, lost error) {
+	old := *b
+	*b = buffer{}
+	return old.events, old.lost
+}
+
+// inbox holds events between the feed, which must not wait, and a lane.
+type inbox struct {
+	ready loop.Signal
+
+	mu     sync.Mutex
+	buffer buffer
+}
+
+func newInbox() *inbox { return &inbox{ready: loop.NewSignal()} }
+
+func (in *inbox) add(event store.Event) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.buffer.add(event)
+	in.ready.Raise()
+}
+
+// take empties the inbox, and reports whether events have been lost since the last take.
+func (in *inbox) take() (taken []store.Event, overflowed bool) {
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	taken, lost := in.buffer.take()
+	return taken, lost != nil
+}
+
+// backlog holds the events that one stream wants, between a lane, which must not wait, and that stream.
+type backlog struct {
+	ready loop.Signal
+
+	mu     sync.Mutex
+	buffer buffer
 	// passed is a seq up to which the reader has taken all that it wants.
 	passed int64
 }
@@ -39,16 +94,7 @@ func newBacklog() *backlog { return &backlog{ready: loop.NewSignal()} }
 func (b *backlog) add(event store.Event) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.bytes += event.Size
-	switch {
-	case b.lost != nil:
-	case len(b.events) == MaxBacklog:
-		b.events, b.lost = nil, ErrTooSlow
-	case b.bytes > maxBacklogBytes:
-		b.events, b.lost = nil, errDropped
-	default:
-		b.events = append(b.events, event)
-	}
+	b.buffer.add(event)
 	b.ready.Raise()
 }
 
@@ -56,7 +102,7 @@ func (b *backlog) add(event store.Event) {
 func (b *backlog) pass(seq int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if len(b.events) == 0 && b.lost == nil {
+	if len(b.buffer.events) == 0 && b.buffer.lost == nil {
 		b.passed = seq
 	}
 }
@@ -65,14 +111,13 @@ func (b *backlog) pass(seq int64) {
 func (b *backlog) drop() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.events, b.lost = nil, errDropped
+	b.buffer.discard(errDropped)
 	b.ready.Raise()
 }
 
 func (b *backlog) take() (taken []store.Event, passed int64, lost error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	taken, lost = b.events, b.lost
-	b.events, b.bytes, b.lost = nil, 0, nil
+	taken, lost = b.buffer.take()
 	return taken, b.passed, lost
 }

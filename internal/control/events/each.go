@@ -12,7 +12,10 @@ import (
 
 // Each keeps one loop of work going for each resource of a kind, such as "cluster", until ctx ends. A loop
 // starts afresh when its resource is saved, and ends when that is deleted. The others are not disturbed.
-func (f *Feed) Each(ctx context.Context, log *slog.Logger, kind string, list func(context.Context) ([]string, error), work func(ctx context.Context, id string) error) {
+func (f *Feed) Each(
+	ctx context.Context, log *slog.Logger, kind string,
+	list func(context.Context) ([]string, error), work func(ctx context.Context, id string) error,
+) {
 	var mu sync.Mutex
 	saved := map[string]bool{}
 	changed, stop := f.Signal(func(event store.Event) bool {
@@ -32,7 +35,8 @@ func (f *Feed) Each(ctx context.Context, log *slog.Logger, kind string, list fun
 			end()
 		}
 	}()
-	loop.Loop{Name: kind + "s", Every: time.Minute, Wake: changed}.Run(ctx, log, func(ctx context.Context) error {
+	supervisor := loop.Loop{Name: kind + "s", Every: time.Minute, Wake: changed}
+	supervisor.Run(ctx, log, func(ctx context.Context) error {
 		mu.Lock()
 		restart := saved
 		saved = map[string]bool{}
@@ -48,17 +52,25 @@ func (f *Feed) Each(ctx context.Context, log *slog.Logger, kind string, list fun
 			ids, err = list(ctx)
 			return err
 		})
+		// Those that were listed before a failure are started too.
 		for _, id := range ids {
-			if running[id] != nil {
-				continue
+			if running[id] == nil {
+				running[id] = startLoop(ctx, log, kind+" "+id, func(ctx context.Context) error { return work(ctx, id) })
 			}
-			own, cancel := context.WithCancel(ctx)
-			var working sync.WaitGroup
-			working.Go(func() {
-				loop.Loop{Name: kind + " " + id, Every: 2 * time.Second}.Run(own, log, func(ctx context.Context) error { return work(ctx, id) })
-			})
-			running[id] = func() { cancel(); working.Wait() }
 		}
 		return err
 	})
+}
+
+// startLoop repeats work in the background. end stops that, and waits until it has returned.
+func startLoop(ctx context.Context, log *slog.Logger, name string, work func(context.Context) error) (end func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var working sync.WaitGroup
+	working.Go(func() {
+		loop.Loop{Name: name, Every: 2 * time.Second}.Run(ctx, log, work)
+	})
+	return func() {
+		cancel()
+		working.Wait()
+	}
 }

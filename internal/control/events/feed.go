@@ -37,46 +37,67 @@ type tap struct {
 // NewFeed returns a feed that starts at the end of the log.
 func NewFeed(ctx context.Context, s *store.Store, log *slog.Logger) (*Feed, error) {
 	head, err := s.Head(ctx)
-	return &Feed{store: s, log: log, seq: head.Seq, taps: map[*tap]struct{}{}, rewound: make(chan struct{}), lanes: map[store.Caller]*lane{}}, err
+	if err != nil {
+		return nil, err
+	}
+	return &Feed{
+		store:   s,
+		log:     log,
+		seq:     head.Seq,
+		taps:    map[*tap]struct{}{},
+		rewound: make(chan struct{}),
+		lanes:   map[store.Caller]*lane{},
+	}, nil
 }
 
 // Run follows the log until ctx ends.
 func (f *Feed) Run(ctx context.Context) {
+	grown := loop.NewSignal()
+	relay := loop.Loop{Name: "event relay", Every: pollInterval, Wake: f.store.Emitted(), Timeout: 30 * time.Second}
+	listener := loop.Loop{Name: "event listener", Every: time.Second}
+	reader := loop.Loop{Name: "event reader", Every: pollInterval, Wake: grown, Timeout: 10 * time.Second}
+
 	var loops sync.WaitGroup
 	defer loops.Wait()
-	grown := loop.NewSignal()
+	loops.Go(func() { relay.Run(ctx, f.log, f.store.Relay) })
 	loops.Go(func() {
-		loop.Loop{Name: "event relay", Every: pollInterval, Wake: f.store.Emitted(), Timeout: 30 * time.Second}.Run(ctx, f.log, f.store.Relay)
+		listener.Run(ctx, f.log, func(ctx context.Context) error { return f.store.Listen(ctx, grown.Raise) })
 	})
-	loops.Go(func() {
-		loop.Loop{Name: "event listener", Every: time.Second}.Run(ctx, f.log, func(ctx context.Context) error {
-			return f.store.Listen(ctx, grown.Raise)
-		})
-	})
-	loop.Loop{Name: "event reader", Every: pollInterval, Wake: grown, Timeout: 10 * time.Second}.Run(ctx, f.log, func(ctx context.Context) error {
-		read, err := f.store.Tail(ctx, f.position())
-		if store.MayHaveMore(read) {
-			grown.Raise()
-		}
-		if f.publish(read); err == nil && len(read) == 0 {
-			err = f.checkHead(ctx)
-		}
+	reader.Run(ctx, f.log, func(ctx context.Context) error { return f.readNext(ctx, grown) })
+}
+
+// readNext publishes the next batch of the log, and raises grown if more may follow.
+func (f *Feed) readNext(ctx context.Context, grown loop.Signal) error {
+	read, err := f.store.Tail(ctx, f.position())
+	if err != nil {
 		return err
-	})
+	}
+	if len(read) == 0 {
+		return f.checkHead(ctx)
+	}
+	if store.MayHaveMore(read) {
+		grown.Raise()
+	}
+	f.publish(read)
+	return nil
 }
 
 // checkHead notices a database that was restored, or failed over to a standby that was behind. The feed
 // would otherwise be deaf until the log had grown back.
 func (f *Feed) checkHead(ctx context.Context) error {
 	head, err := f.store.Head(ctx)
+	if err != nil {
+		return err
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if err == nil && head.Seq < f.seq {
+	if head.Seq < f.seq {
 		f.log.Warn("the event log has gone back; was the database restored?", "from", f.seq, "to", head.Seq)
 		close(f.rewound)
-		f.seq, f.rewound = head.Seq, make(chan struct{})
+		f.rewound = make(chan struct{})
+		f.seq = head.Seq
 	}
-	return err
+	return nil
 }
 
 func (f *Feed) nextRewind() <-chan struct{} {

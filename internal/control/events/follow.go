@@ -18,7 +18,10 @@ func (f *Feed) Now(ctx context.Context) (int64, error) {
 		return 0, err
 	}
 	head, err := f.store.Head(ctx)
-	return head.Seq, err
+	if err != nil {
+		return 0, err
+	}
+	return head.Seq, nil
 }
 
 // CheckCursor refuses a seq that the log cannot be followed from.
@@ -42,7 +45,8 @@ func (f *Feed) Follow(ctx context.Context, after int64, match func(store.Event) 
 	defer leave()
 	r := &follower{feed: f, lane: own, after: after, match: match, send: send, rewound: f.nextRewind()}
 	for {
-		if err := r.follow(ctx); !errors.Is(err, errDropped) {
+		err := r.follow(ctx)
+		if !errors.Is(err, errDropped) {
 			return err
 		}
 	}
@@ -65,7 +69,8 @@ func (r *follower) follow(ctx context.Context) error {
 		return err
 	}
 	waiting := newBacklog()
-	defer r.lane.join(waiting, r.match)()
+	leave := r.lane.join(waiting, r.match)
+	defer leave()
 	if err := r.catchUp(ctx); err != nil {
 		return err
 	}
@@ -103,7 +108,8 @@ func (r *follower) deliver(batch []store.Event) error {
 
 // catchUp sends from the database what the feed has passed.
 func (r *follower) catchUp(ctx context.Context) error {
-	for through := r.feed.position(); r.after < through; {
+	through := r.feed.position()
+	for r.after < through {
 		matched, reached, err := r.read(ctx, through)
 		if err != nil {
 			return err
@@ -138,5 +144,6 @@ func (r *follower) read(ctx context.Context, through int64) (matched []store.Eve
 	if store.MayHaveMore(batch) {
 		reached = batch[len(batch)-1].Seq
 	}
-	return slices.DeleteFunc(batch, func(event store.Event) bool { return !r.match(event) }), reached, nil
+	matched = slices.DeleteFunc(batch, func(event store.Event) bool { return !r.match(event) })
+	return matched, reached, nil
 }

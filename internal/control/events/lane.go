@@ -10,7 +10,7 @@ import (
 // lane runs the filters of one caller's streams, one at a time and outside the feed's lock. However costly
 // they are, they take one core at most, and hold up no other caller. All tokens of a tenant are one caller.
 type lane struct {
-	inbox *backlog
+	inbox *inbox
 	// reading is held by a stream while it reads and filters a batch from the database.
 	reading chan struct{}
 	// users is guarded by the feed's lanesMu.
@@ -36,7 +36,8 @@ func (f *Feed) laneOf(caller store.Caller) (own *lane, leave func()) {
 	return own, func() {
 		f.lanesMu.Lock()
 		defer f.lanesMu.Unlock()
-		if own.users--; own.users == 0 {
+		own.users--
+		if own.users == 0 {
 			own.stop()
 			delete(f.lanes, caller)
 		}
@@ -44,7 +45,7 @@ func (f *Feed) laneOf(caller store.Caller) (own *lane, leave func()) {
 }
 
 func (f *Feed) startLane(tenant string) *lane {
-	l := &lane{inbox: newBacklog(), reading: make(chan struct{}, 1), readers: map[*backlog]func(store.Event) bool{}}
+	l := &lane{inbox: newInbox(), reading: make(chan struct{}, 1), readers: map[*backlog]func(store.Event) bool{}}
 	_, untap := f.Tap(func(event store.Event) {
 		if event.IsFor(tenant) {
 			l.inbox.add(event)
@@ -82,12 +83,12 @@ func (l *lane) join(waiting *backlog, match func(store.Event) bool) (leave func(
 
 func (l *lane) dispatch() {
 	// The batch is taken first, so that it holds nothing that is owed to a reader who joins later.
-	batch, _, lost := l.inbox.take()
+	batch, overflowed := l.inbox.take()
 	l.mu.Lock()
 	readers := maps.Clone(l.readers)
 	l.mu.Unlock()
 	for waiting, match := range readers {
-		if lost != nil {
+		if overflowed {
 			waiting.drop()
 		}
 		for _, event := range batch {
