@@ -16,25 +16,31 @@ func (s Schema) compare(name, op, value string) (node, error) {
 	if err != nil {
 		return nil, err
 	}
-	keyed := c.field.Type == Labels || c.field.Type == Flags
+	keyed := c.field.keyed()
 	if keyed && c.key == "" {
 		if op != ":" || value == "" {
 			return nil, fmt.Errorf("%s needs a key, as in %[1]s.KEY=VALUE", name)
 		}
-		c.key, value = value, "*" // labels:role is labels.role:*
+		// labels:role is labels.role:*
+		c.key = value
+		value = "*"
 	}
 	if keyed && c.field.Canonical != nil {
-		if c.key, err = c.field.Canonical(c.key); err != nil {
+		c.key, err = c.field.Canonical(c.key)
+		if err != nil {
 			return nil, fmt.Errorf("the key of %s %w", c.name, err)
 		}
 	}
 
-	switch c.op = operator(op); {
-	case op == ":" && value == "*" && c.field.Type != Bool && c.field.Type != Number:
+	if op == ":" && value == "*" && c.field.Type != Bool && c.field.Type != Number {
 		c.op = present
 		return c, nil
-	case op == ":", op == "==", op == "!=":
+	}
+	switch op {
+	case ":", "==", "!=":
 		c.op = equals
+	default:
+		c.op = operator(op)
 	}
 	if err := c.setValue(value); err != nil {
 		return nil, fmt.Errorf("%s %w", name, err)
@@ -52,44 +58,59 @@ func (s Schema) resolve(name string) (*comparison, error) {
 			return &comparison{name: path, field: field}, nil
 		}
 		for prefix, field := range s {
-			if key, ok := strings.CutPrefix(path, prefix+"."); ok && (field.Type == Labels || field.Type == Flags) {
+			key, ok := strings.CutPrefix(path, prefix+".")
+			if ok && field.keyed() {
 				return &comparison{name: prefix, field: field, key: key}, nil
 			}
 		}
 	}
-	return nil, fmt.Errorf("there is no field %.64q; the fields are %s", name, strings.Join(slices.Sorted(maps.Keys(s)), ", "))
+	known := slices.Sorted(maps.Keys(s))
+	return nil, fmt.Errorf("there is no field %.64q; the fields are %s", name, strings.Join(known, ", "))
 }
+
+// keyed reports whether a field is named with a key, as in labels.role.
+func (f Field) keyed() bool { return f.Type == Labels || f.Type == Flags }
 
 func (c *comparison) setValue(value string) (err error) {
 	freeText := c.field.Type == Labels || (c.field.Type == Text && c.field.Canonical == nil)
-	if c.op != equals && !freeText && c.field.Type != Number && c.field.Type != Time {
+	ordered := freeText || c.field.Type == Number || c.field.Type == Time
+	if c.op != equals && !ordered {
 		return errors.New("can only be compared with = or !=")
 	}
 	switch c.field.Type {
 	case Bool, Flags:
-		if c.truth, err = strconv.ParseBool(value); err != nil {
+		c.truth, err = strconv.ParseBool(value)
+		if err != nil {
 			return errors.New("must be true or false")
 		}
 	case Number:
-		if c.number, err = strconv.ParseInt(value, 10, 64); err != nil {
+		c.number, err = strconv.ParseInt(value, 10, 64)
+		if err != nil {
 			return errors.New("must be a whole number")
 		}
 	case Time:
-		if c.time, err = time.Parse(time.RFC3339, value); err != nil {
-			if c.time, err = time.Parse(time.DateOnly, value); err != nil {
-				return errors.New("must be a time such as 2026-01-29T15:10:00Z, or a date")
-			}
-		}
-		c.time = c.time.Truncate(time.Microsecond) // as Postgres keeps it
+		c.time, err = parseTime(value)
 	case Text, List, Labels:
-		c.text = value
-		if freeText && c.op == equals && strings.Contains(value, "*") {
-			c.op, c.text = like, withSingleStars(value)
-		} else if !freeText && c.field.Canonical != nil {
+		switch {
+		case freeText && c.op == equals && strings.Contains(value, "*"):
+			c.op = like
+			c.text = withSingleStars(value)
+		case !freeText && c.field.Canonical != nil:
 			c.text, err = c.field.Canonical(value)
+		default:
+			c.text = value
 		}
 	}
 	return err
+}
+
+func parseTime(value string) (time.Time, error) {
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if parsed, err := time.Parse(layout, value); err == nil {
+			return parsed.Truncate(time.Microsecond), nil // as Postgres keeps it
+		}
+	}
+	return time.Time{}, errors.New("must be a time such as 2026-01-29T15:10:00Z, or a date")
 }
 
 func withSingleStars(pattern string) string {

@@ -21,10 +21,21 @@ var sample = &v1.Run{MachineId: "m-1", Phase: v1.Run_RUNNING, Version: 3}
 
 func TestMatch(t *testing.T) {
 	for text, want := range map[string]bool{
-		"": true, "machine_id=m-1": true, `machine_id = 'm-1'`: true, `machine_id="m\-1"`: true, "machine_id==m-2": false,
-		"machine_id=*-*": true, "machine_id=m-1*1": false, "phase=running and version>=3": true, "version<3": false,
-		"finished_at:*": false, "finished_at!=2026-01-01": true, "NOT(phase=PENDING)": true,
-		"phase=PENDING AND version=0 OR version=3": false, "(phase=PENDING AND version=0) OR version=3": true,
+		"":                             true,
+		"machine_id=m-1":               true,
+		`machine_id = 'm-1'`:           true,
+		`machine_id="m\-1"`:            true,
+		"machine_id==m-2":              false,
+		"machine_id=*-*":               true,
+		"machine_id=m-1*1":             false,
+		"phase=running and version>=3": true,
+		"version<3":                    false,
+		"finished_at:*":                false,
+		"finished_at!=2026-01-01":      true,
+		"NOT(phase=PENDING)":           true,
+
+		"phase=PENDING AND version=0 OR version=3":   false,
+		"(phase=PENDING AND version=0) OR version=3": true,
 	} {
 		f, err := Parse(text, runSchema)
 		if err != nil || f.Match(sample) != want {
@@ -35,12 +46,23 @@ func TestMatch(t *testing.T) {
 
 func TestErrorsNameTheCause(t *testing.T) {
 	for text, want := range map[string]string{
-		"phase": "followed by", "phase=": "value is missing", "colour=red": `no field "colour"`, "phase=DONE": "PENDING, RUNNING",
-		"phase>RUNNING": "only be compared", "version=x": "whole number", "finished_at>yesterday": "a time such as", "(version=1": `has no ")"`,
-		"version=1)": `has no "("`, `machine_id="m`: "not closed", "version=1 OR": "name is missing", "machine_id=a=b": "quotes",
+		"phase":                 "followed by",
+		"phase=":                "value is missing",
+		"colour=red":            `no field "colour"`,
+		"phase=DONE":            "PENDING, RUNNING",
+		"phase>RUNNING":         "only be compared",
+		"version=x":             "whole number",
+		"finished_at>yesterday": "a time such as",
+		"(version=1":            `has no ")"`,
+		"version=1)":            `has no "("`,
+		`machine_id="m`:         "not closed",
+		"version=1 OR":          "name is missing",
+		"machine_id=a=b":        "quotes",
+
 		strings.Repeat("-", 100) + "version=1": "deeper",
 	} {
-		if _, err := Parse(text, runSchema); fault.KindOf(err) != fault.InvalidArgument || !strings.Contains(err.Error(), want) {
+		_, err := Parse(text, runSchema)
+		if fault.KindOf(err) != fault.InvalidArgument || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want a mention of %q", text, err, want)
 		}
 	}
@@ -50,9 +72,15 @@ func TestErrorsNameTheCause(t *testing.T) {
 func FuzzParse(f *testing.F) {
 	f.Add(`labels."a'b"="x'; --" AND NOT (phase=RUNNING OR machine_id=m-*) finished_at>2026-01-01 flags.a=true macs:x`)
 	f.Add(`version>=1 -machine_id:*`)
-	schema := Schema{"labels": {Type: Labels, Column: "labels"}, "flags": {Type: Flags, Column: "flags"}, "macs": {Type: List, Column: "macs"}}
+	schema := Schema{
+		"labels": {Type: Labels, Column: "labels"},
+		"flags":  {Type: Flags, Column: "flags"},
+		"macs":   {Type: List, Column: "macs"},
+	}
 	maps.Copy(schema, runSchema)
-	ours := regexp.MustCompile(`^(\$\d+::\w+|[ ()<>=?@,0-]|''|"C"|machine_id|phase|version|finished_at|labels|flags|macs|true|TRUE|AND|OR|IS|NOT|NULL|LIKE|COLLATE|jsonb_array_length|jsonb_build_object)*$`)
+	ours := regexp.MustCompile(`^(\$\d+::\w+|[ ()<>=?@,0-]|''|"C"|` +
+		`machine_id|phase|version|finished_at|labels|flags|macs|` +
+		`true|TRUE|AND|OR|IS|NOT|NULL|LIKE|COLLATE|jsonb_array_length|jsonb_build_object)*$`)
 	f.Fuzz(func(t *testing.T, text string) {
 		parsed, err := Parse(text, schema)
 		if err != nil {

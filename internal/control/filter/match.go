@@ -43,7 +43,8 @@ func (c *comparison) matches(message protoreflect.Message) bool {
 	if c.op == present {
 		return message.Has(field)
 	}
-	switch value := message.Get(field); c.field.Type {
+	value := message.Get(field)
+	switch c.field.Type {
 	case Bool:
 		return value.Bool() == c.truth
 	case Number:

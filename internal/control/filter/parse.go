@@ -21,12 +21,10 @@ func Parse(text string, schema Schema) (Filter, error) {
 	if p.atEnd() {
 		return Filter{}, nil
 	}
-	root, err := p.conjunction(0)
-	if err == nil && !p.atEnd() {
-		err = errors.New(`")" has no "("`)
-	}
+	root, err := p.whole()
 	if err != nil {
-		return Filter{}, fault.Invalid("filter", "%v (at character %d)", err, utf8.RuneCountInString(text[:len(text)-len(p.rest)])+1)
+		consumed := text[:len(text)-len(p.rest)]
+		return Filter{}, fault.Invalid("filter", "%v (at character %d)", err, utf8.RuneCountInString(consumed)+1)
 	}
 	return Filter{root}, nil
 }
@@ -38,6 +36,18 @@ type parser struct {
 
 const spaces = " \t\r\n"
 
+// whole reads all that is left of the text.
+func (p *parser) whole() (node, error) {
+	root, err := p.conjunction(0)
+	if err != nil {
+		return nil, err
+	}
+	if !p.atEnd() {
+		return nil, errors.New(`")" has no "("`)
+	}
+	return root, nil
+}
+
 func (p *parser) conjunction(depth int) (node, error) {
 	var all allOf
 	for {
@@ -46,7 +56,10 @@ func (p *parser) conjunction(depth int) (node, error) {
 			return nil, err
 		}
 		all = append(all, n)
-		if !p.keyword("AND") && (p.atEnd() || p.rest[0] == ')') {
+		if p.takeKeyword("AND") {
+			continue
+		}
+		if p.atEnd() || p.rest[0] == ')' {
 			return all, nil
 		}
 	}
@@ -60,7 +73,7 @@ func (p *parser) disjunction(depth int) (node, error) {
 			return nil, err
 		}
 		some = append(some, n)
-		if !p.keyword("OR") {
+		if !p.takeKeyword("OR") {
 			return some, nil
 		}
 	}
@@ -70,23 +83,33 @@ func (p *parser) term(depth int) (node, error) {
 	switch {
 	case depth > MaxDepth:
 		return nil, fmt.Errorf("is nested deeper than the limit of %d", MaxDepth)
-	case p.keyword("NOT") || p.symbol("-"):
+	case p.takeKeyword("NOT") || p.takeSymbol("-"):
 		n, err := p.term(depth + 1)
-		return not{n}, err
-	case p.symbol("("):
-		n, err := p.conjunction(depth + 1)
-		if err == nil && !p.symbol(")") {
-			err = errors.New(`"(" has no ")"`)
+		if err != nil {
+			return nil, err
 		}
-		return n, err
+		return not{n}, nil
+	case p.takeSymbol("("):
+		n, err := p.conjunction(depth + 1)
+		if err != nil {
+			return nil, err
+		}
+		if !p.takeSymbol(")") {
+			return nil, errors.New(`"(" has no ")"`)
+		}
+		return n, nil
+	default:
+		return p.comparison()
 	}
+}
 
+func (p *parser) comparison() (node, error) {
 	name, err := p.name()
 	if err != nil {
 		return nil, err
 	}
 	for _, op := range []string{"!=", "<=", ">=", "==", "=", "<", ">", ":"} {
-		if p.symbol(op) {
+		if p.takeSymbol(op) {
 			value, err := p.value()
 			if err != nil {
 				return nil, err
@@ -99,25 +122,30 @@ func (p *parser) term(depth int) (node, error) {
 
 // name reads a field's name, whose key may be quoted: labels."example.com/rack".
 func (p *parser) name() (string, error) {
-	name := p.word(`=!<>:()"'`)
+	name := p.takeWord(`=!<>:()"'`)
 	if name == "" {
 		return "", errors.New("a field name is missing")
 	}
-	if strings.HasSuffix(name, ".") && p.atQuote() {
-		key, err := p.quoted()
-		return name + key, err
+	if !strings.HasSuffix(name, ".") || !p.atQuote() {
+		return name, nil
 	}
-	return name, nil
+	key, err := p.quoted()
+	if err != nil {
+		return "", err
+	}
+	return name + key, nil
 }
 
 func (p *parser) value() (string, error) {
 	if !p.atEnd() && p.atQuote() {
 		return p.quoted()
 	}
-	if value := p.word(`()"'=<>`); value != "" && (p.rest == "" || strings.ContainsAny(p.rest[:1], spaces+")")) {
-		return value, nil
+	value := p.takeWord(`()"'=<>`)
+	endsCleanly := p.rest == "" || strings.ContainsAny(p.rest[:1], spaces+")")
+	if value == "" || !endsCleanly {
+		return "", errors.New(`a value is missing, or needs "quotes"`)
 	}
-	return "", errors.New(`a value is missing, or needs "quotes"`)
+	return value, nil
 }
 
 func (p *parser) quoted() (string, error) {
@@ -135,8 +163,8 @@ func (p *parser) quoted() (string, error) {
 	return "", errors.New("a quote is not closed")
 }
 
-// word takes everything up to a space or one of stops.
-func (p *parser) word(stops string) string {
+// takeWord consumes everything up to a space or one of stops.
+func (p *parser) takeWord(stops string) string {
 	end := strings.IndexAny(p.rest, spaces+stops)
 	if end < 0 {
 		end = len(p.rest)
@@ -146,7 +174,8 @@ func (p *parser) word(stops string) string {
 	return word
 }
 
-func (p *parser) keyword(word string) bool {
+// takeKeyword consumes a word in any letter case, and reports whether it came next.
+func (p *parser) takeKeyword(word string) bool {
 	if p.atEnd() || len(p.rest) < len(word) || !strings.EqualFold(p.rest[:len(word)], word) {
 		return false
 	}
@@ -158,10 +187,13 @@ func (p *parser) keyword(word string) bool {
 	return true
 }
 
-func (p *parser) symbol(symbol string) (found bool) {
-	if !p.atEnd() {
-		p.rest, found = strings.CutPrefix(p.rest, symbol)
+// takeSymbol consumes a symbol, and reports whether it came next.
+func (p *parser) takeSymbol(symbol string) bool {
+	if p.atEnd() {
+		return false
 	}
+	rest, found := strings.CutPrefix(p.rest, symbol)
+	p.rest = rest
 	return found
 }
 

@@ -45,7 +45,8 @@ var toLikePattern = strings.NewReplacer(`\`, `\\`, "%", `\%`, "_", `\_`, "*", "%
 
 func (c *comparison) sql(args *Args) string {
 	column := "(" + c.field.Column + ")"
-	switch kind := c.field.Type; {
+	kind := c.field.Type
+	switch {
 	case c.op == present && kind == Time:
 		return column + " IS NOT NULL"
 	case c.op == present && kind == Text:
@@ -63,7 +64,8 @@ func (c *comparison) sql(args *Args) string {
 	case kind == List:
 		return column + " ? " + args.Add(c.text, "text")
 	case kind == Flags:
-		return "(" + column + " @> jsonb_build_object(" + args.Add(c.key, "text") + ", true)) = " + args.Add(c.truth, "boolean")
+		isSet := column + " @> jsonb_build_object(" + args.Add(c.key, "text") + ", true)"
+		return "(" + isSet + ") = " + args.Add(c.truth, "boolean")
 	case kind == Labels && c.op == equals:
 		// Containment, because an index can answer that.
 		return column + " @> " + args.Add(map[string]string{c.key: c.text}, "jsonb")

@@ -24,8 +24,10 @@ func (c Conflict) Describe(customerID string) string {
 
 // Describe names one rival for each contested field.
 func Describe(conflicts []Conflict, customerID string) string {
+	sameField := func(a, b Conflict) bool { return a.Field == b.Field }
+	onePerField := slices.CompactFunc(slices.Clone(conflicts), sameField)
 	var parts []string
-	for _, conflict := range slices.CompactFunc(slices.Clone(conflicts), func(a, b Conflict) bool { return a.Field == b.Field }) {
+	for _, conflict := range onePerField {
 		parts = append(parts, conflict.Describe(customerID))
 	}
 	return strings.Join(parts, "; ")
@@ -34,10 +36,17 @@ func Describe(conflicts []Conflict, customerID string) string {
 // Mark returns the condition for a machine with some conflicts, which must be in the order of their fields.
 func Mark(machine *v1.Machine, conflicts []Conflict) *v1.Condition {
 	reasons := map[Field]string{
-		BMC: "SameBMC", ProviderID: "SameProviderID", SSH: "SameAddress", IP: "SameAddress", Serial: "SameSerial", Hostname: "SameHostname",
+		BMC:        "SameBMC",
+		ProviderID: "SameProviderID",
+		SSH:        "SameAddress",
+		IP:         "SameAddress",
+		Serial:     "SameSerial",
+		Hostname:   "SameHostname",
 	}
 	return &v1.Condition{
-		Type: providers.IdentityConflict, Status: true, Reason: reasons[conflicts[0].Field],
+		Type:    providers.IdentityConflict,
+		Status:  true,
+		Reason:  reasons[conflicts[0].Field],
 		Message: Describe(conflicts, machine.GetSpec().GetCustomerId()),
 	}
 }

@@ -55,10 +55,13 @@ func Of(machine *v1.Machine) []Claim {
 		if len(claims) > 0 {
 			node = claims[0].Key + " " + claims[0].Part
 		}
-		claims = append(claims, Claim{Serial, "serial " + serial, node})
+		claims = append(claims, Claim{Field: Serial, Key: "serial " + serial, Part: node})
 	}
 	return slices.Concat(claims, addressClaims(spec), nameClaims(machine))
 }
+
+// standardBMCPorts are those of HTTP, HTTPS, IPMI and AMT.
+var standardBMCPorts = []string{"80", "443", "623", "16992", "16993"}
 
 // controllerClaims are for what controls the machine's power.
 func controllerClaims(spec *v1.MachineSpec) []Claim {
@@ -66,14 +69,16 @@ func controllerClaims(spec *v1.MachineSpec) []Claim {
 	if bmc, err := providers.ParseBMCEndpoint(spec.GetBmcEndpoint()); err == nil {
 		// A BMC is the same over each of its protocols. Another port may be forwarded to another BMC.
 		host, port := canonicalHostPort(bmc.HostPort)
-		if slices.Contains([]string{"80", "443", "623", "16992", "16993"}, port) {
+		if slices.Contains(standardBMCPorts, port) {
 			port = ""
 		}
-		system := strings.TrimPrefix(strings.ToLower(path.Clean("/"+bmc.Path)), "/redfish/v1")
-		claims = append(claims, Claim{BMC, "bmc " + host + " " + port, strings.Trim(system, "/")})
+		cleanPath := strings.ToLower(path.Clean("/" + bmc.Path))
+		system := strings.Trim(strings.TrimPrefix(cleanPath, "/redfish/v1"), "/")
+		claims = append(claims, Claim{Field: BMC, Key: "bmc " + host + " " + port, Part: system})
 	}
-	if zone, id := path.Split(strings.ToLower(strings.TrimSpace(spec.GetProviderId()))); id != "" {
-		claims = append(claims, Claim{ProviderID, "provider " + id, zone})
+	providerID := strings.ToLower(strings.TrimSpace(spec.GetProviderId()))
+	if zone, id := path.Split(providerID); id != "" {
+		claims = append(claims, Claim{Field: ProviderID, Key: "provider " + id, Part: zone})
 	}
 	return claims
 }
@@ -98,9 +103,10 @@ func addressClaims(spec *v1.MachineSpec) []Claim {
 func nameClaims(machine *v1.Machine) []Claim {
 	spec := machine.GetSpec()
 	name := canonicalHost(cmp.Or(spec.GetHostname(), machine.GetMachineId()))
-	current, target := machine.GetStatus().GetClusterId(), spec.GetTargetClusterRef()
+	current := machine.GetStatus().GetClusterId()
+	target := spec.GetTargetClusterRef()
 
-	claims := []Claim{{Hostname, "host " + name + " " + spec.GetCustomerId(), cmp.Or(target, current)}}
+	claims := []Claim{{Field: Hostname, Key: "host " + name + " " + spec.GetCustomerId(), Part: cmp.Or(target, current)}}
 	for _, cluster := range slices.Compact([]string{target, current}) {
 		if cluster != "" {
 			claims = append(claims, Claim{Field: Hostname, Key: "node " + name + " " + cluster})

@@ -21,9 +21,11 @@ type holder struct {
 // Add returns a machine's conflicts with those added before it, one for each field.
 func (s *Set) Add(machine *v1.Machine) []Conflict {
 	if s.byKey == nil {
-		s.byKey, s.byPart = map[string]holder{}, map[Claim]holder{}
+		s.byKey = map[string]holder{}
+		s.byPart = map[Claim]holder{}
 	}
-	id, claims := machine.GetMachineId(), Of(machine)
+	id := machine.GetMachineId()
+	claims := Of(machine)
 	var conflicts []Conflict
 	for _, claim := range claims {
 		rival, found := s.rivalOf(claim)
@@ -49,7 +51,8 @@ func (s *Set) rivalOf(claim Claim) (rival holder, found bool) {
 		rival, found = s.byKey[claim.Key]
 		return rival, found
 	}
-	if rival, found = s.byPart[Claim{Key: claim.Key, Part: claim.Part}]; found {
+	rival, found = s.byPart[Claim{Key: claim.Key, Part: claim.Part}]
+	if found {
 		return rival, true
 	}
 	rival, found = s.byPart[Claim{Key: claim.Key}]

@@ -46,19 +46,24 @@ func NoteLabel(machine *v1.Machine, written *v1.TenantLabel, byTenant bool) {
 
 // NoteSpec keeps the site's own image and root disk in a machine's status, once its tenant changes either.
 func NoteSpec(machine *v1.Machine, before *v1.MachineSpec, byTenant bool) {
-	spec, site := machine.GetSpec(), machine.GetStatus().GetSiteSpec()
-	newImage, newDisk := spec.GetImage() != before.GetImage(), !proto.Equal(spec.GetRootDisk(), before.GetRootDisk())
-	if byTenant && site == nil && (newImage || newDisk) {
-		machine.Status.SiteSpec = &v1.MachineSpec{Image: before.GetImage(), RootDisk: before.GetRootDisk()}
+	spec := machine.GetSpec()
+	siteSpec := machine.GetStatus().GetSiteSpec()
+	newImage := spec.GetImage() != before.GetImage()
+	newDisk := !proto.Equal(spec.GetRootDisk(), before.GetRootDisk())
+	if byTenant {
+		if siteSpec == nil && (newImage || newDisk) {
+			machine.Status.SiteSpec = &v1.MachineSpec{Image: before.GetImage(), RootDisk: before.GetRootDisk()}
+		}
+		return
 	}
-	if byTenant || site == nil {
+	if siteSpec == nil {
 		return
 	}
 	if newImage {
-		site.Image = spec.GetImage()
+		siteSpec.Image = spec.GetImage()
 	}
 	if newDisk {
-		site.RootDisk = spec.GetRootDisk()
+		siteSpec.RootDisk = spec.GetRootDisk()
 	}
 }
 
@@ -84,22 +89,28 @@ func (h HandOver) Apply(machine *v1.Machine) error {
 		c.Message = "" // it may name the old customer's machines
 	}
 	status.HandOvers++
-	status.LastRunId, status.Rma, status.KeptNode = "", nil, nil
+	status.LastRunId = ""
+	status.Rma = nil
+	status.KeptNode = nil
 	h.leaveClusters(machine)
 	if h.Before.GetSpec().GetCustomerId() == "" {
 		return nil
 	}
 
 	h.resetLabels(machine)
-	if site := status.GetSiteSpec(); site != nil {
-		machine.Spec.Image, machine.Spec.RootDisk, status.SiteSpec = site.GetImage(), site.GetRootDisk(), nil
+	if siteSpec := status.GetSiteSpec(); siteSpec != nil {
+		machine.Spec.Image = siteSpec.GetImage()
+		machine.Spec.RootDisk = siteSpec.GetRootDisk()
+		status.SiteSpec = nil
 	}
 	if status.GetOs() != nil {
 		status.Os.SshHostKey = ""
 	}
 	if !status.GetErased() {
 		SetCondition(status, &v1.Condition{
-			Type: providers.NotErased, Status: true, Reason: "HandedOver",
+			Type:    providers.NotErased,
+			Status:  true,
+			Reason:  "HandedOver",
 			Message: "its disks have not been erased since another customer had it; run a plan that erases all disks",
 		}, h.Now)
 	}
@@ -124,7 +135,8 @@ func (h HandOver) resetLabels(machine *v1.Machine) {
 		// Without its provider label, the machine would be another provider's.
 		return !justSet && key != "provider" && (names.MatchString(key) || names.MatchString(value))
 	})
-	machine.Labels, machine.Status.TenantLabels = labels, nil
+	machine.Labels = labels
+	machine.Status.TenantLabels = nil
 }
 
 // wordsPattern matches any of some names, where it is not part of a longer word.

@@ -46,12 +46,14 @@ func (m *model) start(t *rapid.T, earlier *v1.Run) {
 	if refused != (Active(m.run) || m.machine.GetStatus().GetPhase() == v1.MachineStatus_RETIRED) {
 		t.Fatalf("refused=%v for %v", refused, m.machine)
 	}
-	if !refused {
-		m.runs++
-		m.run = Start{Request: req, Plan: plan, Earlier: earlier, Now: m.tick(t)}.Run(fmt.Sprint("run-", m.runs), m.machine)
-		if NextStep(m.run) != NextStep(earlier) || CheckReplay(m.run, req) != nil {
-			t.Fatalf("%v made %v", req, m.run)
-		}
+	if refused {
+		return
+	}
+	m.runs++
+	start := Start{Request: req, Plan: plan, Earlier: earlier, Now: m.tick(t)}
+	m.run = start.Run(fmt.Sprint("run-", m.runs), m.machine)
+	if NextStep(m.run) != NextStep(earlier) || CheckReplay(m.run, req) != nil {
+		t.Fatalf("%v made %v", req, m.run)
 	}
 }
 
@@ -65,10 +67,14 @@ func (m *model) actions() map[string]func(*rapid.T) {
 		}
 	}
 	condition := rapid.Custom(func(t *rapid.T) *v1.Condition {
-		return &v1.Condition{Type: rapid.SampledFrom([]string{providers.InCustomerCluster, providers.Drained}).Draw(t, "type"), Status: rapid.Bool().Draw(t, "status")}
+		return &v1.Condition{
+			Type:   rapid.SampledFrom([]string{providers.InCustomerCluster, providers.Drained}).Draw(t, "type"),
+			Status: rapid.Bool().Draw(t, "status"),
+		}
 	})
 	finish := onStep(func(t *rapid.T) {
-		FinishStep(m.run, m.machine, StepResult{Conditions: rapid.SliceOfN(condition, 0, 2).Draw(t, "conditions")}, m.tick(t))
+		conditions := rapid.SliceOfN(condition, 0, 2).Draw(t, "conditions")
+		FinishStep(m.run, m.machine, StepResult{Conditions: conditions}, m.tick(t))
 	})
 	return map[string]func(*rapid.T){
 		"":           m.check,
@@ -83,34 +89,49 @@ func (m *model) actions() map[string]func(*rapid.T) {
 				finish(t)
 			}
 		},
-		"cancel": func(t *rapid.T) {
-			if wasActive := Active(m.run); m.run != nil {
-				if changed, _ := Cancel(m.run, m.machine, m.tick(t)); changed != wasActive {
-					t.Fatalf("changed=%v for %v", changed, m.run)
-				}
-			}
-		},
-		"set phase": func(t *rapid.T) {
-			if SetPhase(m.machine, v1.MachineStatus_Phase(rapid.Int32Range(0, 8).Draw(t, "phase"))) == nil && Active(m.run) {
-				t.Fatal("the phase was set during a run")
-			}
-		},
-		"probe": func(t *rapid.T) {
-			found := []*v1.Condition{{Type: providers.BMCReachable, Reason: rapid.SampledFrom([]string{"OK", providers.ReasonLoginRefused}).Draw(t, "reason")}}
-			failed := Condition(m.machine.GetStatus(), providers.NeedsIntervention).GetReason() == "RunFailed"
-			Observe(m.machine.GetStatus(), found, m.tick(t))
-			if Observe(m.machine.GetStatus(), found, m.tick(t)) {
-				t.Fatal("the same findings twice were news")
-			}
-			if want := failed || needsPerson(found[0]); Holds(m.machine.GetStatus(), providers.NeedsIntervention) != want {
-				t.Fatalf("NeedsIntervention should be %v in %v", want, m.machine)
-			}
-		},
+		"cancel":    m.cancel,
+		"set phase": m.setPhase,
+		"probe":     m.probe,
+	}
+}
+
+func (m *model) cancel(t *rapid.T) {
+	if m.run == nil {
+		return
+	}
+	wasActive := Active(m.run)
+	changed, _ := Cancel(m.run, m.machine, m.tick(t))
+	if changed != wasActive {
+		t.Fatalf("changed=%v for %v", changed, m.run)
+	}
+}
+
+func (m *model) setPhase(t *rapid.T) {
+	phase := v1.MachineStatus_Phase(rapid.Int32Range(0, 8).Draw(t, "phase"))
+	err := SetPhase(m.machine, phase)
+	if err == nil && Active(m.run) {
+		t.Fatal("the phase was set during a run")
+	}
+}
+
+func (m *model) probe(t *rapid.T) {
+	status := m.machine.GetStatus()
+	reason := rapid.SampledFrom([]string{"OK", providers.ReasonLoginRefused}).Draw(t, "reason")
+	found := []*v1.Condition{{Type: providers.BMCReachable, Reason: reason}}
+	failed := Condition(status, providers.NeedsIntervention).GetReason() == "RunFailed"
+	Observe(status, found, m.tick(t))
+	if Observe(status, found, m.tick(t)) {
+		t.Fatal("the same findings twice were news")
+	}
+	want := failed || needsPerson(found[0])
+	if Holds(status, providers.NeedsIntervention) != want {
+		t.Fatalf("NeedsIntervention should be %v in %v", want, m.machine)
 	}
 }
 
 func (m *model) check(t *rapid.T) {
-	run, status := m.run, m.machine.GetStatus()
+	run := m.run
+	status := m.machine.GetStatus()
 	require := func(ok bool, rule string) {
 		if !ok {
 			t.Fatalf("%s\nrun: %v\nmachine: %v", rule, run, status)
@@ -132,37 +153,54 @@ func (m *model) check(t *rapid.T) {
 			}
 		}
 	}
-	require(Active(run) || !slices.ContainsFunc(run.GetSteps(), func(s *v1.StepStatus) bool { return s.GetState() == v1.StepStatus_RUNNING }), "no step outlives its run")
+	running := func(s *v1.StepStatus) bool { return s.GetState() == v1.StepStatus_RUNNING }
+	require(Active(run) || !slices.ContainsFunc(run.GetSteps(), running), "no step outlives its run")
 
 	if previous := m.previous; run != nil && previous.GetRunId() == run.GetRunId() {
 		require(Active(previous) || proto.Equal(previous, run), "an ended run never changes")
-		require(slices.EqualFunc(previous.GetSteps()[:NextStep(previous)], run.GetSteps()[:NextStep(previous)],
-			func(a, b *v1.StepStatus) bool { return proto.Equal(a, b) }), "a finished step never changes")
+		finished := NextStep(previous)
+		sameStep := func(a, b *v1.StepStatus) bool { return proto.Equal(a, b) }
+		require(slices.EqualFunc(previous.GetSteps()[:finished], run.GetSteps()[:finished], sameStep), "a finished step never changes")
 		if Active(previous) && !Active(run) {
-			succeeded := run.GetPhase() == v1.Run_SUCCEEDED
-			require(succeeded == (NextStep(run) == len(run.GetSteps())), "success means every step")
-			require(succeeded || status.GetPhase() == v1.MachineStatus_MAINTENANCE, "failure and cancel mean MAINTENANCE")
-			require(run.GetPhase() == v1.Run_CANCELED || Holds(status, providers.NeedsIntervention) != succeeded, "failure raises NeedsIntervention, and success clears it")
-			staysInRMA := run.GetMachinePhaseBefore() == v1.MachineStatus_RMA && slices.Contains([]string{PowerOn, PowerOff, PowerCycle, Inspect}, run.GetType())
-			require(!succeeded || (run.GetType() == RMA || staysInRMA) == (status.GetPhase() == v1.MachineStatus_RMA), "RMA gives RMA, which only real work ends")
-			require(status.GetPhase() != v1.MachineStatus_IN_SERVICE || (Holds(status, providers.InCustomerCluster) && !Holds(status, providers.Drained)), "IN_SERVICE means schedulable")
+			checkEnd(run, status, require)
 		}
 	}
 	m.previous = proto.CloneOf(run)
 }
 
-// A failure prints its seed, which -rapid.seed replays.
+// checkEnd holds the rules for a run that has just ended.
+func checkEnd(run *v1.Run, status *v1.MachineStatus, require func(ok bool, rule string)) {
+	succeeded := run.GetPhase() == v1.Run_SUCCEEDED
+	require(succeeded == (NextStep(run) == len(run.GetSteps())), "success means every step")
+	require(succeeded || status.GetPhase() == v1.MachineStatus_MAINTENANCE, "failure and cancel mean MAINTENANCE")
+	require(run.GetPhase() == v1.Run_CANCELED || Holds(status, providers.NeedsIntervention) != succeeded,
+		"failure raises NeedsIntervention, and success clears it")
+
+	minor := slices.Contains([]string{PowerOn, PowerOff, PowerCycle, Inspect}, run.GetType())
+	staysInRMA := run.GetMachinePhaseBefore() == v1.MachineStatus_RMA && minor
+	wantRMA := run.GetType() == RMA || staysInRMA
+	require(!succeeded || wantRMA == (status.GetPhase() == v1.MachineStatus_RMA), "RMA gives RMA, which only real work ends")
+
+	schedulable := Holds(status, providers.InCustomerCluster) && !Holds(status, providers.Drained)
+	require(status.GetPhase() != v1.MachineStatus_IN_SERVICE || schedulable, "IN_SERVICE means schedulable")
+}
+
 func TestANodeThatWasOnlyWatchedIsStillInItsClusterAfterAnEdit(t *testing.T) {
-	machine := &v1.Machine{Spec: &v1.MachineSpec{TargetClusterRef: "prod"}, Status: &v1.MachineStatus{Conditions: Membership(true, false)}}
+	machine := &v1.Machine{
+		Spec:   &v1.MachineSpec{TargetClusterRef: "prod"},
+		Status: &v1.MachineStatus{Conditions: Membership(true, false)},
+	}
 	Respecify(machine, &v1.MachineSpec{}, nil)
 	if cluster := ClusterOf(machine); cluster != "prod" {
 		t.Errorf("it would be drained in %q", cluster)
 	}
 }
 
+// A failure prints its seed, which -rapid.seed replays.
 func TestTheRulesHoldInAnyHistory(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
-		m := &model{machine: &v1.Machine{MachineId: "m", Status: &v1.MachineStatus{Phase: v1.MachineStatus_FACTORY_READY}}, now: time.Unix(1e9, 0)}
+		machine := &v1.Machine{MachineId: "m", Status: &v1.MachineStatus{Phase: v1.MachineStatus_FACTORY_READY}}
+		m := &model{machine: machine, now: time.Unix(1e9, 0)}
 		t.Repeat(m.actions())
 	})
 }
@@ -173,13 +211,20 @@ func TestEffectiveStatePrecedence(t *testing.T) {
 		inCluster  bool
 		want       string
 	}{
-		{"MAINTENANCE", "run-1", true, "PROVISIONING"}, {"RMA", "", true, "RMA"}, {"RETIRED", "", true, "RETIRED"},
-		{"MAINTENANCE", "", true, "MAINTENANCE"}, {"FACTORY_READY", "", true, "IN_SERVICE"}, {"READY", "", true, "IN_SERVICE"},
-		{"FACTORY_READY", "", false, "FACTORY_READY"}, {"IN_SERVICE", "", false, "READY"}, {"READY", "", false, "READY"},
+		{"MAINTENANCE", "run-1", true, "PROVISIONING"},
+		{"RMA", "", true, "RMA"},
+		{"RETIRED", "", true, "RETIRED"},
+		{"MAINTENANCE", "", true, "MAINTENANCE"},
+		{"FACTORY_READY", "", true, "IN_SERVICE"},
+		{"READY", "", true, "IN_SERVICE"},
+		{"FACTORY_READY", "", false, "FACTORY_READY"},
+		{"IN_SERVICE", "", false, "READY"},
+		{"READY", "", false, "READY"},
 	} {
 		status := &v1.MachineStatus{
-			Phase: v1.MachineStatus_Phase(v1.MachineStatus_Phase_value[c.phase]), ActiveRunId: c.run,
-			Conditions: []*v1.Condition{{Type: providers.InCustomerCluster, Status: c.inCluster}},
+			Phase:       v1.MachineStatus_Phase(v1.MachineStatus_Phase_value[c.phase]),
+			ActiveRunId: c.run,
+			Conditions:  []*v1.Condition{{Type: providers.InCustomerCluster, Status: c.inCluster}},
 		}
 		if got := EffectiveState(status).String(); got != c.want {
 			t.Errorf("%+v gave %s", c, got)
@@ -193,9 +238,15 @@ func TestLastTransitionMovesOnlyWithTheStatus(t *testing.T) {
 		holds  bool
 		reason string
 		since  int64
-	}{{true, "A", 0}, {true, "B", 0}, {false, "B", 2}} {
-		SetCondition(status, &v1.Condition{Type: providers.Reachable, Status: c.holds, Reason: c.reason}, time.Unix(int64(second), 0))
-		if got := Condition(status, providers.Reachable); got.GetLastTransition().GetSeconds() != c.since || got.GetReason() != c.reason {
+	}{
+		{true, "A", 0},
+		{true, "B", 0},
+		{false, "B", 2},
+	} {
+		observed := &v1.Condition{Type: providers.Reachable, Status: c.holds, Reason: c.reason}
+		SetCondition(status, observed, time.Unix(int64(second), 0))
+		got := Condition(status, providers.Reachable)
+		if got.GetLastTransition().GetSeconds() != c.since || got.GetReason() != c.reason {
 			t.Errorf("%+v gave %v", c, got)
 		}
 	}

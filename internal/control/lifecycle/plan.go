@@ -42,10 +42,12 @@ func ValidatePlan(plan *v1.Plan) error {
 	seen := map[string]int{}
 	for i, step := range plan.GetSteps() {
 		if first, ok := seen[step.GetName()]; ok {
-			return fault.Invalid(fmt.Sprintf("steps[%d].name", i), "%q is also the name of step %d; names must be unique", step.GetName(), first)
+			field := fmt.Sprintf("steps[%d].name", i)
+			return fault.Invalid(field, "%q is also the name of step %d; names must be unique", step.GetName(), first)
 		}
 		seen[step.GetName()] = i
-		for j, hints := range cmp.Or(step.GetErase(), step.GetRma().GetErase()).GetDisks() {
+		erase := cmp.Or(step.GetErase(), step.GetRma().GetErase())
+		for j, hints := range erase.GetDisks() {
 			if proto.Size(hints) == 0 {
 				return fault.Invalid(fmt.Sprintf("steps[%d].erase.disks[%d]", i, j), "must have at least one hint")
 			}
@@ -86,7 +88,11 @@ func DefaultPlans() []*v1.Plan {
 	}
 	erasing := func(mode string) *v1.Plan {
 		step := &v1.Step{Name: "rma", Kind: &v1.Step_Rma{Rma: &v1.RmaAction{Erase: &v1.Erase{AllDisks: true, Mode: mode}}}}
-		return &v1.Plan{PlanId: ErasingRMAPlanID(mode), DisplayName: "Drain, leave the cluster, erase every disk, and power off", Steps: []*v1.Step{drain, step}}
+		return &v1.Plan{
+			PlanId:      ErasingRMAPlanID(mode),
+			DisplayName: "Drain, leave the cluster, erase every disk, and power off",
+			Steps:       []*v1.Step{drain, step},
+		}
 	}
 	plans := []*v1.Plan{
 		plan(Repave, "Drain, write the OS, and join the cluster", drain, netboot, repave, reboot, join, verify),
@@ -94,7 +100,8 @@ func DefaultPlans() []*v1.Plan {
 		plan(Upgrade, "Drain, upgrade packages, and reboot", drain, upgrade, restart, verify),
 		plan(NetReconfig, "Drain and apply the network", drain, network, verify),
 		plan(RMA, "Drain, leave the cluster, and power off", drain, rma),
-		erasing("metadata"), erasing("full"),
+		erasing("metadata"),
+		erasing("full"),
 	}
 	return append(plans, powerPlans(drain, verify)...)
 }

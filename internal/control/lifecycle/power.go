@@ -52,7 +52,8 @@ func powerPlans(drain, verify *v1.Step) []*v1.Plan {
 		plan(DefaultPlanID(PowerOff), "Drain and power off", drain, off),
 		plan(DefaultPlanID(PowerCycle), "Drain, power off and on, and let workloads back on", drain, cycle, verify),
 		plan(DefaultPlanID(Inspect), "Ask the BMC for the hardware", inspect("bmc")),
-		plan(DefaultPlanID(InstallerInspection), "Drain, list the hardware from the installer, and restart", drain, inspect("installer"), cycle, verify),
+		plan(DefaultPlanID(InstallerInspection), "Drain, list the hardware from the installer, and restart",
+			drain, inspect("installer"), cycle, verify),
 		plan(UndrainedPlanID(PowerOn), "Power on", on),
 		plan(UndrainedPlanID(PowerOff), "Power off", off),
 		plan(UndrainedPlanID(PowerCycle), "Power off and on", cycle),
@@ -71,7 +72,7 @@ func notePower(status *v1.MachineStatus, result StepResult, now time.Time) {
 		status.InInstaller = false
 	}
 	// Until a probe hears from its OS, a rollout must count it as down.
-	if c := Condition(status, providers.Reachable); c.GetStatus() && (result.Booting || status.GetSwitchedOff()) {
+	if Holds(status, providers.Reachable) && (result.Booting || status.GetSwitchedOff()) {
 		SetCondition(status, &v1.Condition{Type: providers.Reachable, Reason: "PowerSwitched"}, now)
 	}
 }
@@ -82,6 +83,8 @@ func ObservePower(status *v1.MachineStatus, state v1.MachineStatus_PowerState) b
 	// The installer has no sshd.
 	inInstaller := status.GetInInstaller() && state != v1.MachineStatus_OFF && !Holds(status, providers.Reachable)
 	changed := state != status.GetPowerState() || switchedOff != status.GetSwitchedOff() || inInstaller != status.GetInInstaller()
-	status.PowerState, status.SwitchedOff, status.InInstaller = state, switchedOff, inInstaller
+	status.PowerState = state
+	status.SwitchedOff = switchedOff
+	status.InInstaller = inInstaller
 	return changed
 }

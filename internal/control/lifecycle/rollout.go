@@ -22,7 +22,8 @@ func Down(status *v1.MachineStatus) bool {
 	case v1.MachineStatus_PROVISIONING, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RMA:
 		return true
 	}
-	return Unreachable(status) || status.GetSwitchedOff() || (Holds(status, providers.InCustomerCluster) && Holds(status, providers.Drained))
+	cordoned := Holds(status, providers.InCustomerCluster) && Holds(status, providers.Drained)
+	return Unreachable(status) || status.GetSwitchedOff() || cordoned
 }
 
 // Unreachable reports whether a probe has found the machine's OS silent.
@@ -40,36 +41,53 @@ func NewRollout(req *v1.StartRolloutRequest, plan *v1.Plan, preview *v1.RolloutP
 		return nil, fault.Invalid("group_by_label", "none of the machines has the label %q", label)
 	}
 	total := int32(len(members))
+	byPercent := total * req.GetMaxUnavailablePercent() / 100
 	rollout := &v1.Rollout{
-		RequestId: req.GetRequestId(), Filter: req.GetFilter(), Type: req.GetType(), PlanId: plan.GetPlanId(), Image: req.GetImage(),
-		MaxUnavailable: max(req.GetMaxUnavailable(), total*req.GetMaxUnavailablePercent()/100, 1), MaxFailures: req.GetMaxFailures(),
-		GroupByLabel: req.GetGroupByLabel(), CurrentGroup: members[0].GetGroup(), Phase: v1.Rollout_RUNNING, Total: total, Waiting: total,
-		AllowControlPlane: req.GetAllowControlPlane(), Force: req.GetForce(),
+		RequestId:         req.GetRequestId(),
+		Filter:            req.GetFilter(),
+		Type:              req.GetType(),
+		PlanId:            plan.GetPlanId(),
+		Image:             req.GetImage(),
+		MaxUnavailable:    max(req.GetMaxUnavailable(), byPercent, 1),
+		MaxFailures:       req.GetMaxFailures(),
+		GroupByLabel:      req.GetGroupByLabel(),
+		CurrentGroup:      members[0].GetGroup(),
+		Phase:             v1.Rollout_RUNNING,
+		Total:             total,
+		Waiting:           total,
+		AllowControlPlane: req.GetAllowControlPlane(),
+		Force:             req.GetForce(),
 	}
 	if down := preview.GetUnavailable(); down >= rollout.GetMaxUnavailable() && down < total {
-		rollout.Message = fmt.Sprintf("%d of its machines are already down, and max_unavailable is %d: the others wait until fewer are", down, rollout.GetMaxUnavailable())
+		rollout.Message = fmt.Sprintf(
+			"%d of its machines are already down, and max_unavailable is %d: the others wait until fewer are",
+			down, rollout.GetMaxUnavailable())
 	}
 	return rollout, nil
 }
 
 // Steer applies an operator's wish for a rollout to be RUNNING, PAUSED or CANCELED.
 func Steer(rollout *v1.Rollout, phase v1.Rollout_Phase) error {
-	switch now := rollout.GetPhase(); now {
+	switch current := rollout.GetPhase(); current {
 	case phase:
 		return nil
 	case v1.Rollout_RUNNING, v1.Rollout_PAUSED:
-		rollout.Phase, rollout.Message = phase, ""
+		rollout.Phase = phase
+		rollout.Message = ""
 		return nil
 	default:
-		return fault.FailedPrecondition.Errorf("rollout %s has already ended as %s", rollout.GetRolloutId(), now)
+		return fault.FailedPrecondition.Errorf("rollout %s has already ended as %s", rollout.GetRolloutId(), current)
 	}
 }
 
 // Move counts one of a rollout's machines in another state.
 func Move(rollout *v1.Rollout, from, to v1.RolloutMachine_State) {
 	counts := map[v1.RolloutMachine_State]*int32{
-		v1.RolloutMachine_WAITING: &rollout.Waiting, v1.RolloutMachine_RUNNING: &rollout.Running, v1.RolloutMachine_SUCCEEDED: &rollout.Succeeded,
-		v1.RolloutMachine_FAILED: &rollout.Failed, v1.RolloutMachine_SKIPPED: &rollout.Skipped,
+		v1.RolloutMachine_WAITING:   &rollout.Waiting,
+		v1.RolloutMachine_RUNNING:   &rollout.Running,
+		v1.RolloutMachine_SUCCEEDED: &rollout.Succeeded,
+		v1.RolloutMachine_FAILED:    &rollout.Failed,
+		v1.RolloutMachine_SKIPPED:   &rollout.Skipped,
 	}
 	*counts[from]--
 	*counts[to]++
@@ -97,8 +115,12 @@ func WhySkip(rollout *v1.Rollout, machine *v1.Machine, handOvers int32) string {
 // RequestOf is what a rollout asks for one of its machines.
 func RequestOf(rollout *v1.Rollout, machineID string) *v1.StartRunRequest {
 	return &v1.StartRunRequest{
-		RequestId: rollout.GetRolloutId(), MachineId: machineID,
-		Type: rollout.GetType(), Image: rollout.GetImage(), AllowControlPlane: rollout.GetAllowControlPlane(), Force: rollout.GetForce(),
+		RequestId:         rollout.GetRolloutId(),
+		MachineId:         machineID,
+		Type:              rollout.GetType(),
+		Image:             rollout.GetImage(),
+		AllowControlPlane: rollout.GetAllowControlPlane(),
+		Force:             rollout.GetForce(),
 	}
 }
 
@@ -112,33 +134,39 @@ func GroupName(value string) string {
 
 // HeldUp says why a rollout with nothing under way can start nothing.
 func HeldUp(rollout *v1.Rollout, down, busy []string) string {
-	some := func(ids []string) string {
-		if len(ids) > 5 {
-			return fmt.Sprintf("%s and %d more", strings.Join(ids[:5], ", "), len(ids)-5)
-		}
-		return strings.Join(ids, ", ")
+	budgetLeft := len(down) < int(rollout.GetMaxUnavailable())
+	if len(busy) > 0 && (budgetLeft || len(down) == len(busy)) {
+		return "waiting for other runs to end on " + listFirstFew(busy)
 	}
-	if len(busy) > 0 && (len(down) < int(rollout.GetMaxUnavailable()) || len(down) == len(busy)) {
-		return "waiting for other runs to end on " + some(busy)
+	return fmt.Sprintf(
+		"blocked: max_unavailable is %d, and %d of its machines are down (%s); mend them and set them READY, or retire them",
+		rollout.GetMaxUnavailable(), len(down), listFirstFew(down))
+}
+
+func listFirstFew(ids []string) string {
+	const few = 5
+	if len(ids) > few {
+		return fmt.Sprintf("%s and %d more", strings.Join(ids[:few], ", "), len(ids)-few)
 	}
-	return fmt.Sprintf("blocked: max_unavailable is %d, and %d of its machines are down (%s); mend them and set them READY, or retire them",
-		rollout.GetMaxUnavailable(), len(down), some(down))
+	return strings.Join(ids, ", ")
 }
 
 // SettleRollout ends a rollout that has nothing under way and will start no more.
 func SettleRollout(rollout *v1.Rollout, now time.Time) {
-	canceled, tooMany := rollout.GetPhase() == v1.Rollout_CANCELED, rollout.GetFailed() > rollout.GetMaxFailures()
+	canceled := rollout.GetPhase() == v1.Rollout_CANCELED
+	tooMany := rollout.GetFailed() > rollout.GetMaxFailures()
 	if tooMany && !canceled {
 		rollout.Message = fmt.Sprintf("stopped: %d runs failed, and max_failures is %d", rollout.GetFailed(), rollout.GetMaxFailures())
 	}
 	switch {
 	case rollout.GetRunning() > 0 || rollout.GetFinishedAt() != nil:
 		return
-	case canceled:
+	case canceled: // it keeps its phase
 	case tooMany:
 		rollout.Phase = v1.Rollout_FAILED
 	case rollout.GetWaiting() == 0:
-		rollout.Phase, rollout.Message = v1.Rollout_SUCCEEDED, ""
+		rollout.Phase = v1.Rollout_SUCCEEDED
+		rollout.Message = ""
 	default:
 		return
 	}

@@ -1,7 +1,6 @@
 package lifecycle
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 	"time"
@@ -55,9 +54,11 @@ func StartStep(run *v1.Run, now time.Time) bool {
 		return false
 	}
 	if run.GetPhase() == v1.Run_PENDING {
-		run.Phase, run.StartedAt = v1.Run_RUNNING, stamp(run, now)
+		run.Phase = v1.Run_RUNNING
+		run.StartedAt = monotonicTime(run, now)
 	}
-	step.State, step.StartedAt = v1.StepStatus_RUNNING, stamp(run, now)
+	step.State = v1.StepStatus_RUNNING
+	step.StartedAt = monotonicTime(run, now)
 	run.CurrentStep = step.GetName()
 	return true
 }
@@ -80,6 +81,17 @@ func RetryStep(run *v1.Run, cause string) {
 func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Time) {
 	endStep(run, v1.StepStatus_SUCCEEDED, result.Message, now)
 	status := machine.GetStatus()
+	noteResult(status, result, now)
+	if NextStep(run) < len(run.GetSteps()) {
+		return
+	}
+	run.CurrentStep = ""
+	SetCondition(status, &v1.Condition{Type: providers.NeedsIntervention, Reason: "RunSucceeded"}, now)
+	endRun(run, machine, v1.Run_SUCCEEDED, phaseAfterSuccess(run, status), now)
+}
+
+// noteResult records in a machine's status what a step has done or learned.
+func noteResult(status *v1.MachineStatus, result StepResult, now time.Time) {
 	if result.Hardware != nil {
 		status.Hardware = result.Hardware
 	}
@@ -87,7 +99,10 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 		status.Os = result.OS
 		status.Os.InstalledAt = timestamppb.New(now)
 	}
-	if status.Rma = cmp.Or(result.RMA, status.GetRma()); result.ClusterID != nil {
+	if result.RMA != nil {
+		status.Rma = result.RMA
+	}
+	if result.ClusterID != nil {
 		status.ClusterId = *result.ClusterID
 	}
 	if result.ErasedAll {
@@ -101,12 +116,6 @@ func FinishStep(run *v1.Run, machine *v1.Machine, result StepResult, now time.Ti
 	for _, c := range result.Conditions {
 		SetCondition(status, c, now)
 	}
-	if NextStep(run) < len(run.GetSteps()) {
-		return
-	}
-	run.CurrentStep = ""
-	SetCondition(status, &v1.Condition{Type: providers.NeedsIntervention, Reason: "RunSucceeded"}, now)
-	end(run, machine, v1.Run_SUCCEEDED, phaseAfterSuccess(run, status), now)
 }
 
 func phaseAfterSuccess(run *v1.Run, status *v1.MachineStatus) v1.MachineStatus_Phase {
@@ -138,10 +147,12 @@ func StaysInMaintenance(run *v1.Run) bool {
 func Fail(run *v1.Run, machine *v1.Machine, cause string, now time.Time) {
 	endStep(run, v1.StepStatus_FAILED, cause, now)
 	SetCondition(machine.GetStatus(), &v1.Condition{
-		Type: providers.NeedsIntervention, Status: true, Reason: "RunFailed",
+		Type:    providers.NeedsIntervention,
+		Status:  true,
+		Reason:  "RunFailed",
 		Message: fmt.Sprintf("run %s failed at step %s: %s", run.GetRunId(), run.GetCurrentStep(), cause),
 	}, now)
-	end(run, machine, v1.Run_FAILED, v1.MachineStatus_MAINTENANCE, now)
+	endRun(run, machine, v1.Run_FAILED, v1.MachineStatus_MAINTENANCE, now)
 }
 
 // Cancel ends a run where it stands. It reports false if the run was already cancelled.
@@ -155,22 +166,26 @@ func Cancel(run *v1.Run, machine *v1.Machine, now time.Time) (bool, error) {
 	if run.Steps[NextStep(run)].GetState() == v1.StepStatus_RUNNING {
 		endStep(run, v1.StepStatus_FAILED, "cancelled: the run was CANCELED during this step", now)
 	}
-	end(run, machine, v1.Run_CANCELED, v1.MachineStatus_MAINTENANCE, now)
+	endRun(run, machine, v1.Run_CANCELED, v1.MachineStatus_MAINTENANCE, now)
 	return true, nil
 }
 
 func endStep(run *v1.Run, state v1.StepStatus_State, message string, now time.Time) {
 	step := run.Steps[NextStep(run)]
-	step.State, step.Message, step.FinishedAt = state, Printable(message), stamp(run, now)
+	step.State = state
+	step.Message = Printable(message)
+	step.FinishedAt = monotonicTime(run, now)
 }
 
-func end(run *v1.Run, machine *v1.Machine, phase v1.Run_Phase, machinePhase v1.MachineStatus_Phase, now time.Time) {
-	run.Phase, run.FinishedAt = phase, stamp(run, now)
-	machine.Status.Phase, machine.Status.ActiveRunId = machinePhase, ""
+func endRun(run *v1.Run, machine *v1.Machine, phase v1.Run_Phase, machinePhase v1.MachineStatus_Phase, now time.Time) {
+	run.Phase = phase
+	run.FinishedAt = monotonicTime(run, now)
+	machine.Status.Phase = machinePhase
+	machine.Status.ActiveRunId = ""
 }
 
-// stamp is now, but no earlier than any time in the run: a failover can set the clock back.
-func stamp(run *v1.Run, now time.Time) *timestamppb.Timestamp {
+// monotonicTime is now, but no earlier than any time in the run: a failover can set the clock back.
+func monotonicTime(run *v1.Run, now time.Time) *timestamppb.Timestamp {
 	notBefore := func(t *timestamppb.Timestamp) {
 		if t != nil && t.AsTime().After(now) {
 			now = t.AsTime()

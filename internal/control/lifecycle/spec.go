@@ -47,11 +47,15 @@ func NormalizeSpec(spec *v1.MachineSpec) error {
 }
 
 func checkEndpoints(spec *v1.MachineSpec) error {
-	if _, err := providers.ParseBMCEndpoint(spec.GetBmcEndpoint()); err != nil && spec.GetBmcEndpoint() != "" {
-		return fault.Invalid("spec.bmc_endpoint", "%v", err)
+	if endpoint := spec.GetBmcEndpoint(); endpoint != "" {
+		if _, err := providers.ParseBMCEndpoint(endpoint); err != nil {
+			return fault.Invalid("spec.bmc_endpoint", "%v", err)
+		}
 	}
-	if _, err := providers.ParseSSHEndpoint(spec.GetSshEndpoint()); err != nil && spec.GetSshEndpoint() != "" {
-		return fault.Invalid("spec.ssh_endpoint", "%v", err)
+	if endpoint := spec.GetSshEndpoint(); endpoint != "" {
+		if _, err := providers.ParseSSHEndpoint(endpoint); err != nil {
+			return fault.Invalid("spec.ssh_endpoint", "%v", err)
+		}
 	}
 	for i, hop := range spec.GetSshJumpHosts() {
 		if _, err := providers.ParseSSHEndpoint(hop.GetEndpoint()); err != nil {
@@ -76,7 +80,8 @@ func Respecify(machine *v1.Machine, spec *v1.MachineSpec, labels map[string]stri
 	if old.GetTargetClusterRef() != spec.GetTargetClusterRef() && Holds(machine.GetStatus(), providers.InCustomerCluster) {
 		machine.Status.ClusterId = ClusterOf(machine)
 	}
-	machine.Spec, machine.Labels = spec, labels
+	machine.Spec = spec
+	machine.Labels = labels
 }
 
 // Hostname is the name that a machine's OS gets.

@@ -15,7 +15,8 @@ import (
 func CheckReplay(run *v1.Run, req *v1.StartRunRequest) error {
 	asksMore := (req.GetAllowControlPlane() && !run.GetAllowControlPlane()) || (req.GetForce() && !run.GetForce())
 	if !agrees(run, req) || req.GetResumeRunId() != run.GetResumeRunId() || asksMore {
-		return fault.AlreadyExists.Errorf("request_id %q already started run %s, a %s with plan %s; use a new request_id for a different run",
+		return fault.AlreadyExists.Errorf(
+			"request_id %q already started run %s, a %s with plan %s; use a new request_id for a different run",
 			req.GetRequestId(), run.GetRunId(), run.GetType(), run.GetPlanId())
 	}
 	return nil
@@ -29,7 +30,8 @@ func agrees(run *v1.Run, req *v1.StartRunRequest) bool {
 
 // CheckStart says why a machine can take no run now.
 func CheckStart(machine *v1.Machine, byTenant bool) error {
-	switch phase := machine.GetStatus().GetPhase(); {
+	phase := machine.GetStatus().GetPhase()
+	switch {
 	case phase == v1.MachineStatus_RETIRED:
 		return fault.FailedPrecondition.Errorf("machine %s is RETIRED and takes no runs; set its phase to READY first", machine.GetMachineId())
 	case phase == v1.MachineStatus_RMA && byTenant:
@@ -42,7 +44,8 @@ func CheckStart(machine *v1.Machine, byTenant bool) error {
 // CheckResume says why a request cannot go on from an earlier run. Skipping steps is safe only if
 // nothing has undone them: after a later run, the machine may be serving again.
 func CheckResume(machine *v1.Machine, earlier *v1.Run, req *v1.StartRunRequest) error {
-	id, status := earlier.GetRunId(), machine.GetStatus()
+	id := earlier.GetRunId()
+	status := machine.GetStatus()
 	switch {
 	case earlier.GetMachineId() != machine.GetMachineId():
 		return fault.Invalid("resume_run_id", "run %s is not a run of machine %s", id, machine.GetMachineId())
@@ -51,7 +54,8 @@ func CheckResume(machine *v1.Machine, earlier *v1.Run, req *v1.StartRunRequest) 
 	case earlier.GetPhase() != v1.Run_FAILED && earlier.GetPhase() != v1.Run_CANCELED:
 		return fault.FailedPrecondition.Errorf("run %s is %s; only a failed or cancelled run can be resumed", id, earlier.GetPhase())
 	case status.GetLastRunId() != id:
-		return fault.FailedPrecondition.Errorf("machine %s has had run %s since run %s; start a new run", machine.GetMachineId(), status.GetLastRunId(), id)
+		return fault.FailedPrecondition.Errorf("machine %s has had run %s since run %s; start a new run",
+			machine.GetMachineId(), status.GetLastRunId(), id)
 	case status.GetPhase() != v1.MachineStatus_MAINTENANCE || status.GetLeftMaintenance():
 		return fault.FailedPrecondition.Errorf("machine %s has left MAINTENANCE since run %s; start a new run", machine.GetMachineId(), id)
 	}
@@ -91,11 +95,14 @@ func (s Start) Run(id string, machine *v1.Machine) *v1.Run {
 	for i, step := range plan.GetSteps() {
 		status := &v1.StepStatus{Name: step.GetName(), State: v1.StepStatus_WAITING}
 		if i < NextStep(earlier) {
-			status.State, status.Message = v1.StepStatus_SUCCEEDED, "skipped: done by run "+earlier.GetRunId()
+			status.State = v1.StepStatus_SUCCEEDED
+			status.Message = "skipped: done by run " + earlier.GetRunId()
 		}
 		run.Steps = append(run.Steps, status)
 	}
-	machine.Status.Phase, machine.Status.ActiveRunId, machine.Status.LastRunId = v1.MachineStatus_PROVISIONING, id, id
+	machine.Status.Phase = v1.MachineStatus_PROVISIONING
+	machine.Status.ActiveRunId = id
+	machine.Status.LastRunId = id
 	machine.Status.LeftMaintenance = false
 	return run
 }

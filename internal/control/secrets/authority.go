@@ -29,24 +29,31 @@ func NewAuthorityPEM() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	template := certificate("metalrun site authority", 100*year)
-	template.IsCA, template.BasicConstraintsValid, template.MaxPathLenZero = true, true, true
+	template := newTemplate("metalrun site authority", 100*year)
+	template.IsCA = true
+	template.BasicConstraintsValid = true
+	template.MaxPathLenZero = true
 	template.KeyUsage = x509.KeyUsageCertSign
 	certDER, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
 	if err != nil {
 		return nil, err
 	}
 	keyDER, err := x509.MarshalPKCS8PrivateKey(key)
-	return slices.Concat(
-		pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER}),
-	), err
+	if err != nil {
+		return nil, err
+	}
+	certPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: certDER})
+	keyPEM := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: keyDER})
+	return slices.Concat(certPEM, keyPEM), nil
 }
 
 // ParseAuthority reads what NewAuthorityPEM returned.
 func ParseAuthority(text []byte) (*Authority, error) {
 	pair, err := tls.X509KeyPair(text, text)
-	return &Authority{pair}, err
+	if err != nil {
+		return nil, err
+	}
+	return &Authority{pair}, nil
 }
 
 // Certificate returns the authority's own certificate, in DER.
@@ -54,31 +61,38 @@ func (a *Authority) Certificate() []byte { return a.pair.Leaf.Raw }
 
 // SignEdge returns a server certificate for a PKIX public key.
 func (a *Authority) SignEdge(publicKey []byte) ([]byte, error) {
-	template := certificate(edgeName, year)
-	template.DNSNames, template.ExtKeyUsage = []string{edgeName}, []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
+	template := newTemplate(edgeName, year)
+	template.DNSNames = []string{edgeName}
+	template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth}
 	return a.sign(template, publicKey)
 }
 
 // SignInstaller returns a client certificate that names an attempt. It outlasts the longest step, and
 // is of no use once the attempt is over.
 func (a *Authority) SignInstaller(attemptID string, publicKey []byte) ([]byte, error) {
-	template := certificate(attemptID, year/12)
+	template := newTemplate(attemptID, year/12)
 	template.ExtKeyUsage = []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth}
 	return a.sign(template, publicKey)
 }
 
 // CheckPublicKey refuses a key that could not be signed.
 func CheckPublicKey(publicKey []byte) error {
-	if _, err := x509.ParsePKIXPublicKey(publicKey); err != nil {
-		return fault.Invalid("public_key", "is not a PKIX public key in DER")
+	_, err := parsePublicKey(publicKey)
+	return err
+}
+
+func parsePublicKey(der []byte) (any, error) {
+	key, err := x509.ParsePKIXPublicKey(der)
+	if err != nil {
+		return nil, fault.Invalid("public_key", "is not a PKIX public key in DER")
 	}
-	return nil
+	return key, nil
 }
 
 func (a *Authority) sign(template *x509.Certificate, publicKey []byte) ([]byte, error) {
-	key, err := x509.ParsePKIXPublicKey(publicKey)
+	key, err := parsePublicKey(publicKey)
 	if err != nil {
-		return nil, CheckPublicKey(publicKey)
+		return nil, err
 	}
 	der, err := x509.CreateCertificate(rand.Reader, template, a.pair.Leaf, key, a.pair.PrivateKey)
 	if err != nil {
@@ -89,7 +103,7 @@ func (a *Authority) sign(template *x509.Certificate, publicKey []byte) ([]byte, 
 
 const year = 365 * 24 * time.Hour
 
-func certificate(name string, life time.Duration) *x509.Certificate {
+func newTemplate(name string, life time.Duration) *x509.Certificate {
 	return &x509.Certificate{
 		Subject:   pkix.Name{CommonName: name},
 		NotBefore: time.Now().Add(-24 * time.Hour), // clocks differ

@@ -12,12 +12,19 @@ import (
 )
 
 // ErrWrongKey means that a secret was sealed with another key.
-var ErrWrongKey = errors.New("the secret key is not the one that this database's secrets were encrypted with; check --secret-key-file")
+var ErrWrongKey = errors.New("the secret key is not the one that this database's secrets were encrypted with; " +
+	"check --secret-key-file")
 
 // Box seals secrets with AES-256-GCM. A sealed value is the key's 4-byte id, a nonce and the ciphertext.
 type Box struct {
 	keys []boxKey
 }
+
+// Sizes in bytes.
+const (
+	keyIDSize  = 4
+	aesKeySize = 32
+)
 
 type boxKey struct {
 	id   []byte
@@ -28,11 +35,11 @@ type boxKey struct {
 func NewBox(keys ...string) (*Box, error) {
 	box := &Box{}
 	for _, key := range keys {
-		derived, err := hkdf.Key(sha256.New, []byte(key), nil, "metalrun secrets", 4+32)
+		derived, err := hkdf.Key(sha256.New, []byte(key), nil, "metalrun secrets", keyIDSize+aesKeySize)
 		if err != nil {
 			return nil, err
 		}
-		block, err := aes.NewCipher(derived[4:])
+		block, err := aes.NewCipher(derived[keyIDSize:])
 		if err != nil {
 			return nil, err
 		}
@@ -40,26 +47,29 @@ func NewBox(keys ...string) (*Box, error) {
 		if err != nil {
 			return nil, err
 		}
-		box.keys = append(box.keys, boxKey{derived[:4], aead})
+		box.keys = append(box.keys, boxKey{id: derived[:keyIDSize], aead: aead})
 	}
 	return box, nil
 }
 
 // Seal encrypts a secret. It opens only under the same name, so that rows cannot be swapped.
 func (b *Box) Seal(name string, secret []byte) []byte {
-	return b.keys[0].aead.Seal(slices.Clone(b.keys[0].id), nil, secret, []byte(name))
+	key := b.keys[0]
+	return key.aead.Seal(slices.Clone(key.id), nil, secret, []byte(name))
 }
 
 // Open decrypts what Seal returned.
 func (b *Box) Open(name string, sealed []byte) ([]byte, error) {
 	for _, key := range b.keys {
-		if ciphertext, ok := bytes.CutPrefix(sealed, key.id); ok {
-			secret, err := key.aead.Open(nil, nil, ciphertext, []byte(name))
-			if err != nil {
-				return nil, errors.New("the stored secret " + name + " is damaged; store it again")
-			}
-			return secret, nil
+		ciphertext, ok := bytes.CutPrefix(sealed, key.id)
+		if !ok {
+			continue
 		}
+		secret, err := key.aead.Open(nil, nil, ciphertext, []byte(name))
+		if err != nil {
+			return nil, errors.New("the stored secret " + name + " is damaged; store it again")
+		}
+		return secret, nil
 	}
 	return nil, ErrWrongKey
 }

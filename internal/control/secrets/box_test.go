@@ -8,9 +8,12 @@ import (
 
 func TestASecretOpensOnlyWithItsKeyAndName(t *testing.T) {
 	box, err := NewBox("one key")
-	other, otherErr := NewBox("another key")
-	if err != nil || otherErr != nil {
-		t.Fatal(err, otherErr)
+	if err != nil {
+		t.Fatal(err)
+	}
+	other, err := NewBox("another key")
+	if err != nil {
+		t.Fatal(err)
 	}
 	sealed := box.Seal("a", []byte("secret"))
 	if opened, err := box.Open("a", sealed); err != nil || string(opened) != "secret" {
