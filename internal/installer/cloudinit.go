@@ -20,7 +20,12 @@ import (
 // makeSeed gathers all that the new OS's cloud-init will read, so that its first boot needs nothing of metalrun.
 func (s *session) makeSeed(ctx context.Context, task *v1.Task, sector int64) (*seed.Seed, error) {
 	var served seed.Files
-	for name, into := range map[string]*string{"meta-data": &served.MetaData, "user-data": &served.UserData, "vendor-data": &served.VendorData} {
+	files := map[string]*string{
+		"meta-data":   &served.MetaData,
+		"user-data":   &served.UserData,
+		"vendor-data": &served.VendorData,
+	}
+	for name, into := range files {
 		text, err := s.fetchCloudInit(ctx, task, name)
 		if err != nil {
 			return nil, fmt.Errorf("fetch %s from the edge: %w", name, err)
@@ -38,10 +43,15 @@ func (s *session) makeSeed(ctx context.Context, task *v1.Task, sector int64) (*s
 }
 
 func (s *session) fetchCloudInit(ctx context.Context, task *v1.Task, name string) (string, error) {
-	req := &v1.GetCloudInitRequest{MachineId: task.GetMachineId(), File: name, InstanceId: task.GetWriteImage().GetInstanceId()}
+	req := &v1.GetCloudInitRequest{
+		MachineId:  task.GetMachineId(),
+		File:       name,
+		InstanceId: task.GetWriteImage().GetInstanceId(),
+	}
 	var file *httpbody.HttpBody
+	// refused is an answer that asking again would not change.
 	var refused error
-	err := s.persist(ctx, func(ctx context.Context) (err error) {
+	err := s.callUntilAnswered(ctx, func(ctx context.Context) (err error) {
 		file, err = s.boot.GetCloudInit(ctx, req)
 		switch status.Code(err) {
 		case codes.Internal, codes.NotFound:
@@ -56,7 +66,10 @@ func (s *session) fetchCloudInit(ctx context.Context, task *v1.Task, name string
 	if err != nil {
 		return "", err
 	}
-	return string(file.GetData()), refused
+	if refused != nil {
+		return "", refused
+	}
+	return string(file.GetData()), nil
 }
 
 // checkPorts looks for the ports of spec.network. cloud-init gives up the whole boot for one that it must
@@ -70,16 +83,17 @@ func (s *session) checkPorts(spec *v1.Network, found *v1.Hardware) error {
 	for _, nic := range found.GetNics() {
 		present = append(present, nic.GetMacAddress())
 	}
-	unknown := s.Machine.UndrivenNICs()
+	undriven := s.Machine.UndrivenNICs()
 	for _, port := range network.Links {
 		// The installer has no drivers for InfiniBand.
 		if port.MatchMAC == "" || port.InfiniBand() || slices.Contains(present, port.MatchMAC) {
 			continue
 		}
-		problem := fmt.Sprintf("spec.network gives %s the MAC %s, and this machine's ports are %s", port.Name, port.MatchMAC, strings.Join(present, ", "))
+		problem := fmt.Sprintf("spec.network gives %s the MAC %s, and this machine's ports are %s",
+			port.Name, port.MatchMAC, strings.Join(present, ", "))
 		switch {
-		case len(unknown) > 0:
-			s.logf("warning: %s; it may be on one that the installer cannot drive: %s", problem, strings.Join(unknown, ", "))
+		case len(undriven) > 0:
+			s.logf("warning: %s; it may be on one that the installer cannot drive: %s", problem, strings.Join(undriven, ", "))
 		case port.SetName == "":
 			s.logf("warning: %s", problem)
 		default:

@@ -44,7 +44,7 @@ func (in *Installer) enroll(ctx context.Context) (*grpc.ClientConn, *timestamppb
 	}
 	defer conn.Close()
 	var enrolled *v1.EnrollResponse
-	err = in.persist(ctx, func(ctx context.Context) (err error) {
+	err = in.callUntilAnswered(ctx, func(ctx context.Context) (err error) {
 		enrolled, err = v1.NewInstallerServiceClient(conn).Enroll(ctx, &v1.EnrollRequest{Token: in.Token, PublicKey: public})
 		return err
 	})
@@ -52,7 +52,10 @@ func (in *Installer) enroll(ctx context.Context) (*grpc.ClientConn, *timestamppb
 		return nil, nil, fmt.Errorf("enrol at %s: %w", in.Edge, err)
 	}
 	certified, err := in.dial(tls.Certificate{Certificate: [][]byte{enrolled.GetCertificate()}, PrivateKey: key})
-	return certified, enrolled.GetNow(), err
+	if err != nil {
+		return nil, nil, err
+	}
+	return certified, enrolled.GetNow(), nil
 }
 
 func (in *Installer) dial(own ...tls.Certificate) (*grpc.ClientConn, error) {
@@ -60,23 +63,26 @@ func (in *Installer) dial(own ...tls.Certificate) (*grpc.ClientConn, error) {
 	if _, _, err := net.SplitHostPort(target); err != nil {
 		target += ":80" // the same port as its HTTP
 	}
+	security := &tls.Config{
+		Certificates:       own,
+		MinVersion:         tls.VersionTLS13,
+		InsecureSkipVerify: true, // verifyEdge does it, by the pin
+		VerifyConnection:   in.verifyEdge,
+	}
+	backoff := grpcbackoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.6, Jitter: 0.3, MaxDelay: time.Second}
 	return grpc.NewClient("passthrough:///"+target,
-		grpc.WithTransportCredentials(credentials.NewTLS(&tls.Config{
-			Certificates: own, MinVersion: tls.VersionTLS13,
-			InsecureSkipVerify: true, VerifyConnection: in.verifyEdge,
-		})),
+		grpc.WithTransportCredentials(credentials.NewTLS(security)),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second}),
-		grpc.WithConnectParams(grpc.ConnectParams{
-			Backoff:           grpcbackoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.6, Jitter: 0.3, MaxDelay: time.Second},
-			MinConnectTimeout: 20 * time.Second,
-		}))
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff, MinConnectTimeout: 20 * time.Second}))
 }
 
 // verifyEdge accepts an edge's certificate from the pinned authority. It leaves dates aside, because a
 // new server's clock can be anywhere.
 func (in *Installer) verifyEdge(state tls.ConnectionState) error {
-	leaf, authority := state.PeerCertificates[0], state.PeerCertificates[len(state.PeerCertificates)-1]
-	if pin := sha256.Sum256(authority.RawSubjectPublicKeyInfo); hex.EncodeToString(pin[:]) != in.Pin {
+	leaf := state.PeerCertificates[0]
+	authority := state.PeerCertificates[len(state.PeerCertificates)-1]
+	pin := sha256.Sum256(authority.RawSubjectPublicKeyInfo)
+	if hex.EncodeToString(pin[:]) != in.Pin {
 		return errors.New("the edge's certificate is not from the authority that the boot script pinned")
 	}
 	roots := x509.NewCertPool()
@@ -85,14 +91,14 @@ func (in *Installer) verifyEdge(state tls.ConnectionState) error {
 	return err
 }
 
-// persist repeats a call until it is answered with success or a refusal. The edge and the apiserver may
+// callUntilAnswered repeats a call until it meets success or a refusal. The edge and the apiserver may
 // be restarting, and the run's timeout bounds the wait.
-func (in *Installer) persist(ctx context.Context, call func(context.Context) error) error {
+func (in *Installer) callUntilAnswered(ctx context.Context, call func(context.Context) error) error {
 	for try := 0; ; try++ {
 		bounded, cancel := context.WithTimeout(ctx, 30*time.Second)
 		err := call(bounded)
 		cancel()
-		if err == nil || refusal(err) {
+		if err == nil || isRefusal(err) {
 			return err
 		}
 		if try%30 == 0 && ctx.Err() == nil {
@@ -104,6 +110,7 @@ func (in *Installer) persist(ctx context.Context, call func(context.Context) err
 	}
 }
 
-func refusal(err error) bool {
-	return slices.Contains([]codes.Code{codes.FailedPrecondition, codes.PermissionDenied, codes.InvalidArgument}, status.Code(err))
+func isRefusal(err error) bool {
+	refusals := []codes.Code{codes.FailedPrecondition, codes.PermissionDenied, codes.InvalidArgument}
+	return slices.Contains(refusals, status.Code(err))
 }

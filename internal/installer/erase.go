@@ -12,8 +12,40 @@ import (
 )
 
 // erase wipes the disks that the task names, after it has found every one of them.
-func (s *session) erase(ctx context.Context, whole *v1.Task, outcome *v1.Outcome) error {
-	task, present := whole.GetErase(), outcome.GetHardware().GetDisks()
+func (s *session) erase(ctx context.Context, task *v1.Task, outcome *v1.Outcome) error {
+	present := outcome.GetHardware().GetDisks()
+	chosen, err := disksToErase(task.GetErase(), present)
+	if err != nil {
+		return fault.Permanent(err)
+	}
+	// Where the root disk is not known for certain, any of these may hold the OS.
+	root, _ := disk.Choose(present, task.GetRootDisk())
+
+	full := strings.EqualFold(task.GetErase().GetMode(), "full")
+	for _, one := range chosen {
+		s.logf("erasing %s", disk.Describe(one))
+		mayHoldOS := root == nil || root == one
+		if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: mayHoldOS}); err != nil {
+			return err
+		}
+		target, err := s.openToWrite(one)
+		if err != nil {
+			return err
+		}
+		wipeErr := s.wipe(ctx, target, full)
+		if err := errors.Join(wipeErr, target.Close()); err != nil {
+			return err
+		}
+	}
+	if full {
+		outcome.Summary = fmt.Sprintf("wrote zeros over %.3500s", disk.Describe(chosen...))
+	} else {
+		outcome.Summary = fmt.Sprintf("cleared the partition tables and signatures of %.3500s", disk.Describe(chosen...))
+	}
+	return nil
+}
+
+func disksToErase(task *v1.Erase, present []*v1.Disk) ([]*v1.Disk, error) {
 	var chosen []*v1.Disk
 	if task.GetAllDisks() {
 		chosen = present
@@ -21,36 +53,22 @@ func (s *session) erase(ctx context.Context, whole *v1.Task, outcome *v1.Outcome
 	for i, hints := range task.GetDisks() {
 		one, err := disk.Choose(present, hints)
 		if err != nil {
-			return fault.Permanent(fmt.Errorf("erase.disks[%d]: %w; nothing was erased", i, err))
+			return nil, fmt.Errorf("erase.disks[%d]: %w; nothing was erased", i, err)
 		}
 		chosen = append(chosen, one)
 	}
 	if len(chosen) == 0 {
-		return fault.Permanent(errors.New("the machine has no disk that the installer can see; nothing was erased"))
+		return nil, errors.New("the machine has no disk that the installer can see; nothing was erased")
 	}
-	// Where the root disk is not known for certain, any of these may hold the OS.
-	root, _ := disk.Choose(present, whole.GetRootDisk())
+	return chosen, nil
+}
 
-	full := strings.EqualFold(task.GetMode(), "full")
-	for _, one := range chosen {
-		s.logf("erasing %s", disk.Describe(one))
-		if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: root == nil || root == one}); err != nil {
-			return err
-		}
-		target, err := s.open(one)
-		if err != nil {
-			return err
-		}
-		if err = disk.WipeSignatures(target); err == nil && full {
-			err = disk.WipeAll(ctx, target, s.progress("zeroed", target.Size))
-		}
-		if err := errors.Join(err, target.Close()); err != nil {
-			return err
-		}
+func (s *session) wipe(ctx context.Context, target disk.Disk, full bool) error {
+	if err := disk.WipeSignatures(target); err != nil {
+		return err
 	}
-	outcome.Summary = fmt.Sprintf("cleared the partition tables and signatures of %.3500s", disk.Describe(chosen...))
-	if full {
-		outcome.Summary = fmt.Sprintf("wrote zeros over %.3500s", disk.Describe(chosen...))
+	if !full {
+		return nil
 	}
-	return nil
+	return disk.WipeAll(ctx, target, s.progress("zeroed", target.Size))
 }

@@ -15,24 +15,26 @@ import (
 // the partition table goes on last, so a disk is either as it was, unbootable, or whole.
 func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Outcome) error {
 	task := whole.GetWriteImage()
+	hardware := outcome.GetHardware()
 	untouched := func(err error) error { return fmt.Errorf("%w; nothing was written", err) }
-	root, err := disk.Choose(outcome.GetHardware().GetDisks(), whole.GetRootDisk())
+	root, err := disk.Choose(hardware.GetDisks(), whole.GetRootDisk())
 	if err != nil {
 		return untouched(fault.Permanent(fmt.Errorf("spec.root_disk: %w", err)))
 	}
-	target, err := s.open(root)
+	target, err := s.openToWrite(root)
 	if err != nil {
 		return untouched(err)
 	}
 	defer target.Close()
-	if err := s.checkPorts(task.GetNetwork(), outcome.GetHardware()); err != nil {
+	if err := s.checkPorts(task.GetNetwork(), hardware); err != nil {
 		return untouched(err)
 	}
 	cidata, err := s.makeSeed(ctx, whole, target.Sector)
 	if err != nil {
 		return untouched(err)
 	}
-	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, int64(outcome.GetHardware().GetMemoryBytes()/4), s.logf)
+	memoryForImage := int64(hardware.GetMemoryBytes() / 4)
+	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, memoryForImage, s.logf)
 	if err != nil {
 		return untouched(err)
 	}
@@ -47,11 +49,14 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		return err
 	}
 	image.Overflow(fetch.Scratch{File: target.File, End: write.Room()})
-	if err = write.Copy(ctx, s.progress("wrote", write.Size())); err == nil {
-		err = image.Verify()
-	}
-	if err != nil {
+	unbootable := func(err error) error {
 		return fmt.Errorf("%w; %s is left with no partition table, and will not boot", err, root.GetName())
+	}
+	if err := write.Copy(ctx, s.progress("wrote", write.Size())); err != nil {
+		return unbootable(err)
+	}
+	if err := image.Verify(); err != nil {
+		return unbootable(err)
 	}
 
 	s.logf("the checksum matches; writing the partition table")
@@ -59,10 +64,12 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		return err
 	}
 	if err := write.Commit(); err != nil {
-		return errors.Join(err, disk.WipeSignatures(target))
+		// A part of the table may be on the disk.
+		wipeErr := disk.WipeSignatures(target)
+		return errors.Join(err, wipeErr)
 	}
-	s.warnOfRivals(root, outcome.GetHardware().GetDisks())
-	if outcome.GetHardware().GetBootMode() == "uefi" {
+	s.warnOfRivals(root, hardware.GetDisks())
+	if hardware.GetBootMode() == "uefi" {
 		s.addBootEntry(root)
 	}
 	s.saveClock()

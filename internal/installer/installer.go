@@ -54,7 +54,12 @@ func (in *Installer) Run(ctx context.Context) error {
 		return err
 	}
 	defer conn.Close()
-	s := &session{Installer: in, api: v1.NewInstallerServiceClient(conn), boot: v1.NewBootServiceClient(conn), stop: stop}
+	s := &session{
+		Installer: in,
+		api:       v1.NewInstallerServiceClient(conn),
+		boot:      v1.NewBootServiceClient(conn),
+		stop:      stop,
+	}
 	s.setClock(edgeTime)
 	task, err := s.watchTask(ctx)
 	if err != nil {
@@ -63,27 +68,42 @@ func (in *Installer) Run(ctx context.Context) error {
 	go s.keepReporting(ctx)
 
 	outcome := &v1.Outcome{}
-	if err = s.do(ctx, task, outcome); ctx.Err() != nil {
+	taskErr := s.doTask(ctx, task, outcome)
+	if ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
-	if err != nil {
-		outcome.Error, outcome.Permanent = strings.ToValidUTF8(fmt.Sprintf("%.4000s", strings.ReplaceAll(err.Error(), "\x00", "")), ""), fault.IsPermanent(err)
+	if taskErr != nil {
+		outcome.Error = errorText(taskErr)
+		outcome.Permanent = fault.IsPermanent(taskErr)
+	}
+	reportErr := s.report(ctx, &v1.ReportRequest{Outcome: outcome})
+	if taskErr != nil {
+		return taskErr
 	}
 	// The outcome ends the attempt, and that news may overtake the reply.
-	if reportErr := s.report(ctx, &v1.ReportRequest{Outcome: outcome}); status.Code(reportErr) != codes.FailedPrecondition {
-		err = cmp.Or(err, reportErr)
+	if status.Code(reportErr) == codes.FailedPrecondition {
+		return nil
 	}
-	return err
+	return reportErr
 }
 
-func (s *session) do(ctx context.Context, task *v1.Task, outcome *v1.Outcome) (err error) {
-	if outcome.Hardware, err = s.Machine.Hardware(ctx); err != nil {
+// errorText is an error as an outcome can carry it: bounded, valid UTF-8, and with no NUL.
+func errorText(err error) string {
+	text := strings.ReplaceAll(err.Error(), "\x00", "")
+	text = fmt.Sprintf("%.4000s", text)
+	return strings.ToValidUTF8(text, "")
+}
+
+func (s *session) doTask(ctx context.Context, task *v1.Task, outcome *v1.Outcome) error {
+	hardware, err := s.Machine.Hardware(ctx)
+	if err != nil {
 		return err
 	}
-	if err := checkIdentity(task, outcome.GetHardware(), s.Machine.Serials()); err != nil {
+	outcome.Hardware = hardware
+	if err := checkIdentity(task, hardware, s.Machine.Serials()); err != nil {
 		return fault.Permanent(err)
 	}
-	s.logf("this is machine %s, booted by %s", task.GetMachineId(), strings.ToUpper(outcome.GetHardware().GetBootMode()))
+	s.logf("this is machine %s, booted by %s", task.GetMachineId(), strings.ToUpper(hardware.GetBootMode()))
 	switch task.GetKind().(type) {
 	case *v1.Task_Inspect:
 		return nil
@@ -96,21 +116,32 @@ func (s *session) do(ctx context.Context, task *v1.Task, outcome *v1.Outcome) (e
 }
 
 func checkIdentity(task *v1.Task, hardware *v1.Hardware, serials []string) error {
-	if !slices.ContainsFunc(hardware.GetNics(), func(nic *v1.Nic) bool { return slices.Contains(task.GetMacAddresses(), nic.GetMacAddress()) }) {
-		return fmt.Errorf("this is not machine %s: it has none of the MACs %v; nothing was written", task.GetMachineId(), task.GetMacAddresses())
+	hasWantedMAC := func(nic *v1.Nic) bool { return slices.Contains(task.GetMacAddresses(), nic.GetMacAddress()) }
+	if !slices.ContainsFunc(hardware.GetNics(), hasWantedMAC) {
+		return fmt.Errorf("this is not machine %s: it has none of the MACs %v; nothing was written",
+			task.GetMachineId(), task.GetMacAddresses())
+	}
+
+	want := task.GetSerial()
+	if want == "" {
+		return nil
 	}
 	// Some boards join several numbers with dots, and their BMC reports one of those.
 	matches := func(serial string) bool {
-		return strings.Contains(strings.ToLower("."+serial+"."), strings.ToLower("."+task.GetSerial()+"."))
+		return strings.Contains(strings.ToLower("."+serial+"."), strings.ToLower("."+want+"."))
 	}
-	if want := task.GetSerial(); want != "" && !slices.ContainsFunc(serials, matches) {
-		return fmt.Errorf("this is not machine %s: its serial number is %q, and not %q; check spec.serial and spec.mac_addresses; nothing was written",
+	if !slices.ContainsFunc(serials, matches) {
+		return fmt.Errorf("this is not machine %s: its serial number is %q, and not %q; "+
+			"check spec.serial and spec.mac_addresses; nothing was written",
 			task.GetMachineId(), cmp.Or(serials...), want)
 	}
 	return nil
 }
 
-func (s *session) open(chosen *v1.Disk) (disk.Disk, error) {
+func (s *session) openToWrite(chosen *v1.Disk) (disk.Disk, error) {
 	file, err := s.Machine.OpenDisk(chosen.GetName())
-	return disk.Disk{File: file, Size: int64(chosen.GetSizeBytes()), Sector: int64(chosen.GetSectorBytes())}, err
+	if err != nil {
+		return disk.Disk{}, err
+	}
+	return disk.Disk{File: file, Size: int64(chosen.GetSizeBytes()), Sector: int64(chosen.GetSectorBytes())}, nil
 }

@@ -2,7 +2,6 @@ package installer
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -40,8 +39,8 @@ import (
 
 const diskSize = 72 << 20
 
-// bench is an installer whose disks are files, with an edge that gives it one task.
-type bench struct {
+// testbed is an installer whose disks are files, with an edge that gives it one task.
+type testbed struct {
 	v1.UnimplementedInstallerServiceServer
 	v1.UnimplementedBootServiceServer
 	*testing.T
@@ -74,20 +73,22 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-func (b *bench) shell(script string, args ...string) string {
+func (b *testbed) shell(script string, args ...string) string {
 	b.Helper()
-	output, err := exec.Command("sh", append([]string{"-euc", "PATH=$PATH:/usr/sbin:/sbin; " + script, "sh"}, args...)...).CombinedOutput()
+	shellArgs := append([]string{"-euc", "PATH=$PATH:/usr/sbin:/sbin; " + script, "sh"}, args...)
+	output, err := exec.Command("sh", shellArgs...).CombinedOutput()
 	if err != nil {
 		b.Fatalf("%s: %v: %s", script, err, output)
 	}
 	return string(output)
 }
 
-// newBench makes an image with a partition table of a kind, "gpt" or "dos", that has both data and zeros.
-func newBench(t *testing.T, label string) *bench {
+// newTestbed makes an image with a partition table of a kind, "gpt" or "dos", that has both data and zeros.
+func newTestbed(t *testing.T, label string) *testbed {
 	t.Parallel()
-	b := &bench{T: t, memory: 1 << 30, authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))}
-	path, content := filepath.Join(t.TempDir(), "image"), make([]byte, 20<<20)
+	b := &testbed{T: t, memory: 1 << 30, authority: must(secrets.ParseAuthority(must(secrets.NewAuthorityPEM())))}
+	path := filepath.Join(t.TempDir(), "image")
+	content := make([]byte, 20<<20)
 	_, _ = rand.Read(content[1<<20 : 9<<20])
 	must(0, os.WriteFile(path, content, 0o600))
 	b.shell(`printf 'label: %s\n1M,18M\n' "$2" | sfdisk -q --wipe never --no-reread --no-tell-kernel "$1"`, path, label)
@@ -96,81 +97,121 @@ func newBench(t *testing.T, label string) *bench {
 
 	files := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { b.serve(w, r) }))
 	t.Cleanup(files.Close)
-	b.task = &v1.Task{MachineId: "m", MacAddresses: []string{"52:54:00:00:00:01"}, Serial: "s1", Kind: &v1.Task_WriteImage{WriteImage: &v1.WriteImageTask{
-		Image: &v1.Image{ImageId: "os", Url: files.URL + "/os.img"}, InstanceId: "i-1", Hostname: "123", SshUser: "metalrun", SshAuthorizedKey: "ssh-ed25519 KEY",
-	}}}
+	b.task = &v1.Task{
+		MachineId:    "m",
+		MacAddresses: []string{"52:54:00:00:00:01"},
+		Serial:       "s1",
+		Kind: &v1.Task_WriteImage{WriteImage: &v1.WriteImageTask{
+			Image:            &v1.Image{ImageId: "os", Url: files.URL + "/os.img"},
+			InstanceId:       "i-1",
+			Hostname:         "123",
+			SshUser:          "metalrun",
+			SshAuthorizedKey: "ssh-ed25519 KEY",
+		}},
+	}
 	b.offer(b.raw)
 
-	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	chain := [][]byte{must(b.authority.SignEdge(must(x509.MarshalPKIXPublicKey(key.Public())))), b.authority.Certificate()}
-	edge, listener := grpc.NewServer(grpc.Creds(credentials.NewServerTLSFromCert(&tls.Certificate{Certificate: chain, PrivateKey: key}))), must(net.Listen("tcp", "127.0.0.1:0"))
-	v1.RegisterInstallerServiceServer(edge, b)
-	v1.RegisterBootServiceServer(edge, b)
-	go func() { _ = edge.Serve(listener) }()
-	t.Cleanup(edge.Stop)
-	pin := sha256.Sum256(must(x509.ParseCertificate(chain[1])).RawSubjectPublicKeyInfo)
-	b.installer = &Installer{Edge: listener.Addr().String(), Token: "t", Pin: hex.EncodeToString(pin[:]), Machine: b, Console: io.Discard}
+	pin := sha256.Sum256(must(x509.ParseCertificate(b.authority.Certificate())).RawSubjectPublicKeyInfo)
+	edge := b.startEdge()
+	b.installer = &Installer{Edge: edge, Token: "t", Pin: hex.EncodeToString(pin[:]), Machine: b, Console: io.Discard}
 	return b
 }
 
-func (b *bench) addDisk(serial string) {
+func (b *testbed) startEdge() (addr string) {
+	key := must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	leaf := must(b.authority.SignEdge(must(x509.MarshalPKIXPublicKey(key.Public()))))
+	certificate := &tls.Certificate{Certificate: [][]byte{leaf, b.authority.Certificate()}, PrivateKey: key}
+	edge := grpc.NewServer(grpc.Creds(credentials.NewServerTLSFromCert(certificate)))
+	v1.RegisterInstallerServiceServer(edge, b)
+	v1.RegisterBootServiceServer(edge, b)
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	go func() { _ = edge.Serve(listener) }()
+	b.Cleanup(edge.Stop)
+	return listener.Addr().String()
+}
+
+func (b *testbed) recordConsole() *strings.Builder {
+	console := &strings.Builder{}
+	b.installer.Console = console
+	return console
+}
+
+func (b *testbed) addDisk(serial string) {
 	path := filepath.Join(b.TempDir(), "disk")
 	must(0, os.WriteFile(path, bytes.Repeat([]byte{0xa5}, diskSize), 0o600))
 	b.disks = append(b.disks, &v1.Disk{Name: path, Serial: serial, SizeBytes: diskSize, SectorBytes: 512})
 }
 
-func (b *bench) image() *v1.Image { return b.task.GetWriteImage().GetImage() }
+func (b *testbed) image() *v1.Image { return b.task.GetWriteImage().GetImage() }
 
 // offer serves a file as the image, with its right checksum.
-func (b *bench) offer(file []byte) {
+func (b *testbed) offer(file []byte) {
 	b.image().Sha256 = fmt.Sprintf("%x", sha256.Sum256(file))
 	b.serve = func(w http.ResponseWriter, r *http.Request) {
 		http.ServeContent(w, r, "", time.Time{}, bytes.NewReader(file))
 	}
 }
 
-func (b *bench) Hardware(context.Context) (*v1.Hardware, error) {
+func (b *testbed) Hardware(context.Context) (*v1.Hardware, error) {
 	found := &v1.Hardware{Disks: b.disks, MemoryBytes: b.memory, Nics: []*v1.Nic{{MacAddress: "52:54:00:00:00:01"}}}
 	if b.firmware != "" {
 		found.BootMode = "uefi"
 	}
 	return found, nil
 }
-func (b *bench) UEFIVariables() (uefi.Variables, error) { return uefi.Variables(b.firmware), nil }
-func (b *bench) Serials() []string                      { return []string{"", ".TAG.S1."} }
-func (b *bench) UndrivenNICs() []string                 { return b.undriven }
-func (b *bench) SetClock(now time.Time) error           { b.clock = now; return nil }
-func (b *bench) SaveClock() error                       { b.savedClock = b.clock; return nil }
-func (b *bench) OpenDisk(name string) (*os.File, error) { return os.OpenFile(name, os.O_RDWR, 0) }
+func (b *testbed) UEFIVariables() (uefi.Variables, error) { return uefi.Variables(b.firmware), nil }
+func (b *testbed) Serials() []string                      { return []string{"", ".TAG.S1."} }
+func (b *testbed) UndrivenNICs() []string                 { return b.undriven }
+func (b *testbed) OpenDisk(name string) (*os.File, error) { return os.OpenFile(name, os.O_RDWR, 0) }
 
-func (b *bench) Enroll(_ context.Context, req *v1.EnrollRequest) (*v1.EnrollResponse, error) {
+func (b *testbed) SetClock(now time.Time) error {
+	b.clock = now
+	return nil
+}
+
+func (b *testbed) SaveClock() error {
+	b.savedClock = b.clock
+	return nil
+}
+
+func (b *testbed) Enroll(_ context.Context, req *v1.EnrollRequest) (*v1.EnrollResponse, error) {
 	return &v1.EnrollResponse{Certificate: must(b.authority.SignInstaller("attempt", req.GetPublicKey())), Now: b.edgeTime}, nil
 }
 
-func (b *bench) GetCloudInit(_ context.Context, req *v1.GetCloudInitRequest) (*httpbody.HttpBody, error) {
+func (b *testbed) GetCloudInit(_ context.Context, req *v1.GetCloudInitRequest) (*httpbody.HttpBody, error) {
 	m := boot.Machine{
-		Entry: &v1.BootEntry{MachineId: req.GetMachineId(), Hostname: "123", InstanceId: req.GetInstanceId(), Labels: map[string]string{"rack": "r7"}},
-		Own:   boot.Compile(&v1.BootProfile{UserData: "#!/bin/sh\necho user-data of {{.MachineID}}", VendorData: "#!/bin/sh\necho vendor-data"}),
+		Entry: &v1.BootEntry{
+			MachineId:  req.GetMachineId(),
+			Hostname:   "123",
+			InstanceId: req.GetInstanceId(),
+			Labels:     map[string]string{"rack": "r7"},
+		},
+		Own: boot.Compile(&v1.BootProfile{
+			UserData:   "#!/bin/sh\necho user-data of {{.MachineID}}",
+			VendorData: "#!/bin/sh\necho vendor-data",
+		}),
 	}
 	return &httpbody.HttpBody{Data: must(m.CloudInit(req.GetFile()))}, b.seedError
 }
 
-func (b *bench) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServer[v1.Task]) error {
+func (b *testbed) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServer[v1.Task]) error {
 	err := stream.Send(b.task)
 	<-stream.Context().Done()
 	return err
 }
 
-func (b *bench) Report(_ context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
+func (b *testbed) Report(_ context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
 	if b.refuse != nil && b.refuse(req) {
 		return nil, status.Error(codes.FailedPrecondition, "over")
 	}
-	b.outcome = cmp.Or(req.GetOutcome(), b.outcome)
+	if req.GetOutcome() != nil {
+		b.outcome = req.GetOutcome()
+	}
 	return &v1.ReportResponse{}, nil
 }
 
 // state says whether a disk is "untouched", "unbootable" or "written".
-func (b *bench) state(index int) string {
+func (b *testbed) state(index int) string {
 	data := must(os.ReadFile(b.disks[index].GetName()))
 	switch {
 	case bytes.Count(data, []byte{0xa5}) == len(data):
@@ -184,12 +225,14 @@ func (b *bench) state(index int) string {
 func zstded(data []byte) []byte { return must(zstd.NewWriter(nil)).EncodeAll(data, nil) }
 
 func TestWritingAnImage(t *testing.T) {
-	interrupted := func(honourRange bool) func(*bench) {
-		return func(b *bench) {
+	interrupted := func(honourRange bool) func(*testbed) {
+		return func(b *testbed) {
 			b.offer(zstded(b.raw))
-			whole, requests := b.serve, 0
+			whole := b.serve
+			requests := 0
 			b.serve = func(w http.ResponseWriter, r *http.Request) {
-				if requests++; requests == 1 {
+				requests++
+				if requests == 1 {
 					w.Header().Set("Content-Length", "99999999")
 					_, _ = w.Write(zstded(b.raw)[:3<<20])
 					return
@@ -201,31 +244,39 @@ func TestWritingAnImage(t *testing.T) {
 			}
 		}
 	}
-	for name, prepare := range map[string]func(*bench){
-		"gpt plain":                              func(*bench) {},
-		"dos zstd":                               func(b *bench) { b.offer(zstded(b.raw)) },
-		"gpt gzip":                               func(b *bench) { b.offer([]byte(b.shell(`gzip -1 <"$1"`, b.save(b.raw)))) },
-		"gpt xz":                                 func(b *bench) { b.offer([]byte(b.shell(`xz -0 <"$1"`, b.save(b.raw)))) },
-		"gpt qcow2":                              func(b *bench) { b.offer(b.qcow2("")) },
-		"dos qcow2 with zlib clusters, in zstd":  func(b *bench) { b.offer(zstded(b.qcow2("-c"))) },
-		"gpt qcow2 with zstd clusters":           func(b *bench) { b.offer(b.qcow2("-c -o compression_type=zstd")) },
-		"gpt qcow2 larger than memory":           func(b *bench) { b.memory = 8 << 20; b.offer(b.qcow2("")) },
-		"dos qcow2 larger than memory, in zstd":  func(b *bench) { b.memory = 8 << 20; b.offer(zstded(b.qcow2("-c"))) },
+	for name, prepare := range map[string]func(*testbed){
+		"gpt plain":                             func(*testbed) {},
+		"dos zstd":                              func(b *testbed) { b.offer(zstded(b.raw)) },
+		"gpt gzip":                              func(b *testbed) { b.offer([]byte(b.shell(`gzip -1 <"$1"`, b.save(b.raw)))) },
+		"gpt xz":                                func(b *testbed) { b.offer([]byte(b.shell(`xz -0 <"$1"`, b.save(b.raw)))) },
+		"gpt qcow2":                             func(b *testbed) { b.offer(b.qcow2("")) },
+		"dos qcow2 with zlib clusters, in zstd": func(b *testbed) { b.offer(zstded(b.qcow2("-c"))) },
+		"gpt qcow2 with zstd clusters":          func(b *testbed) { b.offer(b.qcow2("-c -o compression_type=zstd")) },
+		"gpt qcow2 larger than memory": func(b *testbed) {
+			b.memory = 8 << 20
+			b.offer(b.qcow2(""))
+		},
+		"dos qcow2 larger than memory, in zstd": func(b *testbed) {
+			b.memory = 8 << 20
+			b.offer(zstded(b.qcow2("-c")))
+		},
 		"gpt resumed":                            interrupted(true),
 		"gpt resumed by a server with no ranges": interrupted(false),
-		"gpt with a checksum file": func(b *bench) {
+		"gpt with a checksum file": func(b *testbed) {
 			sums := "# comment\r\n" + strings.Repeat("0", 64) + "  other-os.img\r\n" + b.image().GetSha256() + " *os.img\r\n"
 			list := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, sums) }))
 			b.Cleanup(list.Close)
-			b.image().Sha256, b.image().Sha256Url = "", list.URL
+			b.image().Sha256 = ""
+			b.image().Sha256Url = list.URL
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			b := newBench(t, name[:3])
+			b := newTestbed(t, name[:3])
 			b.addDisk("B")
 			b.task.RootDisk = &v1.DiskHints{Serial: "a"}
 			prepare(b)
-			if err := b.installer.Run(t.Context()); err != nil || b.state(1) != "untouched" {
+			err := b.installer.Run(t.Context())
+			if err != nil || b.state(1) != "untouched" {
 				t.Fatalf("got %v, and the other disk is %s", err, b.state(1))
 			}
 			disk := b.disks[0].GetName()
@@ -236,24 +287,31 @@ func TestWritingAnImage(t *testing.T) {
 			seen := b.shell(`sfdisk --verify "$1"; [ "$2" = dos ] || sgdisk -v "$1"
 				start=$(sfdisk -d "$1" | sed -n 's/.*2 : start= *\([0-9]*\).*/\1/p')
 				dd if="$1" of="$1.seed" skip="$start" count=69632 status=none; fsck.vfat -n "$1.seed"; blkid -p "$1.seed"
-				export MTOOLS_SKIP_CHECK=1; for f in meta-data user-data network-config vendor-data; do mtype -i "$1.seed" ::$f; done`, disk, name[:3])
+				export MTOOLS_SKIP_CHECK=1; for f in meta-data user-data network-config vendor-data; do mtype -i "$1.seed" ::$f; done`,
+				disk, name[:3])
+			for _, unwanted := range []string{"Problem", "corrupt", b.installer.Edge} {
+				if strings.Contains(seen, unwanted) {
+					t.Fatalf("want no %q in:\n%s", unwanted, seen)
+				}
+			}
 			for _, want := range []string{
 				"No errors detected", `LABEL="CIDATA"`, `instance-id: "i-1"`, `local-hostname: "123"`, "'ssh-ed25519 KEY'",
-				`"rack": "r7"`, "echo user-data of m", "echo vendor-data", "dhcp4: true", `ed25519_public: "` + b.outcome.GetSshHostKey() + `"`,
+				`"rack": "r7"`, "echo user-data of m", "echo vendor-data", "dhcp4: true",
+				`ed25519_public: "` + b.outcome.GetSshHostKey() + `"`,
 			} {
-				if !strings.Contains(seen, want) || strings.Contains(seen, "Problem") || strings.Contains(seen, "corrupt") || strings.Contains(seen, b.installer.Edge) {
-					t.Fatalf("want %q and no complaint in:\n%s", want, seen)
+				if !strings.Contains(seen, want) {
+					t.Fatalf("want %q in:\n%s", want, seen)
 				}
 			}
 		})
 	}
 }
 
-func (b *bench) qcow2(options string) []byte {
+func (b *testbed) qcow2(options string) []byte {
 	return []byte(b.shell(`cd "$(dirname "$1")"; qemu-img convert -f raw -O qcow2 $2 file out; cat out`, b.save(b.raw), options))
 }
 
-func (b *bench) save(data []byte) string {
+func (b *testbed) save(data []byte) string {
 	path := filepath.Join(b.TempDir(), "file")
 	must(0, os.WriteFile(path, data, 0o600))
 	return path
@@ -262,30 +320,40 @@ func (b *bench) save(data []byte) string {
 func TestAFailureNeverLeavesAHalfWrittenDiskThatBoots(t *testing.T) {
 	for want, c := range map[string]struct {
 		state   string
-		prepare func(*bench)
+		prepare func(*testbed)
 	}{
-		"none of the MACs":         {"untouched", func(b *bench) { b.task.MacAddresses[0] = "52:54:00:00:00:02" }},
-		"serial number":            {"untouched", func(b *bench) { b.task.Serial = "S2" }},
-		"2 disks could be":         {"untouched", func(b *bench) { b.addDisk("B") }},
-		"no disk fits":             {"untouched", func(b *bench) { b.task.RootDisk = &v1.DiskHints{Rotational: new(true)} }},
-		"404 Not Found":            {"untouched", func(b *bench) { b.serve = http.NotFound }},
-		"is no disk image":         {"untouched", func(b *bench) { b.offer([]byte("<html>log in</html>")) }},
-		"no partition table;":      {"untouched", func(b *bench) { b.offer(make([]byte, 2<<20)) }},
-		"backing file":             {"untouched", func(b *bench) { b.offer(b.qcow2("-B file -F raw")) }},
-		"external data":            {"untouched", func(b *bench) { b.offer(b.qcow2("-o data_file=data")) }},
-		"has the sha256":           {"untouched", func(b *bench) { b.offer(b.qcow2("")); b.image().Sha256 = strings.Repeat("0", 64) }},
-		"GPT is damaged":           {"untouched", func(b *bench) { b.raw[1100] ^= 1; b.offer(b.raw) }},
-		"too large":                {"untouched", func(b *bench) { b.disks[0].SizeBytes = 24 << 20 }},
-		"or more, and the disk":    {"untouched", func(b *bench) { b.memory, b.disks[0].SizeBytes = 8<<20, 58<<20; b.offer(b.qcow2("")) }},
-		"4096-byte sectors":        {"untouched", func(b *bench) { b.disks[0].SectorBytes = 4096 }},
-		"this machine's ports are": {"untouched", func(b *bench) { b.task.GetWriteImage().Network = otherPort }},
-		"the edge is older":        {"untouched", func(b *bench) { b.seedError = status.Error(codes.Unimplemented, "") }},
-		"checksum mismatch":        {"unbootable", func(b *bench) { b.raw[len(b.raw)/2] ^= 1 }},
-		"cut short":                {"unbootable", func(b *bench) { b.offer(b.raw[:10<<20]) }},
-		"it needs":                 {"unbootable", func(b *bench) { b.offer(zstded(append(b.raw, make([]byte, diskSize)...))) }},
+		"none of the MACs":    {"untouched", func(b *testbed) { b.task.MacAddresses[0] = "52:54:00:00:00:02" }},
+		"serial number":       {"untouched", func(b *testbed) { b.task.Serial = "S2" }},
+		"2 disks could be":    {"untouched", func(b *testbed) { b.addDisk("B") }},
+		"no disk fits":        {"untouched", func(b *testbed) { b.task.RootDisk = &v1.DiskHints{Rotational: new(true)} }},
+		"404 Not Found":       {"untouched", func(b *testbed) { b.serve = http.NotFound }},
+		"is no disk image":    {"untouched", func(b *testbed) { b.offer([]byte("<html>log in</html>")) }},
+		"no partition table;": {"untouched", func(b *testbed) { b.offer(make([]byte, 2<<20)) }},
+		"backing file":        {"untouched", func(b *testbed) { b.offer(b.qcow2("-B file -F raw")) }},
+		"external data":       {"untouched", func(b *testbed) { b.offer(b.qcow2("-o data_file=data")) }},
+		"has the sha256": {"untouched", func(b *testbed) {
+			b.offer(b.qcow2(""))
+			b.image().Sha256 = strings.Repeat("0", 64)
+		}},
+		"GPT is damaged": {"untouched", func(b *testbed) {
+			b.raw[1100] ^= 1
+			b.offer(b.raw)
+		}},
+		"too large": {"untouched", func(b *testbed) { b.disks[0].SizeBytes = 24 << 20 }},
+		"or more, and the disk": {"untouched", func(b *testbed) {
+			b.memory = 8 << 20
+			b.disks[0].SizeBytes = 58 << 20
+			b.offer(b.qcow2(""))
+		}},
+		"4096-byte sectors":        {"untouched", func(b *testbed) { b.disks[0].SectorBytes = 4096 }},
+		"this machine's ports are": {"untouched", func(b *testbed) { b.task.GetWriteImage().Network = otherPort }},
+		"the edge is older":        {"untouched", func(b *testbed) { b.seedError = status.Error(codes.Unimplemented, "") }},
+		"checksum mismatch":        {"unbootable", func(b *testbed) { b.raw[len(b.raw)/2] ^= 1 }},
+		"cut short":                {"unbootable", func(b *testbed) { b.offer(b.raw[:10<<20]) }},
+		"it needs":                 {"unbootable", func(b *testbed) { b.offer(zstded(append(b.raw, make([]byte, diskSize)...))) }},
 	} {
 		t.Run(want, func(t *testing.T) {
-			b := newBench(t, "gpt")
+			b := newTestbed(t, "gpt")
 			c.prepare(b)
 			err := b.installer.Run(t.Context())
 			if err == nil || !strings.Contains(b.outcome.GetError(), want) || !b.outcome.GetPermanent() || b.state(0) != c.state {
@@ -303,9 +371,10 @@ func TestADiskIsWrittenOnlyForALiveAttempt(t *testing.T) {
 		},
 	} {
 		t.Run(want, func(t *testing.T) {
-			b := newBench(t, "gpt")
+			b := newTestbed(t, "gpt")
 			b.refuse = refuse
-			if err := b.installer.Run(t.Context()); status.Code(err) != codes.FailedPrecondition || b.state(0) != want {
+			err := b.installer.Run(t.Context())
+			if status.Code(err) != codes.FailedPrecondition || b.state(0) != want {
 				t.Fatalf("the disk is %s after %v", b.state(0), err)
 			}
 		})
@@ -313,17 +382,19 @@ func TestADiskIsWrittenOnlyForALiveAttempt(t *testing.T) {
 }
 
 func TestAnEdgeOfAnotherAuthorityGetsNoToken(t *testing.T) {
-	b, console := newBench(t, "gpt"), &strings.Builder{}
-	b.installer.Pin, b.installer.Console = strings.Repeat("0", 64), console
+	b := newTestbed(t, "gpt")
+	b.installer.Pin = strings.Repeat("0", 64)
+	console := b.recordConsole()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
 	defer cancel()
-	if err := b.installer.Run(ctx); err == nil || b.state(0) != "untouched" || !strings.Contains(console.String(), "not from the authority") {
+	err := b.installer.Run(ctx)
+	if err == nil || b.state(0) != "untouched" || !strings.Contains(console.String(), "not from the authority") {
 		t.Fatalf("got %v: %s", err, console)
 	}
 }
 
 func TestErase(t *testing.T) {
-	b := newBench(t, "gpt")
+	b := newTestbed(t, "gpt")
 	b.addDisk("B")
 	b.addDisk("C")
 	erase := func(mode string, serials ...string) string {
@@ -336,7 +407,12 @@ func TestErase(t *testing.T) {
 		return fmt.Sprint(failed, " ", b.state(0), " ", b.state(1), " ", b.state(2))
 	}
 	got := []string{erase("", "A", "absent"), erase("", "A"), erase("FULL", "C")}
-	if want := []string{"true untouched untouched untouched", "false unbootable untouched untouched", "false unbootable untouched unbootable"}; !slices.Equal(got, want) {
+	want := []string{
+		"true untouched untouched untouched",
+		"false unbootable untouched untouched",
+		"false unbootable untouched unbootable",
+	}
+	if !slices.Equal(got, want) {
 		t.Fatalf("got %q", got)
 	}
 	if !bytes.Equal(must(os.ReadFile(b.disks[2].GetName())), make([]byte, diskSize)) {

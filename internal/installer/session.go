@@ -34,14 +34,8 @@ func (s *session) watchTask(ctx context.Context) (*v1.Task, error) {
 	tasks := make(chan *v1.Task, 1)
 	go func() {
 		for ctx.Err() == nil {
-			stream, err := s.api.WatchTask(ctx, &v1.WatchTaskRequest{})
-			for err == nil {
-				var task *v1.Task
-				if task, err = stream.Recv(); err == nil && len(tasks) == 0 {
-					tasks <- task
-				}
-			}
-			if refusal(err) {
+			err := s.receiveTasks(ctx, tasks)
+			if isRefusal(err) {
 				s.stop(err)
 			}
 			_ = loop.Pause(ctx, 300*time.Millisecond, nil) // the loop sees an end
@@ -55,40 +49,67 @@ func (s *session) watchTask(ctx context.Context) (*v1.Task, error) {
 	}
 }
 
+// receiveTasks follows one stream until it breaks. It passes a task on unless one is waiting already.
+func (s *session) receiveTasks(ctx context.Context, tasks chan<- *v1.Task) error {
+	stream, err := s.api.WatchTask(ctx, &v1.WatchTaskRequest{})
+	if err != nil {
+		return err
+	}
+	for {
+		task, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		if len(tasks) == 0 {
+			tasks <- task
+		}
+	}
+}
+
 func (s *session) logf(format string, args ...any) {
 	s.log(&v1.InstallerLine{Text: fmt.Sprintf(format, args...)})
 }
 
 func (s *session) log(line *v1.InstallerLine) {
-	line.Text = strings.ToValidUTF8(strings.ReplaceAll(fmt.Sprintf("%.2000s", line.GetText()), "\x00", ""), "")
+	text := fmt.Sprintf("%.2000s", line.GetText())
+	text = strings.ReplaceAll(text, "\x00", "")
+	line.Text = strings.ToValidUTF8(text, "")
 	fmt.Fprintln(s.Console, "metalrun:", line.GetText())
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.lines = append(s.lines[max(0, len(s.lines)-200):], line)
+	const backlog = 200
+	if len(s.lines) > backlog {
+		s.lines = s.lines[len(s.lines)-backlog:]
+	}
+	s.lines = append(s.lines, line)
 }
 
 // progress returns a function that logs how far a task has come, every few seconds and at its end.
 func (s *session) progress(verb string, total int64) func(done int64) {
 	var last time.Time
 	return func(done int64) {
-		if time.Since(last) >= 3*time.Second || done == total {
-			last = time.Now()
-			s.log(&v1.InstallerLine{
-				Text:     fmt.Sprintf("%s %d of %d MiB (%d%%)", verb, done>>20, total>>20, min(done*100/total, 100)),
-				Progress: &v1.Progress{DoneBytes: uint64(done), TotalBytes: uint64(total)},
-			})
+		if time.Since(last) < 3*time.Second && done != total {
+			return
 		}
+		last = time.Now()
+		percent := min(done*100/total, 100)
+		s.log(&v1.InstallerLine{
+			Text:     fmt.Sprintf("%s %d of %d MiB (%d%%)", verb, done>>20, total>>20, percent),
+			Progress: &v1.Progress{DoneBytes: uint64(done), TotalBytes: uint64(total)},
+		})
 	}
 }
 
 // keepReporting sends lines as they come, and a sign of life when there are none.
 func (s *session) keepReporting(ctx context.Context) {
-	for last := time.Now(); loop.Pause(ctx, 250*time.Millisecond, nil) == nil; {
+	last := time.Now()
+	for loop.Pause(ctx, 250*time.Millisecond, nil) == nil {
 		s.mu.Lock()
 		due := len(s.lines) > 0 || time.Since(last) > 10*time.Second
 		s.mu.Unlock()
 		if due {
-			_, last = s.report(ctx, &v1.ReportRequest{}), time.Now() // a refusal stops the session
+			_ = s.report(ctx, &v1.ReportRequest{}) // a refusal stops the session
+			last = time.Now()
 		}
 	}
 }
@@ -99,9 +120,11 @@ func (s *session) report(ctx context.Context, req *v1.ReportRequest) error {
 	defer s.reporting.Unlock()
 	s.sequence++
 	s.mu.Lock()
-	req.Sequence, req.Lines, s.lines = s.sequence, s.lines, nil
+	req.Sequence = s.sequence
+	req.Lines = s.lines
+	s.lines = nil
 	s.mu.Unlock()
-	err := s.persist(ctx, func(ctx context.Context) error {
+	err := s.callUntilAnswered(ctx, func(ctx context.Context) error {
 		_, err := s.api.Report(ctx, req)
 		return err
 	})

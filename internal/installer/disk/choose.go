@@ -28,12 +28,14 @@ func Choose(disks []*v1.Disk, hints *v1.DiskHints) (*v1.Disk, error) {
 }
 
 func fits(d *v1.Disk, h *v1.DiskHints) bool {
-	return (h.GetSerial() == "" || strings.EqualFold(h.GetSerial(), d.GetSerial())) &&
-		(h.GetWwn() == "" || bareWWN(h.GetWwn()) == bareWWN(d.GetWwn())) &&
-		strings.Contains(strings.ToLower(d.GetModel()), strings.ToLower(h.GetModel())) &&
-		d.GetSizeBytes() >= h.GetMinSizeBytes() && d.GetSizeBytes() <= cmp.Or(h.GetMaxSizeBytes(), math.MaxUint64) &&
-		(h == nil || h.Rotational == nil || h.GetRotational() == d.GetRotational()) &&
-		(h.GetPath() == "" || h.GetPath() == d.GetName() || h.GetPath() == d.GetPath())
+	serial := h.GetSerial() == "" || strings.EqualFold(h.GetSerial(), d.GetSerial())
+	wwn := h.GetWwn() == "" || bareWWN(h.GetWwn()) == bareWWN(d.GetWwn())
+	model := strings.Contains(strings.ToLower(d.GetModel()), strings.ToLower(h.GetModel()))
+	maxSize := cmp.Or(h.GetMaxSizeBytes(), math.MaxUint64)
+	size := d.GetSizeBytes() >= h.GetMinSizeBytes() && d.GetSizeBytes() <= maxSize
+	rotational := h == nil || h.Rotational == nil || h.GetRotational() == d.GetRotational()
+	path := h.GetPath() == "" || h.GetPath() == d.GetName() || h.GetPath() == d.GetPath()
+	return serial && wwn && model && size && rotational && path
 }
 
 var wwnPrefix = regexp.MustCompile(`^(naa\.|eui\.|0x)`)
@@ -45,11 +47,15 @@ func Describe(disks ...*v1.Disk) string {
 	var all []string
 	for _, d := range disks {
 		facts := []string{fmt.Sprintf("%.1f GiB", float64(d.GetSizeBytes())/(1<<30))}
-		for _, fact := range [][2]string{{"model", d.GetModel()}, {"serial", d.GetSerial()}, {"wwn", d.GetWwn()}, {"path", d.GetPath()}} {
-			if fact[1] != "" {
-				facts = append(facts, fact[0]+" "+fact[1])
+		add := func(name, value string) {
+			if value != "" {
+				facts = append(facts, name+" "+value)
 			}
 		}
+		add("model", d.GetModel())
+		add("serial", d.GetSerial())
+		add("wwn", d.GetWwn())
+		add("path", d.GetPath())
 		all = append(all, d.GetName()+" ("+strings.Join(facts, ", ")+")")
 	}
 	return strings.Join(all, "; ")

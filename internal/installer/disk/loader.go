@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"strings"
 
 	"github.com/diskfs/go-diskfs/backend/file"
@@ -34,17 +33,17 @@ func FindLoader(d Disk, arch string) (Loader, error) {
 	if err != nil {
 		return Loader{}, err
 	}
-	for i, entry := range slices.Collect(slices.Chunk(t.entries, 128)) {
-		if !bytes.Equal(entry[:16], efiSystem) {
+	for i, entry := range t.gptEntries() {
+		if !bytes.Equal(entry.kind(), efiSystem) {
 			continue
 		}
-		l := Loader{Partition: uint32(i + 1), First: le.Uint64(entry[32:]), GUID: [16]byte(entry[16:32])}
-		l.Count = le.Uint64(entry[40:]) - l.First + 1
-		volume, err := openFAT(d, extent{int64(l.First) * d.Sector, int64(l.Count) * d.Sector})
+		l := Loader{Partition: uint32(i + 1), First: entry.first(), Count: entry.count(), GUID: [16]byte(entry.guid())}
+		volume, err := openFAT(d, extent{offset: int64(l.First) * d.Sector, size: int64(l.Count) * d.Sector})
 		if err != nil {
 			return l, fmt.Errorf("read the EFI system partition: %w", err)
 		}
-		if l.Path = loaderPath(volume, arch); l.Path == "" {
+		l.Path = loaderPath(volume, arch)
+		if l.Path == "" {
 			return l, fmt.Errorf("the EFI system partition has no BOOT%s.CSV and no EFI/BOOT/BOOT%[1]s.EFI", arch)
 		}
 		return l, nil
@@ -70,7 +69,8 @@ func loaderPath(volume fs.FS, arch string) string {
 		if err != nil {
 			continue
 		}
-		list, _ = textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM).NewDecoder().Bytes(list)
+		decoder := textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM).NewDecoder()
+		list, _ = decoder.Bytes(list)
 		if name, _, ok := strings.Cut(string(list), ","); ok {
 			return `\EFI\` + vendor.Name() + `\` + name
 		}

@@ -10,13 +10,18 @@ import (
 // A table that parses can be edited, and the result parses too.
 func FuzzTable(f *testing.F) {
 	mbr := make([]byte, 1024)
-	copy(mbr[mbrEntries:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0})
+	copy(mbr[mbrEntriesAt:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0})
 	copy(mbr[510:], "\x55\xaa")
 	f.Add(mbr)
 	gpt := &table{head: slices.Concat(mbr, make([]byte, 512))}
 	copy(gpt.head[512:], "EFI PART")
-	gpt.header, gpt.entries = gpt.head[512:604], gpt.head[1024:]
-	gpt.header[12], gpt.header[33], gpt.header[72], gpt.header[80], gpt.header[84] = 92, 16, 2, 4, 128
+	gpt.header = gpt.head[512:604]
+	gpt.entries = gpt.head[1024:]
+	le.PutUint32(gpt.header[gptHeaderSizeAt:], gptMinHeaderSize)
+	le.PutUint64(gpt.header[gptOtherSectorAt:], 4096)
+	le.PutUint64(gpt.header[gptEntriesSectorAt:], 2)
+	le.PutUint32(gpt.header[gptEntryCountAt:], 4)
+	le.PutUint32(gpt.header[gptEntrySizeAt:], gptEntrySize)
 	gpt.seal(gpt.header)
 	f.Add(gpt.head)
 
@@ -24,7 +29,10 @@ func FuzzTable(f *testing.F) {
 		head := make([]byte, mib)
 		copy(head, start)
 		parsed, err := parseTable(head, 512)
-		if err != nil || parsed.imageSize > 32*mib || parsed.addSeed(32*mib, mib) != nil {
+		if err != nil || parsed.imageSize > 32*mib {
+			return
+		}
+		if err := parsed.addSeed(32*mib, mib); err != nil {
 			return
 		}
 		parsed.stretch(64 * mib)
@@ -37,7 +45,8 @@ func FuzzTable(f *testing.F) {
 func TestAnImageForOtherSectorsIsRefused(t *testing.T) {
 	head := make([]byte, mib)
 	copy(head[510:], "\x55\xaaEFI PART")
-	if _, err := parseTable(head, 4096); !strings.Contains(fmt.Sprint(err), "made for 512-byte sectors") {
+	_, err := parseTable(head, 4096)
+	if !strings.Contains(fmt.Sprint(err), "made for 512-byte sectors") {
 		t.Fatalf("got %v", err)
 	}
 }

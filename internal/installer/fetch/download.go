@@ -2,7 +2,6 @@
 package fetch
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -39,33 +38,53 @@ type download struct {
 	abort   context.CancelFunc
 }
 
-func (d *download) Read(into []byte) (n int, err error) {
-	for failingSince := time.Now(); !d.done; {
-		first := d.body != nil || d.stalled == nil
-		if d.body == nil {
-			err = d.open()
+func (d *download) Read(into []byte) (int, error) {
+	if d.done {
+		return 0, io.EOF
+	}
+	failingSince := time.Now()
+	for {
+		// An outage is logged once: when a connection breaks, or when the very first cannot be made.
+		newOutage := d.body != nil || d.stalled == nil
+		n, err := d.readOnce(into)
+		if err == nil || d.done {
+			return n, err
 		}
-		if err == nil {
-			d.stalled.Reset(stallTimeout)
-			n, err = d.body.Read(into)
-			d.stalled.Stop()
-			if d.offset += int64(n); err == nil || err == io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
-				d.done = err != nil
-				return n, err
-			}
-		}
-		if d.Close(); n > 0 {
+		d.Close()
+		if n > 0 {
 			return n, nil
 		}
-		if d.ctx.Err() != nil || fault.IsPermanent(err) || time.Since(failingSince) > patience {
-			return 0, fmt.Errorf("download %s: %w", d.url, cmp.Or(context.Cause(d.ctx), err))
+		if d.ctx.Err() != nil {
+			return 0, fmt.Errorf("download %s: %w", d.url, context.Cause(d.ctx))
 		}
-		if first {
+		if fault.IsPermanent(err) || time.Since(failingSince) > patience {
+			return 0, fmt.Errorf("download %s: %w", d.url, err)
+		}
+		if newOutage {
 			d.logf("the download is interrupted at %d MiB, and will resume: %v", d.offset>>20, err)
 		}
 		_ = loop.Pause(d.ctx, time.Second, nil) // an end shows in the next round
 	}
-	return 0, io.EOF
+}
+
+// readOnce connects if need be, and reads. It sets done at the end of the file.
+func (d *download) readOnce(into []byte) (int, error) {
+	if d.body == nil {
+		if err := d.open(); err != nil {
+			return 0, err
+		}
+	}
+	d.stalled.Reset(stallTimeout)
+	n, err := d.body.Read(into)
+	d.stalled.Stop()
+	d.offset += int64(n)
+	d.done = isEnd(err)
+	return n, err
+}
+
+// isEnd reports whether a reader has come to its proper end.
+func isEnd(err error) bool {
+	return err == io.EOF //nolint:errorlint // a wrapped EOF is a broken connection
 }
 
 func (d *download) open() error {
@@ -83,15 +102,18 @@ func (d *download) open() error {
 	resp, err := web.Do(req) //nolint:bodyclose // Close does
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
 		return fault.Permanent(err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	d.body = resp.Body
 
-	switch code := resp.StatusCode; {
+	code := resp.StatusCode
+	resumed := strings.HasPrefix(resp.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset))
+	switch {
 	case code >= 500 || code == http.StatusTooManyRequests || code == http.StatusRequestTimeout:
 		return errors.New(resp.Status)
-	case code == http.StatusPartialContent && strings.HasPrefix(resp.Header.Get("Content-Range"), fmt.Sprintf("bytes %d-", d.offset)):
+	case code == http.StatusPartialContent && resumed:
 		return nil
 	case code == http.StatusOK:
 		// A server may ignore Range. If it also has another file by now, the checksum will tell.

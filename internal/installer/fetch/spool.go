@@ -39,39 +39,54 @@ type spool struct {
 // extend reads from the stream until the spool has a size, or all of it.
 func (s *spool) extend(size int64) error {
 	for s.size < size && !s.ended {
-		index, block := int(s.size/spoolBlock), s.cached
-		switch {
-		case index < s.maxMemory:
-			block = make([]byte, spoolBlock)
-			s.memory = append(s.memory, block)
-		case s.place(index)+spoolBlock > s.scratch.End:
-			return fault.Permanent(errors.New("there is no room to unpack the qcow2, in memory or on the disk after it; convert it with qemu-img convert -O raw, which streams"))
-		default:
-			s.cachedIndex = index
-		}
-		n, err := disk.Fill(s.from, block)
-		if err == nil && index >= s.maxMemory {
-			_, err = s.scratch.File.WriteAt(block, s.place(index))
-		}
+		n, err := s.addBlock()
 		if err != nil {
 			return err
 		}
-		s.size, s.ended = s.size+int64(n), n < spoolBlock
+		s.size += int64(n)
+		s.ended = n < spoolBlock
 	}
 	return nil
 }
 
+// addBlock reads and keeps the stream's next block, and returns how much of it the stream had.
+func (s *spool) addBlock() (int, error) {
+	index := int(s.size / spoolBlock)
+	if index < s.maxMemory {
+		block := make([]byte, spoolBlock)
+		s.memory = append(s.memory, block)
+		return disk.Fill(s.from, block)
+	}
+	if s.place(index)+spoolBlock > s.scratch.End {
+		return 0, fault.Permanent(errors.New("there is no room to unpack the qcow2, in memory or on the disk after it; " +
+			"convert it with qemu-img convert -O raw, which streams"))
+	}
+	s.cachedIndex = index
+	n, err := disk.Fill(s.from, s.cached)
+	if err != nil {
+		return 0, err
+	}
+	if _, err := s.scratch.File.WriteAt(s.cached, s.place(index)); err != nil {
+		return 0, err
+	}
+	return n, nil
+}
+
 func (s *spool) place(index int) int64 { return s.scratchStart + int64(index-s.maxMemory)*spoolBlock }
 
-func (s *spool) block(index int) (block []byte, err error) {
+func (s *spool) block(index int) ([]byte, error) {
 	if index < s.maxMemory {
 		return s.memory[index], nil
 	}
-	if s.cachedIndex != index {
-		s.cachedIndex = index
-		_, err = s.scratch.File.ReadAt(s.cached, s.place(index))
+	if s.cachedIndex == index {
+		return s.cached, nil
 	}
-	return s.cached, err
+	if _, err := s.scratch.File.ReadAt(s.cached, s.place(index)); err != nil {
+		s.cachedIndex = -1 // the cache may now hold parts of two blocks
+		return nil, err
+	}
+	s.cachedIndex = index
+	return s.cached, nil
 }
 
 func (s *spool) ReadAt(into []byte, offset int64) (n int, err error) {
@@ -87,7 +102,9 @@ func (s *spool) ReadAt(into []byte, offset int64) (n int, err error) {
 		if err != nil {
 			return n, err
 		}
-		n += copy(into[n:], block[at%spoolBlock:min(spoolBlock, at%spoolBlock+s.size-at)])
+		start := at % spoolBlock
+		end := min(spoolBlock, start+s.size-at)
+		n += copy(into[n:], block[start:end])
 	}
 	return n, nil
 }

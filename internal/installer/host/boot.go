@@ -2,7 +2,6 @@
 package host
 
 import (
-	"cmp"
 	"fmt"
 	"os"
 	"strconv"
@@ -13,9 +12,10 @@ import (
 
 // Boot mounts the kernel's file systems and returns the arguments of its command line.
 func Boot() (map[string]string, error) {
-	for _, m := range [][2]string{{"proc", "/proc"}, {"sysfs", "/sys"}, {"devtmpfs", "/dev"}, {"tmpfs", "/tmp"}} {
-		if err := cmp.Or(os.MkdirAll(m[1], 0o755), unix.Mount(m[0], m[1], m[0], 0, "")); err != nil {
-			return nil, fmt.Errorf("mount %s: %w", m[1], err)
+	mounts := []struct{ kind, dir string }{{"proc", "/proc"}, {"sysfs", "/sys"}, {"devtmpfs", "/dev"}, {"tmpfs", "/tmp"}}
+	for _, m := range mounts {
+		if err := mount(m.kind, m.dir); err != nil {
+			return nil, fmt.Errorf("mount %s: %w", m.dir, err)
 		}
 	}
 	args := map[string]string{}
@@ -26,11 +26,20 @@ func Boot() (map[string]string, error) {
 	return args, nil
 }
 
+func mount(kind, dir string) error {
+	if err := os.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	return unix.Mount(kind, dir, kind, 0, "")
+}
+
 // read returns the trimmed text of the first of some small files that has any.
 func read(paths ...string) string {
 	for _, path := range paths {
 		data, _ := os.ReadFile(path)
-		if text := strings.Trim(strings.ToValidUTF8(string(data), ""), " \t\n\x00"); text != "" {
+		text := strings.ToValidUTF8(string(data), "")
+		text = strings.Trim(text, " \t\n\x00")
+		if text != "" {
 			return strings.ReplaceAll(text, "\x00", "")
 		}
 	}

@@ -29,7 +29,13 @@ type alias struct {
 
 // NewDrivers reads the indexes in a folder such as /lib/modules.
 func NewDrivers(dir string) *Drivers {
-	d := &Drivers{dir: dir, files: map[string][]string{}, before: map[string][]string{}, after: map[string][]string{}, tried: map[string]bool{}}
+	d := &Drivers{
+		dir:    dir,
+		files:  map[string][]string{},
+		before: map[string][]string{},
+		after:  map[string][]string{},
+		tried:  map[string]bool{},
+	}
 	for line := range strings.Lines(read(filepath.Join(dir, "modules.dep"))) {
 		files := strings.Fields(strings.Replace(line, ":", " ", 1))
 		d.files[moduleName(files[0])] = files
@@ -37,7 +43,8 @@ func NewDrivers(dir string) *Drivers {
 	for line := range strings.Lines(read(filepath.Join(dir, "modules.alias"))) {
 		if f := strings.Fields(line); len(f) == 3 && f[0] == "alias" {
 			pattern := normalize(f[1])
-			d.aliases = append(d.aliases, alias{pattern[:strings.IndexAny(pattern+"*", "*?[")], pattern, normalize(f[2])})
+			prefix := pattern[:strings.IndexAny(pattern+"*", "*?[")]
+			d.aliases = append(d.aliases, alias{prefix: prefix, pattern: pattern, module: normalize(f[2])})
 		}
 	}
 	for line := range strings.Lines(read(filepath.Join(dir, "modules.softdep"))) {
@@ -67,7 +74,8 @@ func moduleName(file string) string { return normalize(strings.TrimSuffix(path.B
 
 // normalize makes hyphens underscores, as modprobe does, except in a pattern's ranges such as [0-9].
 func normalize(name string) string {
-	text, inRange := []byte(name), false
+	text := []byte(name)
+	inRange := false
 	for i, c := range text {
 		inRange = c == '[' || (inRange && c != ']')
 		if c == '-' && !inRange {
@@ -133,10 +141,12 @@ func (d *Drivers) Load(name string) {
 		if moduleName(file) == "scsi_mod" {
 			options = "scan=sync" // a disk that came late could hide that the root disk is ambiguous
 		}
-		if module, err := os.Open(filepath.Join(d.dir, file)); err == nil {
-			_ = unix.FinitModule(int(module.Fd()), options, 0)
-			module.Close()
+		module, err := os.Open(filepath.Join(d.dir, file))
+		if err != nil {
+			continue
 		}
+		_ = unix.FinitModule(int(module.Fd()), options, 0)
+		module.Close()
 	}
 }
 
@@ -149,7 +159,8 @@ func (d *Drivers) LoadAll() {
 			if d.tried[file] {
 				continue
 			}
-			d.tried[file], fresh = true, true
+			d.tried[file] = true
+			fresh = true
 			if name := read(file); name != "" {
 				d.Load(name)
 			}

@@ -25,36 +25,70 @@ const settleTime = 3 * time.Second
 // Hardware lists the hardware once the disks have settled, or have failed to appear for a while.
 func (m Machine) Hardware(ctx context.Context) (*v1.Hardware, error) {
 	found := &v1.Hardware{
-		Manufacturer: read("/sys/class/dmi/id/sys_vendor"), Model: read("/sys/class/dmi/id/product_name"),
-		Serial: read("/sys/class/dmi/id/product_serial"), BootMode: "bios", Cpus: cpus(),
+		Manufacturer: read("/sys/class/dmi/id/sys_vendor"),
+		Model:        read("/sys/class/dmi/id/product_name"),
+		Serial:       read("/sys/class/dmi/id/product_serial"),
+		BootMode:     "bios",
+		Cpus:         cpus(),
 	}
 	if _, err := os.Stat("/sys/firmware/efi"); err == nil {
 		found.BootMode = "uefi"
 	}
 	var info unix.Sysinfo_t
-	if unix.Sysinfo(&info) == nil {
+	if err := unix.Sysinfo(&info); err == nil {
 		found.MemoryBytes = info.Totalram * uint64(info.Unit)
 	}
-	for began, changed := time.Now(), time.Now(); time.Since(changed) < settleTime || (len(found.Disks) == 0 && time.Since(began) < 30*time.Second); {
+	disks, err := m.settledDisks(ctx)
+	if err != nil {
+		return nil, err
+	}
+	found.Disks = disks
+	found.Nics = nics()
+	return found, nil
+}
+
+func (m Machine) settledDisks(ctx context.Context) ([]*v1.Disk, error) {
+	var disks []*v1.Disk
+	began := time.Now()
+	changed := began
+	for {
+		settled := time.Since(changed) >= settleTime
+		awaitingFirst := len(disks) == 0 && time.Since(began) < 30*time.Second
+		if settled && !awaitingFirst {
+			return disks, nil
+		}
 		m.Drivers.LoadAll()
-		if disks := Disks("/sys/block"); len(disks) != len(found.Disks) {
-			found.Disks, changed = disks, time.Now()
+		latest := Disks("/sys/block")
+		if len(latest) != len(disks) {
+			disks = latest
+			changed = time.Now()
 		}
 		if err := loop.Pause(ctx, 500*time.Millisecond, nil); err != nil {
 			return nil, err
 		}
 	}
+}
+
+func nics() (found []*v1.Nic) {
 	ports, _ := filepath.Glob("/sys/class/net/*/device")
 	for _, port := range ports {
 		dir := filepath.Dir(port)
-		found.Nics = append(found.Nics, &v1.Nic{Name: filepath.Base(dir), MacAddress: read(dir + "/address"), SpeedMbps: int32(max(readNumber(dir+"/speed"), 0))})
+		found = append(found, &v1.Nic{
+			Name:       filepath.Base(dir),
+			MacAddress: read(dir + "/address"),
+			SpeedMbps:  int32(max(readNumber(dir+"/speed"), 0)),
+		})
 	}
-	return found, nil
+	return found
 }
 
 // Serials returns every serial number that the firmware gives, since vendors differ on which is on the label.
 func (Machine) Serials() []string {
-	return []string{read("/sys/class/dmi/id/product_serial"), read("/sys/class/dmi/id/chassis_serial"), read("/sys/class/dmi/id/board_serial")}
+	return []string{
+		read("/sys/class/dmi/id/product_serial"),
+		read("/sys/class/dmi/id/chassis_serial"),
+		read("/sys/class/dmi/id/board_serial"),
+	}
 }
 
 // OpenDisk opens a disk for writing, past the page cache, so that a stop takes effect at once.
@@ -65,7 +99,10 @@ func (Machine) OpenDisk(name string) (*os.File, error) {
 // UEFIVariables mounts the firmware's variables.
 func (Machine) UEFIVariables() (uefi.Variables, error) {
 	const dir = "/sys/firmware/efi/efivars"
-	return dir, unix.Mount("efivarfs", dir, "efivarfs", 0, "")
+	if err := unix.Mount("efivarfs", dir, "efivarfs", 0, ""); err != nil {
+		return "", err
+	}
+	return dir, nil
 }
 
 // Disks lists the fixed, writable drives. A BMC's virtual media and USB sticks are removable, empty or
@@ -74,25 +111,50 @@ func Disks(sysBlock string) (disks []*v1.Disk) {
 	entries, _ := os.ReadDir(sysBlock)
 	for _, entry := range entries {
 		dir := filepath.Join(sysBlock, entry.Name())
-		_, err := os.Stat(dir + "/device")
-		if err != nil || readNumber(dir+"/size") == 0 || readNumber(dir+"/ro")+readNumber(dir+"/removable")+readNumber(dir+"/hidden") > 0 {
+		if !isFixedDrive(dir) {
 			continue
 		}
-		disk := &v1.Disk{
-			Name: "/dev/" + entry.Name(), Serial: read(dir+"/serial", dir+"/device/serial"), Wwn: read(dir+"/wwid", dir+"/device/wwid"),
-			Path: byPath(dir), Model: read(dir + "/device/model"), SizeBytes: uint64(readNumber(dir+"/size")) * 512,
-			Rotational: readNumber(dir+"/queue/rotational") == 1, SectorBytes: int32(readNumber(dir + "/queue/logical_block_size")),
+		disk := readDisk(dir)
+		sameDrive := func(other *v1.Disk) bool {
+			return strings.HasPrefix(disk.Wwn, "naa.") && other.Wwn == disk.Wwn && other.Serial == disk.Serial
 		}
-		if page, _ := os.ReadFile(dir + "/device/vpd_pg80"); disk.Serial == "" && len(page) > 4 {
-			disk.Serial = strings.Trim(strings.ToValidUTF8(string(page[4:]), ""), " \x00")
-		}
-		if !slices.ContainsFunc(disks, func(d *v1.Disk) bool {
-			return strings.HasPrefix(disk.Wwn, "naa.") && d.Wwn == disk.Wwn && d.Serial == disk.Serial
-		}) {
+		if !slices.ContainsFunc(disks, sameDrive) {
 			disks = append(disks, disk)
 		}
 	}
 	return disks
+}
+
+func isFixedDrive(dir string) bool {
+	if _, err := os.Stat(dir + "/device"); err != nil {
+		return false
+	}
+	for _, trait := range []string{"ro", "removable", "hidden"} {
+		if readNumber(dir+"/"+trait) > 0 {
+			return false
+		}
+	}
+	return readNumber(dir+"/size") != 0
+}
+
+func readDisk(dir string) *v1.Disk {
+	disk := &v1.Disk{
+		Name:        "/dev/" + filepath.Base(dir),
+		Serial:      read(dir+"/serial", dir+"/device/serial"),
+		Wwn:         read(dir+"/wwid", dir+"/device/wwid"),
+		Path:        byPath(dir),
+		Model:       read(dir + "/device/model"),
+		SizeBytes:   uint64(readNumber(dir+"/size")) * 512,
+		Rotational:  readNumber(dir+"/queue/rotational") == 1,
+		SectorBytes: int32(readNumber(dir + "/queue/logical_block_size")),
+	}
+	// A SCSI disk gives its serial number in a page of its own, after a header.
+	const headerSize = 4
+	page, _ := os.ReadFile(dir + "/device/vpd_pg80")
+	if disk.Serial == "" && len(page) > headerSize {
+		disk.Serial = strings.Trim(strings.ToValidUTF8(string(page[headerSize:]), ""), " \x00")
+	}
+	return disk
 }
 
 func cpus() (found []*v1.Cpu) {

@@ -1,8 +1,6 @@
 package host
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -15,7 +13,10 @@ func tree(t *testing.T, files map[string]string) string {
 	dir := t.TempDir()
 	for name, content := range files {
 		path := filepath.Join(dir, name)
-		if err := errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600)); err != nil {
+		if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
+			t.Fatal(err)
+		}
+		if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -24,7 +25,8 @@ func tree(t *testing.T, files map[string]string) string {
 
 func TestADeviceGetsItsDriverAfterWhatThatNeeds(t *testing.T) {
 	drivers := NewDrivers(tree(t, map[string]string{
-		"modules.dep":   "kernel/net/fast-nic.ko: kernel/ptp.ko kernel/pps.ko\nkernel/ptp.ko: kernel/pps.ko\nkernel/pps.ko:\nkernel/other.ko:\n",
+		"modules.dep": "kernel/net/fast-nic.ko: kernel/ptp.ko kernel/pps.ko\n" +
+			"kernel/ptp.ko: kernel/pps.ko\nkernel/pps.ko:\nkernel/other.ko:\n",
 		"modules.alias": "# comment\nalias pci:v00008086d0000158[AB]sv*sd*bc*sc*i* fast_nic\nalias pci:v000015B3* other\n",
 	}))
 	for name, want := range map[string]string{
@@ -39,11 +41,22 @@ func TestADeviceGetsItsDriverAfterWhatThatNeeds(t *testing.T) {
 }
 
 func TestOnlyFixedWritableDrivesCount(t *testing.T) {
-	files := map[string]string{"loop0/size": "8", "sda/device/vpd_pg80": "\x00\x80\x00\x05  SN1", "sdb/device/vpd_pg80": "\x00\x80\x00\x05  SN1"}
-	for name, trait := range map[string]string{"sda": "", "sdb": "", "sdc": "ro", "sdd": "removable", "nvme0c0n1": "hidden", "nvme0n1": ""} {
-		files[name+"/size"], files[name+"/device/wwid"], files[name+"/"+cmp.Or(trait, "none")] = "8\n", "naa."+strings.Replace(name, "sdb", "sda", 1), "1\n"
+	files := map[string]string{
+		"loop0/size":          "8",
+		"sda/device/vpd_pg80": "\x00\x80\x00\x05  SN1",
+		"sdb/device/vpd_pg80": "\x00\x80\x00\x05  SN1",
+		"sde/size":            "0",
+		"sde/device/model":    "virtual floppy",
 	}
-	files["sde/size"], files["sde/device/model"] = "0", "virtual floppy"
+	traits := map[string]string{"sda": "", "sdb": "", "sdc": "ro", "sdd": "removable", "nvme0c0n1": "hidden", "nvme0n1": ""}
+	for name, trait := range traits {
+		files[name+"/size"] = "8\n"
+		files[name+"/device/wwid"] = "naa." + name
+		if trait != "" {
+			files[name+"/"+trait] = "1\n"
+		}
+	}
+	files["sdb/device/wwid"] = "naa.sda" // a second path to the same drive
 	var got []string
 	for _, disk := range Disks(tree(t, files)) {
 		got = append(got, fmt.Sprint(disk.GetName(), ":", disk.GetSerial(), ":", disk.GetSizeBytes()))
@@ -56,12 +69,18 @@ func TestOnlyFixedWritableDrivesCount(t *testing.T) {
 func TestPathsAreThoseOfUdev(t *testing.T) {
 	const pci = "pci0000:00/0000:00:02.0/0000:3b:00.0/"
 	dir := tree(t, map[string]string{
-		pci + "ata7/ata_port/ata7/port_no": "2\n", pci + "ata7/host6/target6:0:0/6:0:0:0/block/sda/size": "", pci + "nvme/nvme3/nvme3n1/nsid": "1\n",
-		pci + "virtio1/block/vda/size": "", pci + "host4/target4:2:1/4:2:1:0/block/sdb/size": "", pci + "host4/port-4:0/end_device-4:0/target4:0:0/4:0:0:0/block/sdc/size": "",
+		pci + "ata7/ata_port/ata7/port_no":                                       "2\n",
+		pci + "ata7/host6/target6:0:0/6:0:0:0/block/sda/size":                    "",
+		pci + "nvme/nvme3/nvme3n1/nsid":                                          "1\n",
+		pci + "virtio1/block/vda/size":                                           "",
+		pci + "host4/target4:2:1/4:2:1:0/block/sdb/size":                         "",
+		pci + "host4/port-4:0/end_device-4:0/target4:0:0/4:0:0:0/block/sdc/size": "",
 	})
 	for device, want := range map[string]string{
-		"ata7/host6/target6:0:0/6:0:0:0/block/sda": "pci-0000:3b:00.0-ata-2", "nvme/nvme3/nvme3n1": "pci-0000:3b:00.0-nvme-1",
-		"virtio1/block/vda": "pci-0000:3b:00.0", "host4/target4:2:1/4:2:1:0/block/sdb": "pci-0000:3b:00.0-scsi-0:2:1:0",
+		"ata7/host6/target6:0:0/6:0:0:0/block/sda":                    "pci-0000:3b:00.0-ata-2",
+		"nvme/nvme3/nvme3n1":                                          "pci-0000:3b:00.0-nvme-1",
+		"virtio1/block/vda":                                           "pci-0000:3b:00.0",
+		"host4/target4:2:1/4:2:1:0/block/sdb":                         "pci-0000:3b:00.0-scsi-0:2:1:0",
 		"host4/port-4:0/end_device-4:0/target4:0:0/4:0:0:0/block/sdc": "",
 	} {
 		if got := strings.TrimPrefix(byPath(dir+"/"+pci+device), "/dev/disk/by-path/"); got != want {
@@ -72,14 +91,19 @@ func TestPathsAreThoseOfUdev(t *testing.T) {
 
 func TestSoftDependenciesComeBeforeAndAfter(t *testing.T) {
 	drivers := NewDrivers(tree(t, map[string]string{
-		"modules.dep": "r8169.ko: libphy.ko\nrealtek.ko: libphy.ko\nlibphy.ko:\nbnx2x.ko: libcrc32c.ko\nlibcrc32c.ko:\ncrc32c-intel.ko:\n" +
+		"modules.dep": "r8169.ko: libphy.ko\nrealtek.ko: libphy.ko\nlibphy.ko:\n" +
+			"bnx2x.ko: libcrc32c.ko\nlibcrc32c.ko:\ncrc32c-intel.ko:\n" +
 			"mlx4_core.ko:\nmlx4_en.ko: mlx4_core.ko\n",
-		"modules.alias":   "alias crc32c crc32c_intel\nalias crypto-crc32c crc32c_intel\nalias fs-[a-c] libphy\n",
-		"modules.softdep": "# comment\nsoftdep r8169 pre: realtek\nsoftdep libcrc32c pre: crc32c\nsoftdep mlx4_core pre: absent post: mlx4_en\n",
+		"modules.alias": "alias crc32c crc32c_intel\nalias crypto-crc32c crc32c_intel\nalias fs-[a-c] libphy\n",
+		"modules.softdep": "# comment\nsoftdep r8169 pre: realtek\nsoftdep libcrc32c pre: crc32c\n" +
+			"softdep mlx4_core pre: absent post: mlx4_en\n",
 	}))
 	for name, want := range map[string]string{
-		"r8169": "libphy.ko realtek.ko r8169.ko", "bnx2x": "crc32c-intel.ko libcrc32c.ko bnx2x.ko", "mlx4-core": "mlx4_core.ko mlx4_en.ko",
-		"crypto_crc32c": "crc32c-intel.ko", "fs-b": "libphy.ko",
+		"r8169":         "libphy.ko realtek.ko r8169.ko",
+		"bnx2x":         "crc32c-intel.ko libcrc32c.ko bnx2x.ko",
+		"mlx4-core":     "mlx4_core.ko mlx4_en.ko",
+		"crypto_crc32c": "crc32c-intel.ko",
+		"fs-b":          "libphy.ko",
 	} {
 		if got := strings.Join(drivers.Resolve(name), " "); got != want {
 			t.Errorf("%s gave %q", name, got)
@@ -101,7 +125,8 @@ func TestWhatANICLacksIsNamed(t *testing.T) {
 		"0000:03:00.0/class": "0x020000", "0000:03:00.0/vendor": "0x19ee", "0000:03:00.0/device": "0x4000",
 		"0000:04:00.0/class": "0x010802",
 	}))
-	files := missingFirmware("<3>nfp 0000:03:00.0: firmware: failed to load netronome/a.nffw (-2)\n<4>nfp: Direct firmware load for netronome/a.nffw failed with error -2")
+	files := missingFirmware("<3>nfp 0000:03:00.0: firmware: failed to load netronome/a.nffw (-2)\n" +
+		"<4>nfp: Direct firmware load for netronome/a.nffw failed with error -2")
 	if got := fmt.Sprint(cards, files); got != "[PCI 19ee:4000 at 0000:03:00.0] [netronome/a.nffw]" {
 		t.Errorf("got %s", got)
 	}

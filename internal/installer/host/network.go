@@ -24,23 +24,33 @@ func Connect(ctx context.Context, addr mac.Addr, static Static, drivers *Drivers
 	drivers.LoadAll()
 	_, _ = rand.Read(make([]byte, 1))
 
+	if static.Address == "" {
+		return keepTrying(ctx, drivers, logf, func() error {
+			link, err := bringUpLink(addr)
+			if err != nil {
+				return err
+			}
+			return startDHCP(ctx, link)
+		})
+	}
+	var link netlink.Link
+	err := keepTrying(ctx, drivers, logf, func() (err error) {
+		link, err = bringUpLink(addr)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return static.apply(link)
+}
+
+// keepTrying repeats an attempt until it succeeds, and before each loads the drivers of any new devices.
+func keepTrying(ctx context.Context, drivers *Drivers, logf func(string, ...any), attempt func() error) error {
 	for try := 0; ; try++ {
 		drivers.LoadAll()
-		link, err := findLink(addr)
-		if err == nil && static.Address != "" {
-			return static.apply(link)
-		}
+		err := attempt()
 		if err == nil {
-			var lease time.Duration
-			if lease, err = requestLease(ctx, link); err == nil {
-				go func() {
-					for pause := lease / 2; loop.Pause(ctx, max(pause, 10*time.Second), nil) == nil; {
-						lease, _ := requestLease(ctx, link)
-						pause = lease / 2
-					}
-				}()
-				return nil
-			}
+			return nil
 		}
 		if try%10 == 1 {
 			logf("no network yet: %v%s", err, whatIsLacking())
@@ -51,17 +61,35 @@ func Connect(ctx context.Context, addr mac.Addr, static Static, drivers *Drivers
 	}
 }
 
-func findLink(addr mac.Addr) (netlink.Link, error) {
+func bringUpLink(addr mac.Addr) (netlink.Link, error) {
 	links, err := netlink.LinkList()
 	if err != nil {
 		return nil, err
 	}
 	for _, link := range links {
-		if bytes.Equal(link.Attrs().HardwareAddr, addr[:]) {
-			return link, netlink.LinkSetUp(link)
+		if !bytes.Equal(link.Attrs().HardwareAddr, addr[:]) {
+			continue
 		}
+		if err := netlink.LinkSetUp(link); err != nil {
+			return nil, err
+		}
+		return link, nil
 	}
 	return nil, fmt.Errorf("no NIC has the MAC %s", addr)
+}
+
+// startDHCP gets a lease, and renews it in the background until ctx ends.
+func startDHCP(ctx context.Context, link netlink.Link) error {
+	lease, err := requestLease(ctx, link)
+	if err != nil {
+		return err
+	}
+	go func() {
+		for loop.Pause(ctx, max(lease/2, 10*time.Second), nil) == nil {
+			lease, _ = requestLease(ctx, link) // with no lease, the next try comes soon
+		}
+	}()
+	return nil
 }
 
 func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error) {
@@ -76,7 +104,8 @@ func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error)
 	}
 	ack := lease.ACK
 	// A smaller MTU must be kept to. A larger one gains little, and setting it resets many NICs.
-	if mtu, err := dhcpv4.GetUint16(dhcpv4.OptionInterfaceMTU, ack.Options); err == nil && mtu >= 576 && int(mtu) < link.Attrs().MTU {
+	mtu, _ := dhcpv4.GetUint16(dhcpv4.OptionInterfaceMTU, ack.Options) // 0 if the server gives none
+	if mtu >= 576 && int(mtu) < link.Attrs().MTU {
 		if err := netlink.LinkSetMTU(link, int(mtu)); err != nil {
 			return 0, err
 		}
@@ -86,7 +115,8 @@ func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error)
 		return 0, err
 	}
 	routes := ack.ClasslessStaticRoute()
-	if routers := ack.Router(); len(routes) == 0 && len(routers) > 0 {
+	routers := ack.Router()
+	if len(routes) == 0 && len(routers) > 0 {
 		routes = append(routes, &dhcpv4.Route{Router: routers[0]})
 	}
 	for _, route := range routes {
@@ -94,5 +124,7 @@ func requestLease(ctx context.Context, link netlink.Link) (time.Duration, error)
 			return 0, err
 		}
 	}
-	return ack.IPAddressLeaseTime(time.Hour), writeResolvers(ack.DNS())
+	// The lease stands even if its resolvers cannot be written.
+	err = writeResolvers(ack.DNS())
+	return ack.IPAddressLeaseTime(time.Hour), err
 }

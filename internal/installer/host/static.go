@@ -1,7 +1,6 @@
 package host
 
 import (
-	"cmp"
 	"fmt"
 	"net"
 	"os"
@@ -21,7 +20,8 @@ type Static struct {
 
 func (s Static) apply(link netlink.Link) error {
 	if id, _ := strconv.Atoi(s.VLAN); id > 0 {
-		link = &netlink.Vlan{LinkAttrs: netlink.LinkAttrs{Name: "tagged", ParentIndex: link.Attrs().Index, Flags: net.FlagUp}, VlanId: id}
+		attrs := netlink.LinkAttrs{Name: "tagged", ParentIndex: link.Attrs().Index, Flags: net.FlagUp}
+		link = &netlink.Vlan{LinkAttrs: attrs, VlanId: id}
 		if err := netlink.LinkAdd(link); err != nil {
 			return fmt.Errorf("add VLAN %d: %w", id, err)
 		}
@@ -31,8 +31,13 @@ func (s Static) apply(link netlink.Link) error {
 		return err
 	}
 	address.Flags = unix.IFA_F_NODAD
-	if err = netlink.AddrReplace(link, address); err == nil && s.Gateway != "" {
-		err = addRoute(link, address.IPNet, nil, net.ParseIP(s.Gateway))
+	if err := netlink.AddrReplace(link, address); err != nil {
+		return err
+	}
+	if s.Gateway != "" {
+		if err := addRoute(link, address.IPNet, nil, net.ParseIP(s.Gateway)); err != nil {
+			return err
+		}
 	}
 	var servers []net.IP
 	for server := range strings.SplitSeq(s.DNS, ",") {
@@ -40,7 +45,7 @@ func (s Static) apply(link netlink.Link) error {
 			servers = append(servers, net.ParseIP(server))
 		}
 	}
-	return cmp.Or(err, writeResolvers(servers))
+	return writeResolvers(servers)
 }
 
 // addRoute adds a route, or with no destination the default one. The gateway need not be in the link's prefix.
@@ -48,7 +53,8 @@ func addRoute(link netlink.Link, own, to *net.IPNet, gateway net.IP) error {
 	route := &netlink.Route{LinkIndex: link.Attrs().Index, Dst: to, Gw: gateway}
 	switch {
 	case gateway.IsUnspecified():
-		route.Gw, route.Scope = nil, netlink.SCOPE_LINK
+		route.Gw = nil
+		route.Scope = netlink.SCOPE_LINK
 	case !own.Contains(gateway) && !gateway.IsLinkLocalUnicast():
 		route.SetFlag(netlink.FLAG_ONLINK)
 	}

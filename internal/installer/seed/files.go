@@ -40,7 +40,8 @@ func Compose(served Files, task *v1.WriteImageTask, bootMAC string, key HostKey)
 		return files, nil, fmt.Errorf("spec.network: %w", err)
 	}
 	files.NetworkConfig = string(network.CloudInit([]string{bootMAC}))
-	if files.MetaData, warnings, err = localMetaData(served.MetaData); err != nil {
+	files.MetaData, warnings, err = localMetaData(served.MetaData)
+	if err != nil {
 		return files, nil, fmt.Errorf("meta-data: %w", err)
 	}
 
@@ -57,14 +58,16 @@ func Compose(served Files, task *v1.WriteImageTask, bootMAC string, key HostKey)
 	}
 	// A later part replaces a key of an earlier one, so the pinned key stands.
 	keys := fmt.Sprintf("#cloud-config\nssh_keys:\n  ed25519_private: %+q\n  ed25519_public: %+q\n", key.Private, key.Public)
-	parts = append(parts, operatorPart(served.UserData), textPart("text/cloud-config", "metalrun-host-key", keys))
+	parts = append(parts, operatorPart(served.UserData))
+	parts = append(parts, textPart("text/cloud-config", "metalrun-host-key", keys))
 	files.UserData = message(parts...)
 	return files, warnings, nil
 }
 
 func hook(task *v1.WriteImageTask, network *netplan.Config, key HostKey) string {
 	script := fmt.Sprintf("#cloud-boothook\n#!/bin/sh\nuser=%s key=%s\nhost_key=%s host_key_public=%s\n",
-		shell.Quote(task.GetSshUser()), shell.Quote(task.GetSshAuthorizedKey()), shell.Quote(strings.TrimSpace(key.Private)), shell.Quote(key.Public))
+		shell.Quote(task.GetSshUser()), shell.Quote(task.GetSshAuthorizedKey()),
+		shell.Quote(strings.TrimSpace(key.Private)), shell.Quote(key.Public))
 	if len(network.Links) > 0 {
 		script += network.Script()
 	}
@@ -111,8 +114,10 @@ func localMetaData(text string) (local string, warnings []string, err error) {
 	}
 	var kept []*yaml.Node
 	for key, value := range yamltree.Pairs(root) {
-		if key.Value == "seedfrom" || (key.Value == "dsmode" && !slices.Contains([]string{"net", "local"}, value.Value)) {
-			warnings = append(warnings, fmt.Sprintf("meta_data's %s is left out, since cloud-init would then not read the seed on the disk", key.Value))
+		badMode := key.Value == "dsmode" && !slices.Contains([]string{"net", "local"}, value.Value)
+		if key.Value == "seedfrom" || badMode {
+			warnings = append(warnings,
+				fmt.Sprintf("meta_data's %s is left out, since cloud-init would then not read the seed on the disk", key.Value))
 		} else {
 			kept = append(kept, key, value)
 		}
@@ -122,5 +127,8 @@ func localMetaData(text string) (local string, warnings []string, err error) {
 	}
 	root.Content = kept
 	edited, err := yaml.Marshal(root)
-	return string(edited), warnings, err
+	if err != nil {
+		return "", nil, err
+	}
+	return string(edited), warnings, nil
 }

@@ -35,9 +35,15 @@ func New(served Files, task *v1.WriteImageTask, bootMAC string, sector int64) (*
 		return nil, err
 	}
 	image, err := volume(sector, map[string]string{
-		"meta-data": files.MetaData, "user-data": files.UserData, "vendor-data": files.VendorData, "network-config": files.NetworkConfig,
+		"meta-data":      files.MetaData,
+		"user-data":      files.UserData,
+		"vendor-data":    files.VendorData,
+		"network-config": files.NetworkConfig,
 	})
-	return &Seed{Volume: image, HostKey: key.Public, Warnings: warnings}, err
+	if err != nil {
+		return nil, err
+	}
+	return &Seed{Volume: image, HostKey: key.Public, Warnings: warnings}, nil
 }
 
 // NewHostKey makes an Ed25519 key.
@@ -54,7 +60,10 @@ func NewHostKey() (HostKey, error) {
 	if err != nil {
 		return HostKey{}, err
 	}
-	return HostKey{Private: string(pem.EncodeToMemory(privateKey)), Public: strings.TrimSpace(string(ssh.MarshalAuthorizedKey(publicKey)))}, nil
+	return HostKey{
+		Private: string(pem.EncodeToMemory(privateKey)),
+		Public:  strings.TrimSpace(string(ssh.MarshalAuthorizedKey(publicKey))),
+	}, nil
 }
 
 // volumeSize gives FAT32 the clusters that it must have. With fewer, some readers take it for FAT16.

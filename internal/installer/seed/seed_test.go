@@ -14,11 +14,15 @@ import (
 func TestTheVolumeSuitsItsSectors(t *testing.T) {
 	for _, sector := range []int64{512, 4096} {
 		s, err := New(Files{}, &v1.WriteImageTask{}, "52:54:00:00:00:01", sector)
-		path := filepath.Join(t.TempDir(), "seed")
-		if err != nil || os.WriteFile(path, s.Volume, 0o600) != nil {
+		if err != nil {
 			t.Fatal(sector, err)
 		}
-		output, err := exec.Command("sh", "-euc", `PATH=$PATH:/usr/sbin:/sbin; fsck.vfat -nvl "$0"; blkid -p "$0"`, path).CombinedOutput()
+		path := filepath.Join(t.TempDir(), "seed")
+		if err := os.WriteFile(path, s.Volume, 0o600); err != nil {
+			t.Fatal(sector, err)
+		}
+		const check = `PATH=$PATH:/usr/sbin:/sbin; fsck.vfat -nvl "$0"; blkid -p "$0"`
+		output, err := exec.Command("sh", "-euc", check, path).CombinedOutput()
 		for _, want := range []string{fmt.Sprint(sector, " bytes per logical sector"), "/network-config", `LABEL="CIDATA"`} {
 			if err != nil || !strings.Contains(string(output), want) {
 				t.Fatalf("%v; want %q in:\n%s", err, want, output)

@@ -3,9 +3,10 @@ package uefi
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/binary"
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -26,15 +27,24 @@ var le = binary.LittleEndian
 
 func (v Variables) path(name string) string { return filepath.Join(string(v), name+globalGUID) }
 
-// get returns a variable without its attributes, or nil.
-func (v Variables) get(name string) []byte {
-	data, _ := os.ReadFile(v.path(name))
-	return data[min(4, len(data)):]
+// get returns a variable without its attributes, or nil if there is none.
+func (v Variables) get(name string) ([]byte, error) {
+	data, err := os.ReadFile(v.path(name))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	if err != nil {
+		return nil, err
+	}
+	const attributesSize = 4
+	return data[min(attributesSize, len(data)):], nil
 }
 
 func (v Variables) set(name string, value []byte) error {
 	const nonVolatileAtBootAndRuntime = 7
-	return os.WriteFile(v.path(name), append(le.AppendUint32(nil, nonVolatileAtBootAndRuntime), value...), 0o644)
+	data := le.AppendUint32(nil, nonVolatileAtBootAndRuntime)
+	data = append(data, value...)
+	return os.WriteFile(v.path(name), data, 0o644)
 }
 
 func entryName(number uint16) string { return fmt.Sprintf("Boot%04X", number) }
@@ -42,47 +52,102 @@ func entryName(number uint16) string { return fmt.Sprintf("Boot%04X", number) }
 // AddEntry puts a loader first in the boot order, in place of the entry of any earlier repave. A machine
 // that tried the network first still does, because its boot profile may depend on that.
 func (v Variables) AddEntry(l disk.Loader) error {
-	var order []uint16
-	for stored := v.get("BootOrder"); len(stored) >= 2; stored = stored[2:] {
-		order = append(order, le.Uint16(stored))
+	order, err := v.bootOrder()
+	if err != nil {
+		return err
 	}
-
-	ours := func(number uint16) bool {
-		entry := v.get(entryName(number))
-		return len(entry) > 6 && bytes.HasPrefix(entry[6:], utf16z(Label))
-	}
-	var number uint16
-	if i := slices.IndexFunc(order, ours); i >= 0 {
-		number = order[i]
-	} else {
-		for len(v.get(entryName(number))) > 0 && !ours(number) {
-			number++
-		}
+	number, err := v.chooseNumber(order)
+	if err != nil {
+		return err
 	}
 	if err := v.set(entryName(number), loadOption(l)); err != nil {
 		return err
 	}
 
-	order, place := slices.DeleteFunc(order, ours), 0
-	if current := v.get("BootCurrent"); len(current) == 2 && len(order) > 0 && order[0] == le.Uint16(current) {
+	order = slices.DeleteFunc(order, v.isOurs)
+	place := 0
+	if len(order) > 0 && v.bootedFrom(order[0]) {
 		place = 1
 	}
-	encoded, err := binary.Append(nil, le, slices.Insert(order, place, number))
-	return cmp.Or(err, v.set("BootOrder", encoded))
+	order = slices.Insert(order, place, number)
+	encoded, err := binary.Append(nil, le, order)
+	if err != nil {
+		return err
+	}
+	return v.set("BootOrder", encoded)
+}
+
+func (v Variables) bootOrder() ([]uint16, error) {
+	stored, err := v.get("BootOrder")
+	if err != nil {
+		return nil, err
+	}
+	var order []uint16
+	for ; len(stored) >= 2; stored = stored[2:] {
+		order = append(order, le.Uint16(stored))
+	}
+	return order, nil
+}
+
+// chooseNumber returns the number of our entry in the boot order, or else the first that is free or ours.
+func (v Variables) chooseNumber(order []uint16) (uint16, error) {
+	if i := slices.IndexFunc(order, v.isOurs); i >= 0 {
+		return order[i], nil
+	}
+	for number := uint16(0); ; number++ {
+		entry, err := v.get(entryName(number))
+		if err != nil {
+			return 0, err
+		}
+		if len(entry) == 0 || v.isOurs(number) {
+			return number, nil
+		}
+	}
+}
+
+func (v Variables) isOurs(number uint16) bool {
+	const labelAt = 6
+	entry, _ := v.get(entryName(number)) // one that cannot be read is left alone
+	return len(entry) > labelAt && bytes.HasPrefix(entry[labelAt:], utf16z(Label))
+}
+
+func (v Variables) bootedFrom(number uint16) bool {
+	current, _ := v.get("BootCurrent") // without it, ours goes first
+	return len(current) == 2 && le.Uint16(current) == number
 }
 
 // loadOption is an EFI_LOAD_OPTION whose device path is a GPT partition and a file.
 func loadOption(l disk.Loader) []byte {
-	const active, media, hardDrive, filePath, gpt = 1, 4, 1, 4, 2
-	node := func(kind, subKind byte, data []byte) []byte {
-		return append(le.AppendUint16([]byte{kind, subKind}, uint16(4+len(data))), data...)
-	}
-	partition := le.AppendUint64(le.AppendUint64(le.AppendUint32(nil, l.Partition), l.First), l.Count)
+	const (
+		active = 1
+		// The kinds and sub-kinds of a device path's nodes.
+		media     = 4
+		hardDrive = 1
+		filePath  = 4
+		end       = 0x7f
+		wholePath = 0xff
+		// gpt is both the format of the table and the kind of the partition's signature.
+		gpt = 2
+	)
+	partition := le.AppendUint32(nil, l.Partition)
+	partition = le.AppendUint64(partition, l.First)
+	partition = le.AppendUint64(partition, l.Count)
+	partition = append(partition, l.GUID[:]...)
+	partition = append(partition, gpt, gpt)
 	path := slices.Concat(
-		node(media, hardDrive, slices.Concat(partition, l.GUID[:], []byte{gpt, gpt})),
-		node(media, filePath, utf16z(l.Path)),
-		node(0x7f, 0xff, nil))
-	return slices.Concat(le.AppendUint16(le.AppendUint32(nil, active), uint16(len(path))), utf16z(Label), path)
+		pathNode(media, hardDrive, partition),
+		pathNode(media, filePath, utf16z(l.Path)),
+		pathNode(end, wholePath, nil))
+
+	header := le.AppendUint32(nil, active)
+	header = le.AppendUint16(header, uint16(len(path)))
+	return slices.Concat(header, utf16z(Label), path)
+}
+
+func pathNode(kind, subKind byte, data []byte) []byte {
+	const headerSize = 4
+	node := le.AppendUint16([]byte{kind, subKind}, uint16(headerSize+len(data)))
+	return append(node, data...)
 }
 
 func utf16z(text string) []byte {
