@@ -29,15 +29,15 @@ const MaxMessageBytes = 16 << 20
 
 // API is what the services work with.
 type API struct {
-	Site      *providerhost.Site
-	Store     *store.Store
-	Feed      *events.Feed
-	Authority *secrets.Authority
-	Callers   *auth.Callers
-	Limits    *auth.Limits
-	Shares    *auth.Shares
-	Metrics   prometheus.Registerer
-	Log       *slog.Logger
+	Site         *providerhost.Site
+	Store        *store.Store
+	Feed         *events.Feed
+	Authority    *secrets.Authority
+	Callers      *auth.Callers
+	Limits       *auth.Limits
+	TenantLimits *auth.TenantLimits
+	Metrics      prometheus.Registerer
+	Log          *slog.Logger
 	// MaxStreams bounds the watches and logs that are open at once.
 	MaxStreams int
 	// MaxConsole is how long a console may stay open.
@@ -56,11 +56,14 @@ type Handler struct {
 // NewHandler registers every service.
 func NewHandler(a *API) (*Handler, error) {
 	draining, drain := context.WithCancelCause(context.Background())
-	g := newGate(draining, a)
-	h := &Handler{drain: drain, health: health.NewServer(), grpc: grpc.NewServer(
-		grpc.MaxRecvMsgSize(MaxMessageBytes), grpc.ForceServerCodecV2(serverCodec()),
-		grpc.UnaryInterceptor(g.unary), grpc.StreamInterceptor(g.stream),
-	)}
+	calls := newInterceptor(draining, a)
+	server := grpc.NewServer(
+		grpc.MaxRecvMsgSize(MaxMessageBytes),
+		grpc.ForceServerCodecV2(serverCodec()),
+		grpc.UnaryInterceptor(calls.unary),
+		grpc.StreamInterceptor(calls.stream),
+	)
+	h := &Handler{drain: drain, health: health.NewServer(), grpc: server}
 	v1.RegisterMachineServiceServer(h.grpc, machineService{API: a})
 	v1.RegisterPlanServiceServer(h.grpc, planService{API: a})
 	v1.RegisterRunServiceServer(h.grpc, runService{API: a})
@@ -84,17 +87,36 @@ func NewHandler(a *API) (*Handler, error) {
 	reflection.Register(h.grpc)
 
 	var err error
-	if h.restConn, err = dialInMemory(h.grpc); err != nil {
+	h.restConn, err = dialInMemory(h.grpc)
+	if err != nil {
 		return nil, err
 	}
-	h.rest, err = newGateway(h.restConn, a.Callers,
-		v1.RegisterMachineServiceHandler, v1.RegisterPlanServiceHandler, v1.RegisterRunServiceHandler, v1.RegisterPowerServiceHandler,
-		v1.RegisterCredentialServiceHandler, v1.RegisterImageServiceHandler, v1.RegisterClusterServiceHandler,
-		v1.RegisterBootProfileServiceHandler, v1.RegisterPinServiceHandler, v1.RegisterEdgeServiceHandler,
-		v1.RegisterEventServiceHandler, v1.RegisterScanServiceHandler, v1.RegisterConsoleServiceHandler, v1.RegisterRolloutServiceHandler,
-		v1.RegisterTokenServiceHandler, v1.RegisterWebhookServiceHandler, v1.RegisterSiteServiceHandler,
-	)
-	return h, err
+	h.rest, err = newGateway(h.restConn, a.Callers, restServices...)
+	if err != nil {
+		return nil, err
+	}
+	return h, nil
+}
+
+// restServices are those that have REST routes.
+var restServices = []registration{
+	v1.RegisterMachineServiceHandler,
+	v1.RegisterPlanServiceHandler,
+	v1.RegisterRunServiceHandler,
+	v1.RegisterPowerServiceHandler,
+	v1.RegisterCredentialServiceHandler,
+	v1.RegisterImageServiceHandler,
+	v1.RegisterClusterServiceHandler,
+	v1.RegisterBootProfileServiceHandler,
+	v1.RegisterPinServiceHandler,
+	v1.RegisterEdgeServiceHandler,
+	v1.RegisterEventServiceHandler,
+	v1.RegisterScanServiceHandler,
+	v1.RegisterConsoleServiceHandler,
+	v1.RegisterRolloutServiceHandler,
+	v1.RegisterTokenServiceHandler,
+	v1.RegisterWebhookServiceHandler,
+	v1.RegisterSiteServiceHandler,
 }
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {

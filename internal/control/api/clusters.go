@@ -16,15 +16,25 @@ type clusterService struct {
 }
 
 func (s clusterService) PutCluster(ctx context.Context, req *v1.PutClusterRequest) (*v1.Cluster, error) {
-	cluster, join := req.GetCluster(), req.GetCluster().GetJoin()
+	if err := checkClusterAccess(req.GetCluster()); err != nil {
+		return nil, err
+	}
+	return s.Store.PutCluster(ctx, req.GetCluster())
+}
+
+// checkClusterAccess wants a kubeconfig, or else all that a join needs.
+func checkClusterAccess(cluster *v1.Cluster) error {
 	if cluster.GetKubeconfig() != "" {
 		if _, err := kubeadm.ParseKubeconfig(cluster.GetKubeconfig()); err != nil {
-			return nil, fault.Invalid("cluster.kubeconfig", "%v", err)
+			return fault.Invalid("cluster.kubeconfig", "%v", err)
 		}
-	} else if join.GetToken() == "" || join.GetApiServerEndpoint() == "" || len(join.GetCaCertHashes()) == 0 {
-		return nil, fault.Invalid("cluster.kubeconfig", "is required, unless join has an api_server_endpoint, a token and ca_cert_hashes")
+		return nil
 	}
-	return s.Store.PutCluster(ctx, cluster)
+	join := cluster.GetJoin()
+	if join.GetToken() == "" || join.GetApiServerEndpoint() == "" || len(join.GetCaCertHashes()) == 0 {
+		return fault.Invalid("cluster.kubeconfig", "is required, unless join has an api_server_endpoint, a token and ca_cert_hashes")
+	}
+	return nil
 }
 
 func (s clusterService) GetCluster(ctx context.Context, req *v1.GetClusterRequest) (*v1.Cluster, error) {
@@ -37,5 +47,8 @@ func (s clusterService) ListClusters(ctx context.Context, req *v1.ListClustersRe
 }
 
 func (s clusterService) DeleteCluster(ctx context.Context, req *v1.DeleteClusterRequest) (*emptypb.Empty, error) {
-	return &emptypb.Empty{}, s.Store.DeleteCluster(ctx, req.GetClusterId(), req.GetForce())
+	if err := s.Store.DeleteCluster(ctx, req.GetClusterId(), req.GetForce()); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

@@ -1,8 +1,6 @@
 package api
 
 import (
-	"cmp"
-
 	"google.golang.org/grpc/encoding"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -22,40 +20,53 @@ type codec struct {
 
 const decodeFailureField = protowire.MaxValidNumber
 
-func serverCodec() codec  { return codec{encoding.GetCodecV2("proto"), false} }
-func gatewayCodec() codec { return codec{encoding.GetCodecV2("proto"), true} }
+func serverCodec() codec  { return codec{CodecV2: encoding.GetCodecV2("proto")} }
+func gatewayCodec() codec { return codec{CodecV2: encoding.GetCodecV2("proto"), sendsRequests: true} }
 
 func (c codec) Unmarshal(data mem.BufferSlice, into any) error {
 	err := c.CodecV2.Unmarshal(data, into)
+	if err == nil {
+		return nil
+	}
 	message, ok := into.(proto.Message)
-	if err == nil || !ok || c.sendsRequests {
+	if !ok || c.sendsRequests {
 		return err
 	}
 	proto.Reset(message)
-	message.ProtoReflect().SetUnknown(failure(err))
-	return nil
-}
-
-func decodeFailure(message proto.Message) error {
-	unknown := message.ProtoReflect().GetUnknown()
-	if number, _, n := protowire.ConsumeTag(unknown); n > 0 && number == decodeFailureField {
-		cause, _ := protowire.ConsumeString(unknown[n:])
-		return fault.Invalid("request", "%s", cause)
-	}
+	message.ProtoReflect().SetUnknown(encodeFailure(err))
 	return nil
 }
 
 // Marshal does the same for the REST gateway, whose request may have bad UTF-8 from a URL.
 func (c codec) Marshal(from any) (mem.BufferSlice, error) {
 	data, err := c.CodecV2.Marshal(from)
-	if message, ok := from.(proto.Message); err != nil && ok && c.sendsRequests {
-		return mem.BufferSlice{mem.SliceBuffer(failure(cmp.Or(validate.Text(message.ProtoReflect()), err)))}, nil
+	if err == nil {
+		return data, nil
 	}
-	return data, err
+	message, ok := from.(proto.Message)
+	if !ok || !c.sendsRequests {
+		return data, err
+	}
+	if textErr := validate.Text(message.ProtoReflect()); textErr != nil {
+		err = textErr
+	}
+	return mem.BufferSlice{mem.SliceBuffer(encodeFailure(err))}, nil
 }
 
-func failure(err error) []byte {
-	return protowire.AppendString(protowire.AppendTag(nil, decodeFailureField, protowire.BytesType), err.Error())
+func encodeFailure(err error) []byte {
+	tag := protowire.AppendTag(nil, decodeFailureField, protowire.BytesType)
+	return protowire.AppendString(tag, err.Error())
+}
+
+// decodeFailure returns the failure that the codec has noted in a request, or nil.
+func decodeFailure(message proto.Message) error {
+	unknown := message.ProtoReflect().GetUnknown()
+	number, _, tagBytes := protowire.ConsumeTag(unknown)
+	if tagBytes <= 0 || number != decodeFailureField {
+		return nil
+	}
+	cause, _ := protowire.ConsumeString(unknown[tagBytes:])
+	return fault.Invalid("request", "%s", cause)
 }
 
 // checkRequest refuses a request that did not decode, or that breaks a rule.

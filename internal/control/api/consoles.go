@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -25,40 +24,49 @@ type consoleService struct {
 	*API
 }
 
+type consoleStream = grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput]
+
 func (s consoleService) CreateConsoleToken(ctx context.Context, req *v1.CreateConsoleTokenRequest) (*v1.ConsoleToken, error) {
 	machine, err := s.Store.Machine(ctx, req.GetMachineId())
-	if err == nil {
-		_, err = s.console(ctx, machine)
-	}
 	if err != nil {
+		return nil, err
+	}
+	if _, err := s.consoleOf(ctx, machine); err != nil {
 		return nil, err
 	}
 	return s.Store.IssueConsoleToken(ctx, machine, auth.CallerOf(ctx).Key)
 }
 
-func (s consoleService) console(ctx context.Context, machine *v1.Machine) (providers.Console, error) {
+// consoleOf refuses a console that may be another machine's.
+func (s consoleService) consoleOf(ctx context.Context, machine *v1.Machine) (providers.Console, error) {
 	id := machine.GetMachineId()
 	can, err := s.Site.Open(machine)
 	if err != nil {
 		return nil, err
 	}
 	if can.Console == nil || machine.GetStatus().GetPhase() == v1.MachineStatus_RETIRED {
-		return nil, fault.FailedPrecondition.Errorf("machine %s has no console: it is retired, or its provider lacks the Console capability for it; check spec.bmc_endpoint", id)
+		return nil, fault.FailedPrecondition.Errorf("machine %s has no console: it is retired, "+
+			"or its provider lacks the Console capability for it; check spec.bmc_endpoint", id)
 	}
 	conflicts, err := s.Store.Facts().Conflicts(ctx, id)
+	if err != nil {
+		return nil, err
+	}
 	for _, conflict := range conflicts {
 		if conflict.Field == identity.BMC {
-			return nil, fault.FailedPrecondition.Errorf("the console may not be that of machine %s: %s", id, conflict.Describe(machine.GetSpec().GetCustomerId()))
+			why := conflict.Describe(machine.GetSpec().GetCustomerId())
+			return nil, fault.FailedPrecondition.Errorf("the console may not be that of machine %s: %s", id, why)
 		}
 	}
-	return can.Console, err
+	return can.Console, nil
 }
 
-func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput]) (err error) {
+func (s consoleService) AttachConsole(stream consoleStream) (err error) {
 	ctx, end := context.WithCancelCause(stream.Context())
 	defer end(nil)
 	// The console's token is this call's only credential, so a caller without one is not waited for.
-	tokens, keys := make(chan string, 1), newKeystrokes()
+	tokens := make(chan string, 1)
+	keys := newKeystrokes()
 	go keys.receive(stream, tokens)
 	var token string
 	select {
@@ -84,19 +92,25 @@ func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.AttachC
 	if err != nil {
 		return err
 	}
-	defer s.Callers.Guard(holder, end)()
-	console, err := s.console(ctx, held.Machine)
-	if err = cmp.Or(context.Cause(ctx), err); err != nil {
+	stopGuarding := s.Callers.Guard(holder, end)
+	defer stopGuarding()
+	console, err := s.consoleOf(ctx, held.Machine)
+	if ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	if err != nil {
 		return err
 	}
 
-	defer time.AfterFunc(s.MaxConsole, func() {
+	limit := time.AfterFunc(s.MaxConsole, func() {
 		end(fault.FailedPrecondition.Errorf("the console has been open for its limit of %s", s.MaxConsole))
-	}).Stop()
+	})
+	defer limit.Stop()
 	var renewing sync.WaitGroup
-	renewing.Go(func() { end(s.keepHold(ctx, held)) })
-	screen := screen{ctx, stream}
-	err = console.Attach(ctx, keys, screen, func() { _, _ = screen.Write(nil) })
+	renewing.Go(func() { end(s.keepRenewing(ctx, held)) })
+	screen := screen{ctx: ctx, stream: stream}
+	sayAttached := func() { _, _ = screen.Write(nil) }
+	err = console.Attach(ctx, keys, screen, sayAttached)
 	if ctx.Err() != nil {
 		err = context.Cause(ctx)
 	} else if err != nil {
@@ -107,18 +121,20 @@ func (s consoleService) AttachConsole(stream grpc.BidiStreamingServer[v1.AttachC
 	return err
 }
 
-// keepHold renews the hold, at once when the machine changes, and returns why it could not.
-func (s consoleService) keepHold(ctx context.Context, held *store.Console) error {
-	changed, stop := s.Feed.Signal(func(event store.Event) bool { return event.GetMachine().GetMachineId() == held.Machine.GetMachineId() })
+// keepRenewing renews the hold on a console, at once when the machine changes, and returns why it could not.
+func (s consoleService) keepRenewing(ctx context.Context, held *store.Console) error {
+	changed, stop := s.Feed.Signal(func(event store.Event) bool {
+		return event.GetMachine().GetMachineId() == held.Machine.GetMachineId()
+	})
 	defer stop()
 	for {
 		bounded, cancel := context.WithTimeout(ctx, store.ConsoleHold/2)
 		err := store.Persist(bounded, func() error { return held.Renew(bounded) })
 		cancel()
-		if err == nil {
-			err = loop.Pause(ctx, store.ConsoleHold/3, changed)
-		}
 		if err != nil {
+			return err
+		}
+		if err := loop.Pause(ctx, store.ConsoleHold/3, changed); err != nil {
 			return err
 		}
 	}
@@ -135,22 +151,25 @@ func newKeystrokes() keystrokes {
 	return keystrokes{reader, writer}
 }
 
-func (k keystrokes) receive(stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput], token chan<- string) {
+// receive passes on the token of the first message, or "" if none comes, and then the keys of every message.
+func (k keystrokes) receive(stream consoleStream, token chan<- string) {
 	defer k.typed.Close()
 	input, err := stream.Recv()
-	for token <- input.GetToken(); err == nil; input, err = stream.Recv() {
+	token <- input.GetToken()
+	for err == nil {
 		if len(input.GetData()) > 0 {
 			if _, err := k.typed.Write(input.GetData()); err != nil {
 				return
 			}
 		}
+		input, err = stream.Recv()
 	}
 }
 
 // screen is where the machine's output goes, while the console is open.
 type screen struct {
 	ctx    context.Context
-	stream grpc.BidiStreamingServer[v1.AttachConsoleRequest, v1.ConsoleOutput]
+	stream consoleStream
 }
 
 // Write gives up with the console, so that a holder who stops reading cannot keep it.
@@ -158,7 +177,8 @@ func (s screen) Write(data []byte) (int, error) {
 	if s.ctx.Err() != nil {
 		return 0, context.Cause(s.ctx)
 	}
-	sent, output := make(chan error, 1), &v1.ConsoleOutput{Data: slices.Clone(data)}
+	output := &v1.ConsoleOutput{Data: slices.Clone(data)}
+	sent := make(chan error, 1)
 	go func() { sent <- s.stream.Send(output) }()
 	select {
 	case err := <-sent:

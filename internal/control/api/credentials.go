@@ -23,17 +23,19 @@ func (s credentialService) PutCredential(ctx context.Context, req *v1.PutCredent
 	case credential.GetCredentialId() == providers.OwnCredential:
 		return nil, errOwnCredential
 	case credential.GetPrivateKey() != "":
-		var err error
-		if credential.PublicKey, err = secrets.SSHPublicKey(credential.GetPrivateKey()); err != nil {
+		publicKey, err := secrets.SSHPublicKey(credential.GetPrivateKey())
+		if err != nil {
 			return nil, fault.Invalid("credential.private_key", "%v", err)
 		}
+		credential.PublicKey = publicKey
 	case credential.GetPassword() == "" && !credential.GetSshAgent():
 		return nil, fault.Invalid("credential.password", "one of password, private_key and ssh_agent is required")
 	}
 	return s.Store.PutCredential(ctx, credential)
 }
 
-var errOwnCredential = fault.FailedPrecondition.Errorf("the credential %s opens each OS that metalrun installs, and cannot be changed", providers.OwnCredential)
+var errOwnCredential = fault.FailedPrecondition.Errorf(
+	"the credential %s opens each OS that metalrun installs, and cannot be changed", providers.OwnCredential)
 
 func (s credentialService) GetCredential(ctx context.Context, req *v1.GetCredentialRequest) (*v1.Credential, error) {
 	return s.Store.Credential(ctx, req.GetCredentialId())
@@ -48,5 +50,8 @@ func (s credentialService) DeleteCredential(ctx context.Context, req *v1.DeleteC
 	if req.GetCredentialId() == providers.OwnCredential {
 		return nil, errOwnCredential
 	}
-	return &emptypb.Empty{}, s.Store.DeleteCredential(ctx, req.GetCredentialId())
+	if err := s.Store.DeleteCredential(ctx, req.GetCredentialId()); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

@@ -34,5 +34,8 @@ func (a *API) startOfWatch(ctx context.Context, cursor string) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return seq, a.Feed.CheckCursor(ctx, seq)
+	if err := a.Feed.CheckCursor(ctx, seq); err != nil {
+		return 0, err
+	}
+	return seq, nil
 }

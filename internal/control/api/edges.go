@@ -24,7 +24,10 @@ func (s edgeService) SyncEdges(ctx context.Context, _ *v1.SyncEdgesRequest) (*v1
 		return nil, err
 	}
 	position, err := s.Store.BootPosition(ctx)
-	return &v1.SyncEdgesResponse{Revision: position.GetRevision()}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.SyncEdgesResponse{Revision: position.GetRevision()}, nil
 }
 
 func (s edgeService) ExplainBoot(ctx context.Context, req *v1.ExplainBootRequest) (*v1.BootExplanation, error) {

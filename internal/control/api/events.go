@@ -33,9 +33,7 @@ func (s eventService) WatchEvents(req *v1.WatchEventsRequest, stream grpc.Server
 	if err := announce(stream, strconv.FormatInt(after, 10)); err != nil {
 		return err
 	}
-	return s.Feed.Follow(stream.Context(), after,
-		func(event store.Event) bool {
-			return event.GetType() != store.RunOutput && wanted.Match(event.Event)
-		},
-		func(event store.Event) error { return stream.Send(event.Event) })
+	match := func(event store.Event) bool { return event.GetType() != store.RunOutput && wanted.Match(event.Event) }
+	send := func(event store.Event) error { return stream.Send(event.Event) }
+	return s.Feed.Follow(stream.Context(), after, match, send)
 }

@@ -38,7 +38,8 @@ func newGateway(conn *grpc.ClientConn, callers *auth.Callers, services ...regist
 		gateway.WithOutgoingHeaderMatcher(func(key string) (string, bool) { return key, key == cursorHeader }),
 		gateway.WithForwardResponseOption(openStream),
 		gateway.WithIncomingHeaderMatcher(func(key string) (string, bool) { return key, strings.EqualFold(key, "traceparent") }),
-		gateway.WithErrorHandler(writeError), gateway.WithStreamErrorHandler(streamError),
+		gateway.WithErrorHandler(writeError),
+		gateway.WithStreamErrorHandler(streamError),
 	)
 	for _, register := range services {
 		if err := register(context.Background(), mux, conn); err != nil {
@@ -46,20 +47,26 @@ func newGateway(conn *grpc.ClientConn, callers *auth.Callers, services ...regist
 		}
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		// Checked here as well, so that a stranger's body is never parsed.
-		_, err := callers.Authenticate(r.Context(), r.Header.Get("Authorization"))
-		if err == nil {
-			err = readBody(w, r)
-		}
-		if err != nil {
+		refuse := func(err error) {
 			gateway.HTTPError(r.Context(), mux, marshaler, w, r, toStatus(r.Context(), err).Err())
+		}
+		// Checked here as well, so that a stranger's body is never parsed.
+		if _, err := callers.Authenticate(r.Context(), r.Header.Get("Authorization")); err != nil {
+			refuse(err)
 			return
 		}
-		mux.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), writerKey{}, w)))
+		if err := readBody(w, r); err != nil {
+			refuse(err)
+			return
+		}
+		ctx := context.WithValue(r.Context(), writerKey{}, w)
+		mux.ServeHTTP(w, r.WithContext(ctx))
 	}), nil
 }
 
-func writeError(ctx context.Context, mux *gateway.ServeMux, marshaler gateway.Marshaler, w http.ResponseWriter, r *http.Request, err error) {
+func writeError(
+	ctx context.Context, mux *gateway.ServeMux, marshaler gateway.Marshaler, w http.ResponseWriter, r *http.Request, err error,
+) {
 	setRetryAfter(w, err)
 	gateway.DefaultHTTPErrorHandler(ctx, mux, marshaler, w, r, err)
 }
@@ -82,7 +89,9 @@ func streamError(ctx context.Context, err error) *status.Status {
 
 // openStream sends the headers of a stream that has been accepted, without waiting for its first message.
 func openStream(ctx context.Context, w http.ResponseWriter, message proto.Message) error {
-	if md, _ := gateway.ServerMetadataFromContext(ctx); message != nil || len(md.HeaderMD.Get(cursorHeader)) == 0 {
+	md, _ := gateway.ServerMetadataFromContext(ctx)
+	accepted := len(md.HeaderMD.Get(cursorHeader)) > 0
+	if message != nil || !accepted {
 		return nil
 	}
 	w.Header().Set("Content-Type", "application/json")
@@ -94,10 +103,12 @@ func readBody(w http.ResponseWriter, r *http.Request) error {
 	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, MaxMessageBytes))
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return fault.Invalid("request", "is larger than the limit of %d MiB", MaxMessageBytes>>20)
-	} else if err != nil {
+	}
+	if err != nil {
 		return fault.Invalid("request", "%v", err)
 	}
-	r.Body = io.NopCloser(bytes.NewReader(bytes.TrimPrefix(body, []byte("\ufeff"))))
+	body = bytes.TrimPrefix(body, []byte("\ufeff"))
+	r.Body = io.NopCloser(bytes.NewReader(body))
 	return nil
 }
 

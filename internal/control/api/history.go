@@ -13,8 +13,11 @@ import (
 )
 
 // followHistory sends the events of one resource after a cursor, and returns once the resource has ended.
-func (a *API) followHistory(stream grpc.ServerStream, kind, id, cursor string, ended func(context.Context) (bool, error), send func(*v1.Event) error) error {
-	ctx, cursor := stream.Context(), cmp.Or(cursor, "0")
+func (a *API) followHistory(
+	stream grpc.ServerStream, kind, id, cursor string, ended func(context.Context) (bool, error), send func(*v1.Event) error,
+) error {
+	ctx := stream.Context()
+	cursor = cmp.Or(cursor, "0")
 	after, err := parseSeq(cursor)
 	if err != nil {
 		return err
@@ -24,32 +27,43 @@ func (a *API) followHistory(stream grpc.ServerStream, kind, id, cursor string, e
 	for first := true; ; first = false {
 		// The end is read first, so that its event is among those that are read next.
 		over, err := ended(ctx)
-		if err == nil && first {
-			err = announce(stream, cursor)
-		}
-		if err == nil && over {
-			err = a.Store.Relay(ctx)
-		}
-		var history []store.Event
-		if err == nil {
-			err = a.Shares.InTurn(ctx, store.TenantOf(ctx), func() (err error) {
-				history, err = a.Store.History(ctx, kind, id, after)
-				return err
-			})
-		}
-		for i := 0; err == nil && i < len(history); i++ {
-			after, err = history[i].Seq, send(history[i].Event)
-		}
-		switch {
-		case err != nil:
+		if err != nil {
 			return err
-		case store.MayHaveMore(history):
-		case over:
-			return nil
-		default:
-			if err := loop.Pause(ctx, time.Minute, changed); err != nil {
+		}
+		if first {
+			if err := announce(stream, cursor); err != nil {
 				return err
 			}
+		}
+		if over {
+			if err := a.Store.Relay(ctx); err != nil {
+				return err
+			}
+		}
+
+		var history []store.Event
+		err = a.TenantLimits.InTurn(ctx, store.TenantOf(ctx), func() (err error) {
+			history, err = a.Store.History(ctx, kind, id, after)
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		for _, event := range history {
+			if err := send(event.Event); err != nil {
+				return err
+			}
+			after = event.Seq
+		}
+
+		if store.MayHaveMore(history) {
+			continue
+		}
+		if over {
+			return nil
+		}
+		if err := loop.Pause(ctx, time.Minute, changed); err != nil {
+			return err
 		}
 	}
 }

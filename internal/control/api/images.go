@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"net/url"
 	"strings"
@@ -20,29 +19,40 @@ type imageService struct {
 func (s imageService) PutImage(ctx context.Context, req *v1.PutImageRequest) (*v1.Image, error) {
 	image := req.GetImage()
 	image.Sha256 = strings.ToLower(image.GetSha256())
-	err := checkURL("image.url", image.GetUrl())
-	if (image.GetSha256() == "") == (image.GetSha256Url() == "") {
-		err = cmp.Or(err, fault.Invalid("image.sha256", "exactly one of sha256 and sha256_url is required"))
-	} else if image.GetSha256Url() != "" {
-		err = cmp.Or(err, checkURL("image.sha256_url", image.GetSha256Url()))
-	}
-	if err != nil {
+	if err := checkURL("image.url", image.GetUrl()); err != nil {
 		return nil, err
 	}
-	return image, s.Store.PutImage(ctx, image)
+	hasDigest := image.GetSha256() != ""
+	hasDigestURL := image.GetSha256Url() != ""
+	if hasDigest == hasDigestURL {
+		return nil, fault.Invalid("image.sha256", "exactly one of sha256 and sha256_url is required")
+	}
+	if hasDigestURL {
+		if err := checkURL("image.sha256_url", image.GetSha256Url()); err != nil {
+			return nil, err
+		}
+	}
+	if err := s.Store.PutImage(ctx, image); err != nil {
+		return nil, err
+	}
+	return image, nil
 }
 
 func checkURL(field, text string) error {
+	const wanted = "must be an http or https URL, or a path on the boot edge such as /files/debian.raw.zst"
 	u, err := url.Parse(text)
-	switch {
-	case err == nil && u.User != nil:
-		return fault.Invalid(field, "must not hold a login, because it is shown in replies and logs")
-	case err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "":
-		return nil
-	case err == nil && strings.HasPrefix(text, "/") && u.Host == "":
-		return nil
+	if err != nil {
+		return fault.Invalid(field, wanted)
 	}
-	return fault.Invalid(field, "must be an http or https URL, or a path on the boot edge such as /files/debian.raw.zst")
+	if u.User != nil {
+		return fault.Invalid(field, "must not hold a login, because it is shown in replies and logs")
+	}
+	onWeb := (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
+	onEdge := strings.HasPrefix(text, "/") && u.Host == ""
+	if !onWeb && !onEdge {
+		return fault.Invalid(field, wanted)
+	}
+	return nil
 }
 
 func (s imageService) GetImage(ctx context.Context, req *v1.GetImageRequest) (*v1.Image, error) {
@@ -55,5 +65,8 @@ func (s imageService) ListImages(ctx context.Context, req *v1.ListImagesRequest)
 }
 
 func (s imageService) DeleteImage(ctx context.Context, req *v1.DeleteImageRequest) (*emptypb.Empty, error) {
-	return &emptypb.Empty{}, s.Store.DeleteImage(ctx, req.GetImageId(), req.GetForce())
+	if err := s.Store.DeleteImage(ctx, req.GetImageId(), req.GetForce()); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

@@ -28,34 +28,48 @@ func (s installerService) Enroll(ctx context.Context, req *v1.EnrollRequest) (*v
 		return nil, err
 	}
 	certificate, err := s.Authority.SignInstaller(attemptID, req.GetPublicKey())
-	return &v1.EnrollResponse{Certificate: certificate}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.EnrollResponse{Certificate: certificate}, nil
 }
 
 func (s installerService) WatchTask(req *v1.WatchTaskRequest, stream grpc.ServerStreamingServer[v1.Task]) error {
-	ctx, id := stream.Context(), req.GetAttemptId()
+	ctx := stream.Context()
+	id := req.GetAttemptId()
 	withdrawn, stop := s.Feed.Signal(func(event store.Event) bool {
 		return event.GetType() == "boot.installer_withdrawn" && strings.HasPrefix(id, event.GetRunId())
 	})
 	defer stop()
 
 	attempt, err := s.Store.Attempt(ctx, id)
-	if err == nil {
-		err = stream.Send(attempt.Task)
+	if err != nil {
+		return err
 	}
-	for err == nil {
-		if err = loop.Pause(ctx, time.Minute, withdrawn); err == nil {
-			_, err = s.Store.Attempt(ctx, id)
+	if err := stream.Send(attempt.Task); err != nil {
+		return err
+	}
+	// The stream stays open for as long as the attempt is active.
+	for {
+		if err := loop.Pause(ctx, time.Minute, withdrawn); err != nil {
+			return err
+		}
+		if _, err := s.Store.Attempt(ctx, id); err != nil {
+			return err
 		}
 	}
-	return err
 }
 
 func (s installerService) Report(ctx context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
 	if outcome := req.GetOutcome(); outcome.GetSshHostKey() != "" {
-		var err error
-		if outcome.SshHostKey, err = secrets.CanonicalSSHKey(outcome.GetSshHostKey()); err != nil {
+		key, err := secrets.CanonicalSSHKey(outcome.GetSshHostKey())
+		if err != nil {
 			return nil, fault.Invalid("outcome.ssh_host_key", "%v", err)
 		}
+		outcome.SshHostKey = key
 	}
-	return &v1.ReportResponse{}, s.Store.Report(ctx, req)
+	if err := s.Store.Report(ctx, req); err != nil {
+		return nil, err
+	}
+	return &v1.ReportResponse{}, nil
 }

@@ -33,7 +33,9 @@ func (s machineService) RegisterMachine(ctx context.Context, req *v1.RegisterMac
 	return registered[0], nil
 }
 
-func (s machineService) BatchRegisterMachines(ctx context.Context, req *v1.BatchRegisterMachinesRequest) (*v1.BatchRegisterMachinesResponse, error) {
+func (s machineService) BatchRegisterMachines(
+	ctx context.Context, req *v1.BatchRegisterMachinesRequest,
+) (*v1.BatchRegisterMachinesResponse, error) {
 	seen := map[string]int{}
 	for i, machine := range req.GetMachines() {
 		err := prepare(machine)
@@ -46,7 +48,10 @@ func (s machineService) BatchRegisterMachines(ctx context.Context, req *v1.Batch
 		seen[machine.GetMachineId()] = i
 	}
 	registered, err := s.Store.RegisterMachines(ctx, req.GetMachines())
-	return &v1.BatchRegisterMachinesResponse{Machines: registered}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.BatchRegisterMachinesResponse{Machines: registered}, nil
 }
 
 // maxMachineBytes keeps a machine, its boot entry and its events within any message.
@@ -83,7 +88,10 @@ func (s machineService) UpdateMachine(ctx context.Context, req *v1.UpdateMachine
 		if err := applyMask(next, patch, req.GetUpdateMask().GetPaths()); err != nil {
 			return err
 		}
-		if err := cmp.Or(validate.Message(next), prepare(next)); err != nil {
+		if err := validate.Message(next); err != nil {
+			return fault.Within("machine", err)
+		}
+		if err := prepare(next); err != nil {
 			return fault.Within("machine", err)
 		}
 		changed := store.ChangedFields(machine, next)
@@ -95,7 +103,10 @@ func (s machineService) UpdateMachine(ctx context.Context, req *v1.UpdateMachine
 func (s machineService) SetMachinePhase(ctx context.Context, req *v1.SetMachinePhaseRequest) (*v1.Machine, error) {
 	return s.Store.UpdateMachine(ctx, req.GetMachineId(), req.GetEtag(), func(machine *v1.Machine) error {
 		// Retiring frees a machine's MACs, and a machine in RMA is on its way out of the building.
-		if now := machine.GetStatus().GetPhase(); store.TenantOf(ctx) != "" && (req.GetPhase() == v1.MachineStatus_RETIRED || now == v1.MachineStatus_RETIRED || now == v1.MachineStatus_RMA) {
+		now := machine.GetStatus().GetPhase()
+		retires := req.GetPhase() == v1.MachineStatus_RETIRED
+		bringsBack := now == v1.MachineStatus_RETIRED || now == v1.MachineStatus_RMA
+		if store.TenantOf(ctx) != "" && (retires || bringsBack) {
 			return fault.PermissionDenied.Errorf("a tenant may not retire a machine, or bring back one that is retired or in RMA")
 		}
 		return lifecycle.SetPhase(machine, req.GetPhase())

@@ -22,13 +22,16 @@ func applyMask(machine, patch *v1.Machine, paths []string) error {
 	}
 	patch = proto.CloneOf(patch)
 	for _, path := range paths {
-		switch top, key, nested := strings.Cut(path, "."); {
+		top, key, nested := strings.Cut(path, ".")
+		switch {
 		case path == "*":
-			machine.Spec, machine.Labels = patch.GetSpec(), patch.GetLabels()
+			machine.Spec = patch.GetSpec()
+			machine.Labels = patch.GetLabels()
 		case top == "labels" && nested:
 			copyLabel(machine, patch, strings.Trim(key, "`"))
 		case top == "labels" || top == "spec":
-			if !copyField(machine.ProtoReflect(), patch.ProtoReflect(), path) {
+			found := copyField(machine.ProtoReflect(), patch.ProtoReflect(), path)
+			if !found {
 				return fault.Invalid("update_mask", "%.100q is not a field of a machine", path)
 			}
 		case machine.ProtoReflect().Descriptor().Fields().ByTextName(top) == nil:
@@ -54,14 +57,19 @@ func copyLabel(machine, patch *v1.Machine, key string) {
 // copyField copies or clears the field at a path, and reports whether there is such a field.
 func copyField(to, from protoreflect.Message, path string) bool {
 	name, rest, nested := strings.Cut(path, ".")
-	switch field := to.Descriptor().Fields().ByTextName(name); {
-	case field == nil, nested && (field.Message() == nil || field.IsList() || field.IsMap()):
+	field := to.Descriptor().Fields().ByTextName(name)
+	if field == nil {
 		return false
-	case nested:
+	}
+	if nested {
+		if field.Message() == nil || field.IsList() || field.IsMap() {
+			return false
+		}
 		return copyField(to.Mutable(field).Message(), from.Get(field).Message(), rest)
-	case from.Has(field):
+	}
+	if from.Has(field) {
 		to.Set(field, from.Get(field))
-	default:
+	} else {
 		to.Clear(field)
 	}
 	return true

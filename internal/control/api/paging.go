@@ -14,7 +14,10 @@ import (
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
-const defaultPageSize, maxPageSize = 1000, 10_000
+const (
+	defaultPageSize = 1000
+	maxPageSize     = 10_000
+)
 
 type listRequest interface {
 	proto.Message
@@ -23,24 +26,40 @@ type listRequest interface {
 	GetPageToken() string
 }
 
+type pageReader[T any] = func(context.Context, store.Query) (store.Page[T], error)
+
 // list returns one page and the token for the next.
-func list[T any](ctx context.Context, req listRequest, read func(context.Context, store.Query) (store.Page[T], error)) ([]T, string, error) {
-	query := store.Query{Filter: req.GetFilter(), Limit: cmp.Or(int(req.GetPageSize()), defaultPageSize)}
-	if query.Limit < 0 || query.Limit > maxPageSize {
+func list[T any](ctx context.Context, req listRequest, read pageReader[T]) ([]T, string, error) {
+	limit := cmp.Or(int(req.GetPageSize()), defaultPageSize)
+	if limit < 0 || limit > maxPageSize {
 		return nil, "", fault.Invalid("page_size", "must be from 0 to the limit of %d", maxPageSize)
 	}
-	if token := req.GetPageToken(); token != "" {
-		raw, _ := base64.RawURLEncoding.DecodeString(token)
-		query.After = string(raw[min(len(raw), checksumBytes):])
-		if token != pageToken(req, query.After) || query.After == "" || query.After != lifecycle.Printable(query.After) {
-			return nil, "", fault.Invalid("page_token", "is not from this list with this filter; start again without one")
-		}
+	after, err := parsePageToken(req)
+	if err != nil {
+		return nil, "", err
 	}
-	page, err := read(ctx, query)
-	if err != nil || page.Last == "" {
-		return page.Items, "", err
+	page, err := read(ctx, store.Query{Filter: req.GetFilter(), Limit: limit, After: after})
+	if err != nil {
+		return nil, "", err
+	}
+	if page.Last == "" {
+		return page.Items, "", nil
 	}
 	return page.Items, pageToken(req, page.Last), nil
+}
+
+// parsePageToken returns the last key of the page before, or "" for the first page.
+func parsePageToken(req listRequest) (string, error) {
+	token := req.GetPageToken()
+	if token == "" {
+		return "", nil
+	}
+	raw, _ := base64.RawURLEncoding.DecodeString(token) // a broken one fails the comparison
+	key := string(raw[min(len(raw), checksumBytes):])
+	if token != pageToken(req, key) || key == "" || key != lifecycle.Printable(key) {
+		return "", fault.Invalid("page_token", "is not from this list with this filter; start again without one")
+	}
+	return key, nil
 }
 
 const checksumBytes = 9

@@ -32,12 +32,17 @@ func (s planService) CreatePlan(ctx context.Context, req *v1.CreatePlanRequest) 
 	}
 	if tenant := store.TenantOf(ctx); tenant != "" {
 		// A later release, or the config, may need that id for a plan of the site's.
-		if id := req.GetPlan().GetPlanId(); strings.HasPrefix(id, "default-") || slices.Contains(slices.Collect(maps.Values(s.Site.DefaultPlans)), id) {
+		id := req.GetPlan().GetPlanId()
+		configured := slices.Collect(maps.Values(s.Site.DefaultPlans))
+		if strings.HasPrefix(id, "default-") || slices.Contains(configured, id) {
 			return nil, fault.Invalid("plan.plan_id", "is kept for the site's default plans")
 		}
 		req.Plan.CustomerId = tenant
 	}
-	return req.GetPlan(), s.Store.CreatePlan(ctx, req.GetPlan())
+	if err := s.Store.CreatePlan(ctx, req.GetPlan()); err != nil {
+		return nil, err
+	}
+	return req.GetPlan(), nil
 }
 
 func (s planService) GetPlan(ctx context.Context, req *v1.GetPlanRequest) (*v1.Plan, error) {
@@ -50,10 +55,14 @@ func (s planService) ListPlans(ctx context.Context, req *v1.ListPlansRequest) (*
 }
 
 func (s planService) DeletePlan(ctx context.Context, req *v1.DeletePlanRequest) (*emptypb.Empty, error) {
+	id := req.GetPlanId()
 	for _, runType := range lifecycle.RunTypes {
-		if id := req.GetPlanId(); id == s.Site.DefaultPlan(runType) || id == lifecycle.DefaultPlanID(runType) {
+		if id == s.Site.DefaultPlan(runType) || id == lifecycle.DefaultPlanID(runType) {
 			return nil, fault.FailedPrecondition.Errorf("plan %s is a default plan for %s", id, runType)
 		}
 	}
-	return &emptypb.Empty{}, s.Store.DeletePlan(ctx, req.GetPlanId())
+	if err := s.Store.DeletePlan(ctx, id); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

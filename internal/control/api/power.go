@@ -34,14 +34,19 @@ func (s powerService) GetPower(ctx context.Context, req *v1.GetPowerRequest) (*v
 		return nil, err
 	}
 	// The BMC's credential and pin are the site's, and hidden from a tenant.
-	reading, cancel := context.WithTimeoutCause(store.WithActor(ctx, store.CallerOf(ctx).Name), powerReadTimeout, errors.New("no answer in time"))
+	asSite := store.WithActor(ctx, store.CallerOf(ctx).Name)
+	reading, cancel := context.WithTimeoutCause(asSite, powerReadTimeout, errors.New("no answer in time"))
 	defer cancel()
 	on, err := power.IsOn(reading)
 	if err != nil {
 		// UNAVAILABLE would have clients take it for trouble with the API.
 		return nil, fault.FailedPrecondition.Errorf("%v", err)
 	}
-	return &v1.Power{MachineId: machine.GetMachineId(), State: providers.PowerState(on), SwitchedOff: !on && machine.GetStatus().GetSwitchedOff()}, nil
+	return &v1.Power{
+		MachineId:   machine.GetMachineId(),
+		State:       providers.PowerState(on),
+		SwitchedOff: !on && machine.GetStatus().GetSwitchedOff(),
+	}, nil
 }
 
 // openPower refuses a BMC that may be another machine's.
@@ -61,17 +66,23 @@ func (s powerService) openPower(ctx context.Context, machine *v1.Machine) (provi
 	if err != nil {
 		return nil, err
 	}
-	conflicts = slices.DeleteFunc(conflicts, func(c identity.Conflict) bool { return !steps.Uses{BMC: true}.ActsThrough(c.Field) })
+	uses := steps.Uses{BMC: true}
+	conflicts = slices.DeleteFunc(conflicts, func(c identity.Conflict) bool { return !uses.ActsThrough(c.Field) })
 	if len(conflicts) > 0 {
-		return nil, fault.FailedPrecondition.Errorf("machine %s: %s; correct or retire one of them", id, identity.Describe(conflicts, store.TenantOf(ctx)))
+		why := identity.Describe(conflicts, store.TenantOf(ctx))
+		return nil, fault.FailedPrecondition.Errorf("machine %s: %s; correct or retire one of them", id, why)
 	}
 	return can.Power, nil
 }
 
+var runTypeOfAction = map[string]string{
+	lifecycle.SwitchOn:    lifecycle.PowerOn,
+	lifecycle.SwitchOff:   lifecycle.PowerOff,
+	lifecycle.SwitchCycle: lifecycle.PowerCycle,
+}
+
 func (s powerService) SetPower(ctx context.Context, req *v1.SetPowerRequest) (*v1.Run, error) {
-	runType, ok := map[string]string{
-		lifecycle.SwitchOn: lifecycle.PowerOn, lifecycle.SwitchOff: lifecycle.PowerOff, lifecycle.SwitchCycle: lifecycle.PowerCycle,
-	}[strings.ToLower(req.GetAction())]
+	runType, ok := runTypeOfAction[strings.ToLower(req.GetAction())]
 	if !ok {
 		return nil, fault.Invalid("action", "must be on, off or cycle")
 	}
@@ -85,7 +96,8 @@ func (s powerService) SetPower(ctx context.Context, req *v1.SetPowerRequest) (*v
 
 func (s runService) InspectMachine(ctx context.Context, req *v1.InspectMachineRequest) (*v1.Run, error) {
 	start := startRequest(req, lifecycle.Inspect)
-	switch inBand := strings.EqualFold(req.GetMode(), "installer"); {
+	inBand := strings.EqualFold(req.GetMode(), "installer")
+	switch {
 	case inBand && req.GetSkipDrain():
 		start.PlanId = lifecycle.UndrainedPlanID(lifecycle.InstallerInspection)
 	case inBand:

@@ -25,7 +25,10 @@ func (s profileService) PutBootProfile(ctx context.Context, req *v1.PutBootProfi
 		field, cause, _ := strings.Cut(err.Error(), ": ")
 		return nil, fault.Invalid("profile."+field, "%s", cause)
 	}
-	return req.GetProfile(), s.Store.PutProfile(ctx, req.GetProfile())
+	if err := s.Store.PutProfile(ctx, req.GetProfile()); err != nil {
+		return nil, err
+	}
+	return req.GetProfile(), nil
 }
 
 func (s profileService) GetBootProfile(ctx context.Context, req *v1.GetBootProfileRequest) (*v1.BootProfile, error) {
@@ -38,5 +41,8 @@ func (s profileService) ListBootProfiles(ctx context.Context, req *v1.ListBootPr
 }
 
 func (s profileService) DeleteBootProfile(ctx context.Context, req *v1.DeleteBootProfileRequest) (*emptypb.Empty, error) {
-	return &emptypb.Empty{}, s.Store.DeleteProfile(ctx, req.GetProfileId(), req.GetForce())
+	if err := s.Store.DeleteProfile(ctx, req.GetProfileId(), req.GetForce()); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

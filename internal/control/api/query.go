@@ -17,10 +17,10 @@ type strictQuery struct{ gateway.DefaultQueryParser }
 
 func (q *strictQuery) Parse(request proto.Message, values url.Values, fromPath *utilities.DoubleArray) error {
 	fields := request.ProtoReflect().Descriptor().Fields()
+	// The gateway has one parser for the whole process, and in "metalrun dev" the boot edge shares it.
+	_, forEdge := request.(*v1.GetBootScriptRequest)
 	for key := range values {
 		name, _, _ := strings.Cut(key, ".")
-		// The gateway has one parser for the whole process, and in "metalrun dev" the boot edge shares it.
-		_, forEdge := request.(*v1.GetBootScriptRequest)
 		if fields.ByTextName(name) == nil && fields.ByJSONName(name) == nil && !forEdge {
 			return fmt.Errorf("unknown query parameter %.100q", key)
 		}

@@ -20,24 +20,41 @@ type replicationService struct {
 const heartbeat = 4 * time.Second
 
 func (s replicationService) Replicate(req *v1.ReplicateRequest, stream grpc.ServerStreamingServer[v1.BootChanges]) error {
-	ctx, position := stream.Context(), req.GetPosition()
+	ctx := stream.Context()
 	changed, stop := s.Feed.Signal(func(event store.Event) bool { return event.Boot })
 	defer stop()
-	err := s.Store.Relay(ctx)
-	for err == nil {
-		if position, err = s.Store.BootChanges(ctx, position, stream.Send); err != nil || !req.GetFollow() {
-			break
-		}
-		err = loop.Pause(ctx, heartbeat, changed)
+	if err := s.Store.Relay(ctx); err != nil {
+		return err
 	}
-	return err
+	position := req.GetPosition()
+	for {
+		reached, err := s.Store.BootChanges(ctx, position, stream.Send)
+		if err != nil {
+			return err
+		}
+		if !req.GetFollow() {
+			return nil
+		}
+		position = reached
+		if err := loop.Pause(ctx, heartbeat, changed); err != nil {
+			return err
+		}
+	}
 }
 
 func (s replicationService) ReportEdge(ctx context.Context, req *v1.ReportEdgeRequest) (*v1.ReportEdgeResponse, error) {
-	return &v1.ReportEdgeResponse{}, s.Store.ReportEdge(ctx, req)
+	if err := s.Store.ReportEdge(ctx, req); err != nil {
+		return nil, err
+	}
+	return &v1.ReportEdgeResponse{}, nil
 }
 
-func (s replicationService) IssueEdgeCertificate(_ context.Context, req *v1.IssueEdgeCertificateRequest) (*v1.IssueEdgeCertificateResponse, error) {
+func (s replicationService) IssueEdgeCertificate(
+	_ context.Context, req *v1.IssueEdgeCertificateRequest,
+) (*v1.IssueEdgeCertificateResponse, error) {
 	certificate, err := s.Authority.SignEdge(req.GetPublicKey())
-	return &v1.IssueEdgeCertificateResponse{Certificate: certificate, Authority: s.Authority.Certificate()}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.IssueEdgeCertificateResponse{Certificate: certificate, Authority: s.Authority.Certificate()}, nil
 }

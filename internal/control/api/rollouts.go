@@ -1,7 +1,6 @@
 package api
 
 import (
-	"cmp"
 	"context"
 	"strings"
 
@@ -18,13 +17,16 @@ type rolloutService struct {
 	*API
 }
 
-func checkRollout(req *v1.StartRolloutRequest) (err error) {
+// prepareRollout checks a request, and puts its type in the spelling that is stored.
+func prepareRollout(req *v1.StartRolloutRequest) error {
 	if strings.TrimSpace(req.GetFilter()) == "" {
 		return fault.Invalid("filter", "is required; for every machine, say machine_id=*")
 	}
-	if req.Type, err = lifecycle.ParseRunType(req.GetType()); err != nil {
+	runType, err := lifecycle.ParseRunType(req.GetType())
+	if err != nil {
 		return fault.Invalid("type", "%v", err)
 	}
+	req.Type = runType
 	return nil
 }
 
@@ -32,21 +34,23 @@ func (s rolloutService) StartRollout(ctx context.Context, req *v1.StartRolloutRe
 	if req.GetRequestId() == "" {
 		return nil, fault.Invalid("request_id", "value is required")
 	}
-	if err := checkRollout(req); err != nil {
+	if err := prepareRollout(req); err != nil {
 		return nil, err
 	}
 	return s.Store.StartRollout(ctx, req, s.Site)
 }
 
 func (s rolloutService) PreviewRollout(ctx context.Context, req *v1.PreviewRolloutRequest) (*v1.RolloutPreview, error) {
-	if err := checkRollout(req.GetRollout()); err != nil {
+	if err := prepareRollout(req.GetRollout()); err != nil {
 		return nil, err
 	}
 	preview, err := s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
 	if err != nil {
 		return nil, err
 	}
-	preview.Machines = preview.GetMachines()[:min(len(preview.GetMachines()), maxPageSize)]
+	if len(preview.GetMachines()) > maxPageSize {
+		preview.Machines = preview.GetMachines()[:maxPageSize]
+	}
 	return preview, nil
 }
 
@@ -59,7 +63,9 @@ func (s rolloutService) ListRollouts(ctx context.Context, req *v1.ListRolloutsRe
 	return &v1.ListRolloutsResponse{Rollouts: rollouts, NextPageToken: next}, err
 }
 
-func (s rolloutService) ListRolloutMachines(ctx context.Context, req *v1.ListRolloutMachinesRequest) (*v1.ListRolloutMachinesResponse, error) {
+func (s rolloutService) ListRolloutMachines(
+	ctx context.Context, req *v1.ListRolloutMachinesRequest,
+) (*v1.ListRolloutMachinesResponse, error) {
 	members, next, err := list(ctx, req, func(ctx context.Context, query store.Query) (store.Page[*v1.RolloutMachine], error) {
 		return s.Store.RolloutMachines(ctx, req.GetRolloutId(), query)
 	})
@@ -76,17 +82,34 @@ func (s rolloutService) ResumeRollout(ctx context.Context, req *v1.ResumeRollout
 
 func (s rolloutService) CancelRollout(ctx context.Context, req *v1.CancelRolloutRequest) (*v1.Rollout, error) {
 	rollout, err := s.Store.SteerRollout(ctx, req.GetRolloutId(), v1.Rollout_CANCELED)
-	if err != nil || !req.GetCancelRuns() {
-		return rollout, err
+	if err != nil {
+		return nil, err
 	}
-	ids, err := s.Store.RolloutRuns(ctx, req.GetRolloutId())
-	for _, id := range ids {
-		// One that has just ended refuses.
-		if _, cancelErr := s.Store.CancelRun(ctx, id); fault.KindOf(cancelErr) == 0 {
-			err = cmp.Or(err, cancelErr)
+	if req.GetCancelRuns() {
+		if err := s.cancelRuns(ctx, req.GetRolloutId()); err != nil {
+			return nil, err
 		}
 	}
-	return rollout, err
+	return rollout, nil
+}
+
+// cancelRuns tries every run of a rollout, and returns the first failure.
+func (s rolloutService) cancelRuns(ctx context.Context, rolloutID string) error {
+	ids, err := s.Store.RolloutRuns(ctx, rolloutID)
+	if err != nil {
+		return err
+	}
+	var firstErr error
+	for _, id := range ids {
+		_, err := s.Store.CancelRun(ctx, id)
+		if fault.KindOf(err) != 0 {
+			continue // one that has just ended refuses
+		}
+		if firstErr == nil {
+			firstErr = err
+		}
+	}
+	return firstErr
 }
 
 func (s rolloutService) WatchRollout(req *v1.WatchRolloutRequest, stream grpc.ServerStreamingServer[v1.RolloutEvent]) error {

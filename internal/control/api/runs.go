@@ -25,10 +25,11 @@ type runService struct {
 
 func (s runService) StartRun(ctx context.Context, req *v1.StartRunRequest) (*v1.Run, error) {
 	if req.GetType() != "" || req.GetResumeRunId() == "" {
-		var err error
-		if req.Type, err = lifecycle.ParseRunType(req.GetType()); err != nil {
+		runType, err := lifecycle.ParseRunType(req.GetType())
+		if err != nil {
 			return nil, fault.Invalid("type", "%v", err)
 		}
+		req.Type = runType
 	}
 	return s.Store.StartRun(ctx, req, s.Site)
 }
@@ -54,7 +55,6 @@ func (s runService) WatchRuns(req *v1.WatchRunsRequest, stream grpc.ServerStream
 	if err != nil {
 		return err
 	}
-	tenant := store.TenantOf(ctx)
 	match := func(event store.Event) bool {
 		return event.GetRun() != nil && wanted.Match(event.GetRun())
 	}
@@ -62,33 +62,28 @@ func (s runService) WatchRuns(req *v1.WatchRunsRequest, stream grpc.ServerStream
 		return stream.Send(&v1.RunEvent{Ts: event.GetTs(), Snapshot: event.GetRun(), Message: event.GetMessage(), Cursor: cursor})
 	}
 
-	pointText, sentText, inFirstPart := strings.Cut(req.GetCursor(), ".")
-	if req.GetCursor() == "" {
-		sentText, inFirstPart = "0", true
-	} else if _, err := parseSeq(pointText); err != nil {
-		return err
-	}
-	point, err := s.startOfWatch(ctx, pointText)
+	start, err := s.startOfRunWatch(ctx, req.GetCursor())
 	if err != nil {
 		return err
 	}
+	point := start.point
 	var active []store.Event
-	if inFirstPart {
-		sent, err := parseSeq(sentText)
-		if err != nil {
-			return err
-		}
-		err = s.Shares.InTurn(ctx, tenant, func() (err error) {
-			active, err = s.Store.ActiveRunsAsOf(ctx, point, sent)
-			active = slices.DeleteFunc(active, func(event store.Event) bool { return !match(event) })
-			return err
+	if start.inFirstPart {
+		err := s.TenantLimits.InTurn(ctx, store.TenantOf(ctx), func() error {
+			all, err := s.Store.ActiveRunsAsOf(ctx, point, start.sent)
+			if err != nil {
+				return err
+			}
+			active = slices.DeleteFunc(all, func(event store.Event) bool { return !match(event) })
+			return nil
 		})
 		if err != nil {
 			return err
 		}
 	}
 
-	if err := announce(stream, cmp.Or(req.GetCursor(), fmt.Sprintf("%d.0", point))); err != nil {
+	cursor := cmp.Or(req.GetCursor(), fmt.Sprintf("%d.0", point))
+	if err := announce(stream, cursor); err != nil {
 		return err
 	}
 	for _, event := range active {
@@ -99,8 +94,40 @@ func (s runService) WatchRuns(req *v1.WatchRunsRequest, stream grpc.ServerStream
 	return s.Feed.Follow(ctx, point, match, func(event store.Event) error { return send(event, event.GetCursor()) })
 }
 
+// runWatchStart is what a cursor of WatchRuns stands for.
+type runWatchStart struct {
+	point       int64
+	inFirstPart bool
+	// sent is the seq of the last active run that the client has, in the first part.
+	sent int64
+}
+
+func (s runService) startOfRunWatch(ctx context.Context, cursor string) (runWatchStart, error) {
+	if cursor == "" {
+		point, err := s.Feed.Now(ctx)
+		return runWatchStart{point: point, inFirstPart: true}, err
+	}
+	pointText, sentText, inFirstPart := strings.Cut(cursor, ".")
+	point, err := parseSeq(pointText)
+	if err != nil {
+		return runWatchStart{}, err
+	}
+	if err := s.Feed.CheckCursor(ctx, point); err != nil {
+		return runWatchStart{}, err
+	}
+	if !inFirstPart {
+		return runWatchStart{point: point}, nil
+	}
+	sent, err := parseSeq(sentText)
+	if err != nil {
+		return runWatchStart{}, err
+	}
+	return runWatchStart{point: point, inFirstPart: true, sent: sent}, nil
+}
+
 func (s runService) StreamRunLogs(req *v1.StreamRunLogsRequest, stream grpc.ServerStreamingServer[v1.LogChunk]) error {
-	ctx, cursor := stream.Context(), cmp.Or(req.GetCursor(), "0")
+	ctx := stream.Context()
+	cursor := cmp.Or(req.GetCursor(), "0")
 	after, err := parseSeq(cursor)
 	if err != nil {
 		return err
@@ -111,20 +138,32 @@ func (s runService) StreamRunLogs(req *v1.StreamRunLogsRequest, stream grpc.Serv
 	for first := true; ; first = false {
 		var chunks []*v1.LogChunk
 		var done bool
-		err := s.Shares.InTurn(ctx, store.TenantOf(ctx), func() (err error) {
+		err := s.TenantLimits.InTurn(ctx, store.TenantOf(ctx), func() (err error) {
 			chunks, done, err = s.Store.Logs(ctx, req.GetRunId(), after)
 			return err
 		})
-		if err == nil && first {
-			err = announce(stream, cursor)
+		if err != nil {
+			return err
 		}
-		for i := 0; err == nil && i < len(chunks); i++ {
-			err = stream.Send(chunks[i])
+		if first {
+			if err := announce(stream, cursor); err != nil {
+				return err
+			}
 		}
-		if after += int64(len(chunks)); err == nil && !done && len(chunks) == 0 {
-			err = loop.Pause(ctx, time.Minute, changed)
+		for _, chunk := range chunks {
+			if err := stream.Send(chunk); err != nil {
+				return err
+			}
 		}
-		if err != nil || done {
+		after += int64(len(chunks))
+
+		if done {
+			return nil
+		}
+		if len(chunks) > 0 {
+			continue
+		}
+		if err := loop.Pause(ctx, time.Minute, changed); err != nil {
 			return err
 		}
 	}

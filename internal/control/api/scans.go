@@ -20,8 +20,10 @@ func (s scanService) StartScan(ctx context.Context, req *v1.StartScanRequest) (*
 	if err != nil {
 		return nil, fault.Invalid("ranges", "%v", err)
 	}
-	if _, err := iprange.Expand(req.GetMachineIps()); err != nil && req.GetMachineIps() != "" {
-		return nil, fault.Invalid("machine_ips", "%v", err)
+	if req.GetMachineIps() != "" {
+		if _, err := iprange.Expand(req.GetMachineIps()); err != nil {
+			return nil, fault.Invalid("machine_ips", "%v", err)
+		}
 	}
 	for _, id := range req.GetCredentialRefs() {
 		if _, err := s.Store.Credential(ctx, id); err != nil {

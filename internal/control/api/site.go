@@ -17,13 +17,20 @@ type siteService struct {
 
 func (s siteService) Diagnose(ctx context.Context, req *v1.DiagnoseRequest) (*v1.DiagnoseResponse, error) {
 	checks, err := doctor.Diagnose(ctx, s.Site, req.GetMachineId())
-	return &v1.DiagnoseResponse{Checks: checks}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.DiagnoseResponse{Checks: checks}, nil
 }
 
 func (s siteService) ResealSecrets(ctx context.Context, _ *v1.ResealSecretsRequest) (*v1.ResealSecretsResponse, error) {
 	count, err := s.Store.Reseal(ctx)
 	if errors.Is(err, secrets.ErrWrongKey) {
-		err = fault.FailedPrecondition.Errorf("some secret is sealed with a key that this apiserver's key file lacks; nothing was changed")
+		return nil, fault.FailedPrecondition.Errorf(
+			"some secret is sealed with a key that this apiserver's key file lacks; nothing was changed")
 	}
-	return &v1.ResealSecretsResponse{Resealed: int32(count)}, err
+	if err != nil {
+		return nil, err
+	}
+	return &v1.ResealSecretsResponse{Resealed: int32(count)}, nil
 }

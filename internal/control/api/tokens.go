@@ -24,8 +24,10 @@ const defaultTokenLife = 90 * 24 * time.Hour
 func (s tokenService) CreateToken(ctx context.Context, req *v1.CreateTokenRequest) (*v1.Token, error) {
 	asked := req.GetToken()
 	token := &v1.Token{
-		Name: asked.GetName(), Role: strings.ToLower(asked.GetRole()), CustomerId: asked.GetCustomerId(),
-		ExpiresAt: cmp.Or(asked.GetExpiresAt(), timestamppb.New(time.Now().Add(defaultTokenLife))),
+		Name:       asked.GetName(),
+		Role:       strings.ToLower(asked.GetRole()),
+		CustomerId: asked.GetCustomerId(),
+		ExpiresAt:  cmp.Or(asked.GetExpiresAt(), timestamppb.New(time.Now().Add(defaultTokenLife))),
 	}
 	if !token.GetExpiresAt().IsValid() || token.GetExpiresAt().AsTime().Before(time.Now()) {
 		return nil, fault.Invalid("token.expires_at", "must be in the future")
@@ -49,21 +51,22 @@ func (s tokenService) ListTokens(ctx context.Context, req *v1.ListTokensRequest)
 
 func (s tokenService) RevokeToken(ctx context.Context, req *v1.RevokeTokenRequest) (*v1.Token, error) {
 	token, err := s.Store.RevokeToken(ctx, req.GetTokenId())
-	if err == nil {
-		s.Callers.Revoke(auth.TokenKey(token.GetTokenId()))
+	if err != nil {
+		return nil, err
 	}
-	return token, err
+	s.Callers.Revoke(auth.TokenKey(token.GetTokenId()))
+	return token, nil
 }
 
 func (s tokenService) RevokeJwt(ctx context.Context, req *v1.RevokeJwtRequest) (*v1.RevokeJwtResponse, error) {
 	if req.GetExpiresAt() != nil && !req.GetExpiresAt().IsValid() {
 		return nil, fault.Invalid("expires_at", "is not a time")
 	}
-	err := s.Store.RevokeJWT(ctx, req.GetJwtId(), req.GetExpiresAt())
-	if err == nil {
-		s.Callers.Revoke(auth.JWTKey(req.GetJwtId()))
+	if err := s.Store.RevokeJWT(ctx, req.GetJwtId(), req.GetExpiresAt()); err != nil {
+		return nil, err
 	}
-	return &v1.RevokeJwtResponse{}, err
+	s.Callers.Revoke(auth.JWTKey(req.GetJwtId()))
+	return &v1.RevokeJwtResponse{}, nil
 }
 
 func (s tokenService) GetCaller(ctx context.Context, _ *v1.GetCallerRequest) (*v1.Caller, error) {

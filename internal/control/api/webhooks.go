@@ -30,7 +30,8 @@ func (s webhookService) PutWebhook(ctx context.Context, req *v1.PutWebhookReques
 	if _, err := filter.Parse(webhook.GetFilter(), store.EventFields); err != nil {
 		return nil, fault.Within("webhook", err)
 	}
-	webhook.Host, webhook.LastError = u.Host, ""
+	webhook.Host = u.Host
+	webhook.LastError = ""
 	return s.Store.PutWebhook(ctx, webhook)
 }
 
@@ -44,5 +45,8 @@ func (s webhookService) ListWebhooks(ctx context.Context, req *v1.ListWebhooksRe
 }
 
 func (s webhookService) DeleteWebhook(ctx context.Context, req *v1.DeleteWebhookRequest) (*emptypb.Empty, error) {
-	return &emptypb.Empty{}, s.Store.DeleteWebhook(ctx, req.GetWebhookId())
+	if err := s.Store.DeleteWebhook(ctx, req.GetWebhookId()); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
 }

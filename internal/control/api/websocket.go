@@ -25,28 +25,59 @@ func consoleSocket(consoles v1.ConsoleServiceClient) http.HandlerFunc {
 		ctx, cancel := context.WithCancel(r.Context())
 		defer cancel()
 		stream, err := consoles.AttachConsole(ctx)
-		if err == nil {
-			go func() {
-				defer cancel()
-				_, data, err := socket.Read(ctx)
-				for input := (&v1.AttachConsoleRequest{Token: string(data)}); err == nil; input = (&v1.AttachConsoleRequest{Data: data}) {
-					_ = stream.Send(input) // a failure shows at Recv
-					_, data, err = socket.Read(ctx)
-				}
-			}()
-		}
-		for err == nil {
-			var output *v1.ConsoleOutput
-			if output, err = stream.Recv(); err == nil {
-				err = socket.Write(ctx, websocket.MessageBinary, output.GetData())
-			}
-		}
-		if errors.Is(err, io.EOF) {
-			_ = socket.Close(websocket.StatusNormalClosure, "")
+		if err != nil {
+			closeSocket(socket, err)
 			return
 		}
-		const maxReason = 123
-		reason := status.Convert(err).Message()
-		_ = socket.Close(websocket.StatusPolicyViolation, strings.ToValidUTF8(reason[:min(len(reason), maxReason)], ""))
+		go func() {
+			defer cancel()
+			forwardInput(ctx, socket, stream)
+		}()
+		err = forwardOutput(ctx, stream, socket)
+		closeSocket(socket, err)
 	}
+}
+
+// forwardInput sends the token and then the keys, until the socket fails. A failure to send shows at Recv.
+func forwardInput(ctx context.Context, socket *websocket.Conn, stream v1.ConsoleService_AttachConsoleClient) {
+	_, token, err := socket.Read(ctx)
+	if err != nil {
+		return
+	}
+	_ = stream.Send(&v1.AttachConsoleRequest{Token: string(token)})
+	for {
+		_, keys, err := socket.Read(ctx)
+		if err != nil {
+			return
+		}
+		_ = stream.Send(&v1.AttachConsoleRequest{Data: keys})
+	}
+}
+
+// forwardOutput returns why the console's output has ended.
+func forwardOutput(ctx context.Context, stream v1.ConsoleService_AttachConsoleClient, socket *websocket.Conn) error {
+	for {
+		output, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		if err := socket.Write(ctx, websocket.MessageBinary, output.GetData()); err != nil {
+			return err
+		}
+	}
+}
+
+// maxCloseReason is what a close frame has room for.
+const maxCloseReason = 123
+
+func closeSocket(socket *websocket.Conn, cause error) {
+	if errors.Is(cause, io.EOF) {
+		_ = socket.Close(websocket.StatusNormalClosure, "")
+		return
+	}
+	reason := status.Convert(cause).Message()
+	if len(reason) > maxCloseReason {
+		reason = reason[:maxCloseReason]
+	}
+	_ = socket.Close(websocket.StatusPolicyViolation, strings.ToValidUTF8(reason, ""))
 }

@@ -70,9 +70,9 @@ type Callers struct {
 	Source Source
 
 	fixed map[digest]Caller
-	// loading keeps loads in order, and surprises bounds those that an unknown token may cause.
-	loading   sync.Mutex
-	surprises *rate.Limiter
+	// loading keeps loads in order, and extraLoads bounds those that an unknown token may cause.
+	loading    sync.Mutex
+	extraLoads *rate.Limiter
 
 	mu      sync.RWMutex
 	tokens  map[digest]Caller
@@ -86,7 +86,12 @@ func NewCallers(admin, edge string) (*Callers, error) {
 	if admin == edge && admin != "" {
 		return nil, errors.New("the admin token and the edge token must differ")
 	}
-	c := &Callers{fixed: map[digest]Caller{}, surprises: rate.NewLimiter(5, 20), revoked: map[string]bool{}, open: map[string]map[*context.CancelCauseFunc]bool{}}
+	c := &Callers{
+		fixed:      map[digest]Caller{},
+		extraLoads: rate.NewLimiter(5, 20),
+		revoked:    map[string]bool{},
+		open:       map[string]map[*context.CancelCauseFunc]bool{},
+	}
 	for token, role := range map[string]Role{admin: Admin, edge: Edge} {
 		if token != "" {
 			c.fixed[sha256.Sum256([]byte(token))] = Caller{Name: string(role), Role: role}
@@ -106,8 +111,11 @@ func (c *Callers) Load(ctx context.Context) error {
 	tokens := map[digest]Caller{}
 	for hash, token := range valid {
 		tokens[hash] = Caller{
-			Name: "token:" + token.GetName(), Role: Role(token.GetRole()), Tenant: token.GetCustomerId(),
-			Key: TokenKey(token.GetTokenId()), Expires: token.GetExpiresAt().AsTime(),
+			Name:    "token:" + token.GetName(),
+			Role:    Role(token.GetRole()),
+			Tenant:  token.GetCustomerId(),
+			Key:     TokenKey(token.GetTokenId()),
+			Expires: token.GetExpiresAt().AsTime(),
 		}
 	}
 	c.mu.Lock()
@@ -157,7 +165,8 @@ func (c *Callers) Guard(caller Caller, end context.CancelCauseFunc) (release fun
 		expiry.Stop()
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if delete(c.open[caller.Key], &end); len(c.open[caller.Key]) == 0 {
+		delete(c.open[caller.Key], &end)
+		if len(c.open[caller.Key]) == 0 {
 			delete(c.open, caller.Key)
 		}
 	}
@@ -184,37 +193,46 @@ func (c *Callers) Recall(ctx context.Context, key string) (Caller, error) {
 var errExpired = fault.Unauthenticated.Errorf("the token has expired")
 
 // Authenticate reads the value of an Authorization header.
-func (c *Callers) Authenticate(ctx context.Context, header string) (caller Caller, err error) {
+func (c *Callers) Authenticate(ctx context.Context, header string) (Caller, error) {
 	scheme, token, _ := strings.Cut(header, " ")
-	if token = strings.TrimSpace(token); !strings.EqualFold(scheme, "Bearer") {
-		return caller, fault.Unauthenticated.Errorf("send a token in the header Authorization: Bearer TOKEN")
+	if !strings.EqualFold(scheme, "Bearer") {
+		return Caller{}, fault.Unauthenticated.Errorf("send a token in the header Authorization: Bearer TOKEN")
 	}
-	hash := sha256.Sum256([]byte(token))
-	caller, known := c.lookUp(hash)
-	switch {
-	case known:
-	case strings.HasPrefix(token, TokenPrefix) && c.surprises.Allow():
-		// It may have been made a moment ago, on another replica.
-		err = c.Load(ctx)
-		caller, known = c.lookUp(hash)
-	case c.Issuer != nil && strings.Count(token, ".") == 2:
-		caller, err = c.Issuer.verify(ctx, token)
-		known = true
+	caller, err := c.holderOf(ctx, strings.TrimSpace(token))
+	if err != nil {
+		return Caller{}, err
 	}
 
 	c.mu.RLock()
 	defer c.mu.RUnlock()
-	switch {
-	case err != nil:
-		return Caller{}, err
-	case !known:
-		return Caller{}, fault.Unauthenticated.Errorf("the token is not valid: it is unknown, expired or revoked")
-	case c.revoked[caller.Key]:
+	if c.revoked[caller.Key] {
 		return Caller{}, errRevoked
-	case !caller.Expires.IsZero() && time.Now().After(caller.Expires):
+	}
+	if !caller.Expires.IsZero() && time.Now().After(caller.Expires) {
 		return Caller{}, errExpired
 	}
 	return caller, nil
+}
+
+// holderOf says whose a token is. It may since have expired or been revoked.
+func (c *Callers) holderOf(ctx context.Context, token string) (Caller, error) {
+	hash := sha256.Sum256([]byte(token))
+	if caller, known := c.lookUp(hash); known {
+		return caller, nil
+	}
+	switch {
+	case strings.HasPrefix(token, TokenPrefix) && c.extraLoads.Allow():
+		// It may have been made a moment ago, on another replica.
+		if err := c.Load(ctx); err != nil {
+			return Caller{}, err
+		}
+		if caller, known := c.lookUp(hash); known {
+			return caller, nil
+		}
+	case c.Issuer != nil && strings.Count(token, ".") == 2:
+		return c.Issuer.verify(ctx, token)
+	}
+	return Caller{}, fault.Unauthenticated.Errorf("the token is not valid: it is unknown, expired or revoked")
 }
 
 func (c *Callers) lookUp(hash digest) (Caller, bool) {
@@ -227,21 +245,23 @@ func (c *Callers) lookUp(hash digest) (Caller, bool) {
 	return caller, ok
 }
 
-// Authorize returns the caller of an RPC, if it may make that call.
+// Authorize returns the caller of an RPC, and an error unless it may make that call.
 func (c *Callers) Authorize(ctx context.Context, method, header string) (Caller, error) {
 	needed, hasRule := rules[method]
 	if needed.Role == Anyone {
 		return Caller{Name: "anonymous", Role: Anyone}, nil
 	}
 	caller, err := c.Authenticate(ctx, header)
-	switch {
-	case err != nil:
-	case !hasRule || !caller.Role.Includes(needed.Role):
-		err = fault.PermissionDenied.Errorf("the role %s may not call %s", caller.Role, method)
-	case caller.Tenant != "" && !needed.Tenants:
-		err = fault.PermissionDenied.Errorf("a tenant may not call %s", method)
+	if err != nil {
+		return Caller{}, err
 	}
-	return caller, err
+	if !hasRule || !caller.Role.Includes(needed.Role) {
+		return caller, fault.PermissionDenied.Errorf("the role %s may not call %s", caller.Role, method)
+	}
+	if caller.Tenant != "" && !needed.Tenants {
+		return caller, fault.PermissionDenied.Errorf("a tenant may not call %s", method)
+	}
+	return caller, nil
 }
 
 type callerKey struct{}

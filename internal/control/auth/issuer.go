@@ -42,9 +42,9 @@ type Issuer struct {
 	config OIDC
 	// keys is nil until the first fetch.
 	keys atomic.Pointer[issuerKeys]
-	// fetching keeps fetches in order, and surprises bounds those that an unknown key may cause.
-	fetching  sync.Mutex
-	surprises *rate.Limiter
+	// fetching keeps fetches in order, and extraFetches bounds those that an unknown key may cause.
+	fetching     sync.Mutex
+	extraFetches *rate.Limiter
 }
 
 type issuerKeys struct {
@@ -54,7 +54,7 @@ type issuerKeys struct {
 
 // NewIssuer returns an issuer that has no keys until Run or its first token fetches them.
 func NewIssuer(config OIDC) *Issuer {
-	return &Issuer{config: config, surprises: rate.NewLimiter(rate.Every(5*time.Second), 3)}
+	return &Issuer{config: config, extraFetches: rate.NewLimiter(rate.Every(5*time.Second), 3)}
 }
 
 // Run keeps the keys fresh until ctx ends.
@@ -62,7 +62,12 @@ func (i *Issuer) Run(ctx context.Context, log *slog.Logger) {
 	loop.Loop{Name: "OIDC keys", Every: i.config.Refresh}.Run(ctx, log, i.fetch)
 }
 
-var algorithms = []string{oidc.RS256, oidc.RS384, oidc.RS512, oidc.PS256, oidc.PS384, oidc.PS512, oidc.ES256, oidc.ES384, oidc.ES512, oidc.EdDSA}
+var algorithms = []string{
+	oidc.RS256, oidc.RS384, oidc.RS512,
+	oidc.PS256, oidc.PS384, oidc.PS512,
+	oidc.ES256, oidc.ES384, oidc.ES512,
+	oidc.EdDSA,
+}
 
 func (i *Issuer) fetch(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
@@ -86,30 +91,51 @@ func (i *Issuer) fetch(ctx context.Context) error {
 		return err
 	}
 	defer resp.Body.Close()
-	var set struct{ Keys []json.RawMessage }
-	_ = json.NewDecoder(io.LimitReader(resp.Body, 1<<20)).Decode(&set) // that leaves no keys
 
-	keys, public := &issuerKeys{}, &oidc.StaticKeySet{}
-	for _, text := range set.Keys {
-		// A key of a kind that is not known here must not hide the others.
-		if key := (jose.JSONWebKey{}); json.Unmarshal(text, &key) == nil && key.IsPublic() && key.Use != "enc" {
-			keys.ids, public.PublicKeys = append(keys.ids, key.KeyID), append(public.PublicKeys, key.Key)
-		}
-	}
-	if len(keys.ids) == 0 {
+	ids, public := readSigningKeys(io.LimitReader(resp.Body, 1<<20))
+	if len(ids) == 0 {
 		return fmt.Errorf("%s answers %s, with no signing key", described.JWKSURL, resp.Status)
 	}
-	keys.verifier = oidc.NewVerifier(i.config.Issuer, public, &oidc.Config{ClientID: i.config.Audience, SupportedSigningAlgs: algorithms})
-	i.keys.Store(keys)
+	checks := &oidc.Config{ClientID: i.config.Audience, SupportedSigningAlgs: algorithms}
+	i.keys.Store(&issuerKeys{ids: ids, verifier: oidc.NewVerifier(i.config.Issuer, public, checks)})
 	return nil
 }
 
-func (i *Issuer) verify(ctx context.Context, token string) (Caller, error) {
+// readSigningKeys reads a JSON Web Key Set.
+func readSigningKeys(body io.Reader) (ids []string, public *oidc.StaticKeySet) {
+	var set struct{ Keys []json.RawMessage }
+	_ = json.NewDecoder(body).Decode(&set) // a failure leaves no keys
+
+	public = &oidc.StaticKeySet{}
+	for _, text := range set.Keys {
+		var key jose.JSONWebKey
+		if err := json.Unmarshal(text, &key); err != nil {
+			continue // a key of a kind that is not known here must not hide the others
+		}
+		if key.IsPublic() && key.Use != "enc" {
+			ids = append(ids, key.KeyID)
+			public.PublicKeys = append(public.PublicKeys, key.Key)
+		}
+	}
+	return ids, public
+}
+
+// keyIDOf returns the id of the key that a token claims to be signed with. The verifier judges a broken token.
+func keyIDOf(token string) string {
+	encoded, _, _ := strings.Cut(token, ".")
+	text, _ := base64.RawURLEncoding.DecodeString(encoded)
 	var header struct{ Kid string }
-	first, _, _ := strings.Cut(token, ".")
-	text, _ := base64.RawURLEncoding.DecodeString(first)
-	_ = json.Unmarshal(text, &header) // the verifier judges it
-	if keys := i.keys.Load(); (keys == nil || !slices.Contains(keys.ids, header.Kid)) && i.surprises.Allow() {
+	_ = json.Unmarshal(text, &header)
+	return header.Kid
+}
+
+func (i *Issuer) hasKey(id string) bool {
+	keys := i.keys.Load()
+	return keys != nil && slices.Contains(keys.ids, id)
+}
+
+func (i *Issuer) verify(ctx context.Context, token string) (Caller, error) {
+	if !i.hasKey(keyIDOf(token)) && i.extraFetches.Allow() {
 		_ = i.fetch(ctx) // Run reports an outage
 	}
 	keys := i.keys.Load()
@@ -117,35 +143,47 @@ func (i *Issuer) verify(ctx context.Context, token string) (Caller, error) {
 		return Caller{}, fault.Unavailable.Errorf("this apiserver has not been able to fetch the issuer's keys yet")
 	}
 	verified, err := keys.verifier.Verify(ctx, token)
-	var all claims
-	if err == nil {
-		err = verified.Claims(&all)
-	}
 	if err != nil {
-		return Caller{}, fault.Unauthenticated.Errorf("the token is not valid: %.300v", err)
+		return Caller{}, invalidToken(err)
+	}
+	var all claims
+	if err := verified.Claims(&all); err != nil {
+		return Caller{}, invalidToken(err)
 	}
 	return i.callerOf(verified, all)
 }
 
+func invalidToken(cause error) error {
+	return fault.Unauthenticated.Errorf("the token is not valid: %.300v", cause)
+}
+
 func (i *Issuer) callerOf(token *oidc.IDToken, all claims) (Caller, error) {
-	caller := Caller{Name: "user:" + cmp.Or(all.text("preferred_username"), all.text("email"), token.Subject), Tenant: all.text(i.config.TenantClaim), Expires: token.Expiry}
+	caller := Caller{
+		Name:    "user:" + cmp.Or(all.text("preferred_username"), all.text("email"), token.Subject),
+		Tenant:  all.text(i.config.TenantClaim),
+		Expires: token.Expiry,
+	}
 	if id := all.text("jti"); id != "" {
 		caller.Key = JWTKey(id)
 	}
 	// A tenant that cannot be read must not pass for none, which would show every machine.
-	if all.find(i.config.TenantClaim) != nil && caller.Tenant == "" || strings.Contains(caller.Name+caller.Tenant, "\x00") {
+	unreadableTenant := all.find(i.config.TenantClaim) != nil && caller.Tenant == ""
+	if unreadableTenant || strings.Contains(caller.Name+caller.Tenant, "\x00") {
 		return Caller{}, fault.PermissionDenied.Errorf("the token's claim %s must be one tenant's id", i.config.TenantClaim)
 	}
 	var roles []string
-	if json.Unmarshal(all.find(i.config.RolesClaim), &roles) != nil {
+	if err := json.Unmarshal(all.find(i.config.RolesClaim), &roles); err != nil {
 		roles = strings.Fields(all.text(i.config.RolesClaim))
 	}
-	for _, caller.Role = range []Role{Admin, Operator, Viewer} {
-		if slices.Contains(roles, i.config.RolePrefix+string(caller.Role)) {
+	for _, role := range []Role{Admin, Operator, Viewer} {
+		if slices.Contains(roles, i.config.RolePrefix+string(role)) {
+			caller.Role = role
 			return caller, nil
 		}
 	}
-	return Caller{}, fault.PermissionDenied.Errorf("the token's claim %s has none of the roles %[2]sviewer, %[2]soperator and %[2]sadmin", i.config.RolesClaim, i.config.RolePrefix)
+	return Caller{}, fault.PermissionDenied.Errorf(
+		"the token's claim %s has none of the roles %[2]sviewer, %[2]soperator and %[2]sadmin",
+		i.config.RolesClaim, i.config.RolePrefix)
 }
 
 type claims map[string]json.RawMessage
@@ -156,23 +194,30 @@ func (c claims) find(path string) json.RawMessage {
 		return value
 	}
 	first, rest, nested := strings.Cut(path, ".")
+	if !nested {
+		return nil
+	}
 	var inner claims
-	if !nested || json.Unmarshal(c[first], &inner) != nil {
+	if err := json.Unmarshal(c[first], &inner); err != nil {
 		return nil
 	}
 	return inner.find(rest)
 }
 
 // text returns a claim that is a string, a number, or a list of one string.
-func (c claims) text(path string) (text string) {
-	var number json.Number
-	var list []string
-	switch value := c.find(path); {
-	case json.Unmarshal(value, &text) == nil:
-	case json.Unmarshal(value, &number) == nil:
-		text = number.String()
-	case json.Unmarshal(value, &list) == nil && len(list) == 1:
-		text = list[0]
+func (c claims) text(path string) string {
+	value := c.find(path)
+	var text string
+	if err := json.Unmarshal(value, &text); err == nil {
+		return text
 	}
-	return text
+	var number json.Number
+	if err := json.Unmarshal(value, &number); err == nil {
+		return number.String()
+	}
+	var list []string
+	if err := json.Unmarshal(value, &list); err == nil && len(list) == 1 {
+		return list[0]
+	}
+	return ""
 }

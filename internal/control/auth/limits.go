@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -38,14 +37,19 @@ type bucket struct {
 }
 
 func (b *bucket) fill(now time.Time) {
-	b.balance, b.filledAt = min(b.balance+now.Sub(b.filledAt).Seconds()*b.perSecond, max(b.perSecond*burstSeconds, 1)), now
+	capacity := max(b.perSecond*burstSeconds, 1)
+	earned := now.Sub(b.filledAt).Seconds() * b.perSecond
+	b.balance = min(b.balance+earned, capacity)
+	b.filledAt = now
 }
 
 // Admit counts a call, or says how long its caller must wait.
 func (l *Limits) Admit(caller Caller) error {
-	name, perSecond := "staff "+caller.Name, l.Staff
+	name := "staff " + caller.Name
+	perSecond := l.Staff
 	if caller.Tenant != "" {
-		name, perSecond = "tenant "+caller.Tenant, l.Tenant
+		name = "tenant " + caller.Tenant
+		perSecond = l.Tenant
 	}
 	// The boot path must not depend on a limit, and a caller with no token has no name.
 	if perSecond == 0 || caller.Role == Edge || caller.Role == Anyone {
@@ -56,12 +60,19 @@ func (l *Limits) Admit(caller Caller) error {
 	if l.buckets == nil {
 		l.buckets = map[string]*bucket{}
 	}
-	b, now := cmp.Or(l.buckets[name], &bucket{perSecond: perSecond, total: -1}), time.Now()
-	l.buckets[name], b.usedAt = b, now
-	if b.fill(now); b.balance < 1 {
+	b := l.buckets[name]
+	if b == nil {
+		b = &bucket{perSecond: perSecond, total: -1}
+		l.buckets[name] = b
+	}
+	now := time.Now()
+	b.usedAt = now
+	b.fill(now)
+	if b.balance < 1 {
 		return &fault.Error{
-			Kind: fault.ResourceExhausted, RetryAfter: time.Duration((1 - b.balance) / perSecond * float64(time.Second)),
-			Message: fmt.Sprintf("the limit for %s is %g calls a second", name, perSecond),
+			Kind:       fault.ResourceExhausted,
+			RetryAfter: time.Duration((1 - b.balance) / perSecond * float64(time.Second)),
+			Message:    fmt.Sprintf("the limit for %s is %g calls a second", name, perSecond),
 		}
 	}
 	b.balance--
@@ -71,31 +82,41 @@ func (l *Limits) Admit(caller Caller) error {
 
 // Run exchanges counts with the other replicas until ctx ends. Without the database, each limits alone.
 func (l *Limits) Run(ctx context.Context, log *slog.Logger) {
-	loop.Loop{Name: "rate limits", Every: 250 * time.Millisecond, Timeout: 2 * time.Second}.Run(ctx, log, func(ctx context.Context) error {
-		calls := l.take()
-		if len(calls) == 0 {
-			return nil
-		}
-		totals, err := l.Counts.AddCalls(ctx, calls)
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		for name, own := range calls {
-			b := l.buckets[name]
-			total, answered := totals[name]
-			if answered && b.total >= 0 {
-				b.fill(time.Now())
-				b.balance -= float64(max(total-b.total-own, 0))
-			}
-			if b.total = total; !answered {
-				b.total = -1
-			}
-		}
-		return err
-	})
+	loop.Loop{Name: "rate limits", Every: 250 * time.Millisecond, Timeout: 2 * time.Second}.Run(ctx, log, l.exchange)
 }
 
-// take returns the unreported calls of each caller that is active, and forgets the others.
-func (l *Limits) take() map[string]int64 {
+// exchange reports this replica's calls, and takes those of the others out of its buckets.
+func (l *Limits) exchange(ctx context.Context) error {
+	calls := l.takeUnreported()
+	if len(calls) == 0 {
+		return nil
+	}
+	totals, err := l.Counts.AddCalls(ctx, calls)
+	// After a failure too, since the totals from before it can no longer be compared with.
+	l.chargeForOthers(calls, totals)
+	return err
+}
+
+func (l *Limits) chargeForOthers(calls, totals map[string]int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for name, own := range calls {
+		b := l.buckets[name]
+		total, answered := totals[name]
+		if !answered {
+			b.total = -1
+			continue
+		}
+		if b.total >= 0 {
+			b.fill(time.Now())
+			b.balance -= float64(max(total-b.total-own, 0))
+		}
+		b.total = total
+	}
+}
+
+// takeUnreported returns the unreported calls of each caller that is active, and forgets the others.
+func (l *Limits) takeUnreported() map[string]int64 {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	calls := map[string]int64{}
@@ -105,7 +126,8 @@ func (l *Limits) take() map[string]int64 {
 			continue
 		}
 		b.fill(time.Now())
-		calls[name], b.unreported = b.unreported, 0
+		calls[name] = b.unreported
+		b.unreported = 0
 	}
 	return calls
 }

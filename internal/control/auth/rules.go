@@ -1,7 +1,6 @@
 package auth
 
 import (
-	"cmp"
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -16,9 +15,13 @@ type Rule struct {
 }
 
 var (
-	anyViewer, anyOperator              = Rule{Viewer, true}, Rule{Operator, true}
-	siteViewer, siteOperator, siteAdmin = Rule{Viewer, false}, Rule{Operator, false}, Rule{Admin, false}
-	edges, everyone                     = Rule{Edge, false}, Rule{Anyone, true}
+	anyViewer    = Rule{Role: Viewer, Tenants: true}
+	anyOperator  = Rule{Role: Operator, Tenants: true}
+	siteViewer   = Rule{Role: Viewer}
+	siteOperator = Rule{Role: Operator}
+	siteAdmin    = Rule{Role: Admin}
+	edges        = Rule{Role: Edge}
+	everyone     = Rule{Role: Anyone, Tenants: true}
 )
 
 // RuleOf returns the rule of an RPC. One that has none is refused.
@@ -136,23 +139,39 @@ var rules = map[string]Rule{
 // editable holds the fields of a machine that others than the site's admins may change. A label that is
 // not listed is anyOperator's.
 var editable = map[string]Rule{
-	"spec.image": anyOperator, "spec.target_cluster_ref": anyOperator, "spec.root_disk": anyOperator,
+	"spec.image":              anyOperator,
+	"spec.target_cluster_ref": anyOperator,
+	"spec.root_disk":          anyOperator,
+
 	// The host name picks the Node that is drained, and the role the user-data that is handed out.
-	"spec.hostname": siteOperator, "labels.role": siteOperator, "spec.location": siteOperator, "spec.network": siteOperator,
-	"spec.boot_mode": siteOperator, "spec.netboot_mode": siteOperator, "spec.architecture": siteOperator,
+	"spec.hostname":     siteOperator,
+	"labels.role":       siteOperator,
+	"spec.location":     siteOperator,
+	"spec.network":      siteOperator,
+	"spec.boot_mode":    siteOperator,
+	"spec.netboot_mode": siteOperator,
+	"spec.architecture": siteOperator,
+
 	"labels.provider": siteAdmin,
 }
 
 // CheckEdit says why the caller may not change one of these fields of a machine.
 func (c Caller) CheckEdit(paths []string) error {
 	for _, path := range paths {
-		needed := siteAdmin
-		if strings.HasPrefix(path, "labels.") {
-			needed = anyOperator
-		}
-		if needed = cmp.Or(editable[path], needed); !c.Role.Includes(needed.Role) || (c.Tenant != "" && !needed.Tenants) {
+		needed := ruleOfField(path)
+		if !c.Role.Includes(needed.Role) || (c.Tenant != "" && !needed.Tenants) {
 			return fault.PermissionDenied.Errorf("only the site's %ss may change a machine's %s", needed.Role, path)
 		}
 	}
 	return nil
+}
+
+func ruleOfField(path string) Rule {
+	if rule, listed := editable[path]; listed {
+		return rule
+	}
+	if strings.HasPrefix(path, "labels.") {
+		return anyOperator
+	}
+	return siteAdmin
 }

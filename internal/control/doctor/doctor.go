@@ -2,7 +2,6 @@
 package doctor
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -16,8 +15,8 @@ import (
 	"github.com/metalrun/metalrun/internal/control/store"
 )
 
-// visit gathers the checks of one diagnosis.
-type visit struct {
+// diagnosis gathers the results of its checks.
+type diagnosis struct {
 	*providerhost.Site
 	ctx    context.Context
 	checks []*v1.Check
@@ -25,103 +24,142 @@ type visit struct {
 	edges []*v1.Edge
 }
 
-func (v *visit) note(result v1.Check_Result, subject, message, advice string) {
-	v.checks = append(v.checks, &v1.Check{Subject: subject, Result: result, Message: lifecycle.Printable(message), Advice: advice})
+func (d *diagnosis) note(result v1.Check_Result, subject, message, advice string) {
+	d.checks = append(d.checks, &v1.Check{Subject: subject, Result: result, Message: lifecycle.Printable(message), Advice: advice})
 }
 
-func (v *visit) ok(subject, format string, args ...any) {
-	v.note(v1.Check_OK, subject, fmt.Sprintf(format, args...), "")
+func (d *diagnosis) ok(subject, format string, args ...any) {
+	d.note(v1.Check_OK, subject, fmt.Sprintf(format, args...), "")
 }
 
 // Diagnose checks the site, and the machine with an id unless that is empty.
 func Diagnose(ctx context.Context, s *providerhost.Site, machineID string) ([]*v1.Check, error) {
-	v := &visit{Site: s, ctx: ctx}
+	d := &diagnosis{Site: s, ctx: ctx}
 	health, err := s.Store.Health(ctx)
 	if err != nil {
-		v.note(v1.Check_FAILED, "database", "the apiserver cannot use it", "check that Postgres runs, and the apiserver's database_url; its log has the cause")
-		return v.checks, nil
+		d.note(v1.Check_FAILED, "database", "the apiserver cannot use it",
+			"check that Postgres runs, and the apiserver's database_url; its log has the cause")
+		return d.checks, nil
 	}
-	v.database(health)
-	if err := cmp.Or(v.checkEdges(), v.checkImages(), v.checkReceivers(), v.checkFleet(machineID)); err != nil || machineID == "" {
-		return v.checks, err
+	d.checkDatabase(health)
+	d.checkExecutors(health)
+	if err := d.checkEdges(); err != nil {
+		return nil, err
+	}
+	if err := d.checkImages(); err != nil {
+		return nil, err
+	}
+	if err := d.checkClusters(); err != nil {
+		return nil, err
+	}
+	if err := d.checkWebhooks(); err != nil {
+		return nil, err
+	}
+	if err := d.checkFleet(machineID); err != nil {
+		return nil, err
+	}
+	if machineID == "" {
+		return d.checks, nil
 	}
 	machine, err := s.Store.Machine(ctx, machineID)
-	if err == nil {
-		v.checkMachine(machine)
+	if err != nil {
+		return nil, err
 	}
-	return v.checks, err
+	d.checkMachine(machine)
+	return d.checks, nil
 }
 
-func (v *visit) database(health store.Health) {
-	if health.Durable {
-		v.ok("database", "Postgres %s answers", health.Version)
-	} else {
-		v.note(v1.Check_WARNING, "database", "Postgres does not make commits durable, so a crash can lose runs", "turn fsync and synchronous_commit on")
+func (d *diagnosis) checkDatabase(health store.Health) {
+	if !health.Durable {
+		d.note(v1.Check_WARNING, "database", "Postgres does not make commits durable, so a crash can lose runs",
+			"turn fsync and synchronous_commit on")
+		return
 	}
+	d.ok("database", "Postgres %s answers", health.Version)
+}
+
+func (d *diagnosis) checkExecutors(health store.Health) {
 	switch {
 	case health.Executors == 0:
-		v.note(v1.Check_FAILED, "executors", "none holds a lease, so no run will start", "start an executor with the apiserver's database_url and secret_key_file")
+		d.note(v1.Check_FAILED, "executors", "none holds a lease, so no run will start",
+			"start an executor with the apiserver's database_url and secret_key_file")
 	case health.OldestWaiting > time.Minute:
-		v.note(v1.Check_WARNING, "executors", fmt.Sprintf("a run has waited %s for one", health.OldestWaiting.Round(time.Second)), "raise max_runs, or add an executor")
+		message := fmt.Sprintf("a run has waited %s for one", health.OldestWaiting.Round(time.Second))
+		d.note(v1.Check_WARNING, "executors", message, "raise max_runs, or add an executor")
 	default:
-		v.ok("executors", "%d running", health.Executors)
+		d.ok("executors", "%d running", health.Executors)
 	}
 }
 
-func (v *visit) checkEdges() error {
-	err := store.Each(v.ctx, v.Store.Edges, "", func(edge *v1.Edge) {
-		switch subject := "edge " + edge.GetEdgeId(); {
-		case !edge.GetLive():
-			v.note(v1.Check_WARNING, subject, "it has not reported since "+edge.GetLastSeen().AsTime().Format(time.RFC3339),
-				"if it still serves machines, it does so from old data: check its api_url and token, or stop it")
-			return
-		case edge.GetLastError() != "" || edge.GetLagSeconds() > 10:
-			v.note(v1.Check_FAILED, subject, fmt.Sprintf("it is %.0f s behind: %s", edge.GetLagSeconds(), edge.GetLastError()), "read its log, and check its data_dir")
-		default:
-			v.ok(subject, "in step, with %d machines", edge.GetMachineCount())
-		}
-		v.edges = append(v.edges, edge)
-	})
-	if len(v.edges) == 0 {
-		v.note(v1.Check_FAILED, "edges", "none is live, so no machine can netboot", "start bootedge, with the apiserver's edge token")
+func (d *diagnosis) checkEdges() error {
+	if err := store.Each(d.ctx, d.Store.Edges, "", d.checkEdge); err != nil {
+		return err
+	}
+	if len(d.edges) == 0 {
+		d.note(v1.Check_FAILED, "edges", "none is live, so no machine can netboot", "start bootedge, with the apiserver's edge token")
 	}
 	kernel, initrd := boot.InstallerFiles("amd64")
-	v.checkFiles(v1.Check_WARNING, kernel, initrd, "ipxe/undionly.kpxe", "ipxe/snponly.efi")
-	return err
+	d.checkFiles(v1.Check_WARNING, kernel, initrd, "ipxe/undionly.kpxe", "ipxe/snponly.efi")
+	return nil
+}
+
+func (d *diagnosis) checkEdge(edge *v1.Edge) {
+	subject := "edge " + edge.GetEdgeId()
+	if !edge.GetLive() {
+		d.note(v1.Check_WARNING, subject, "it has not reported since "+edge.GetLastSeen().AsTime().Format(time.RFC3339),
+			"if it still serves machines, it does so from old data: check its api_url and token, or stop it")
+		return
+	}
+	d.edges = append(d.edges, edge)
+	if edge.GetLastError() != "" || edge.GetLagSeconds() > 10 {
+		message := fmt.Sprintf("it is %.0f s behind: %s", edge.GetLagSeconds(), edge.GetLastError())
+		d.note(v1.Check_FAILED, subject, message, "read its log, and check its data_dir")
+		return
+	}
+	d.ok(subject, "in step, with %d machines", edge.GetMachineCount())
 }
 
 // checkFiles says whether every live edge has some boot files.
-func (v *visit) checkFiles(otherwise v1.Check_Result, names ...string) {
-	for _, edge := range v.edges {
-		if lacking := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(edge.GetBootFiles(), name) }); len(lacking) > 0 {
-			v.note(otherwise, "installer files", fmt.Sprintf("edge %s lacks %s", edge.GetEdgeId(), strings.Join(lacking, ", ")),
+func (d *diagnosis) checkFiles(otherwise v1.Check_Result, names ...string) {
+	for _, edge := range d.edges {
+		has := func(name string) bool { return slices.Contains(edge.GetBootFiles(), name) }
+		lacking := slices.DeleteFunc(slices.Clone(names), has)
+		if len(lacking) > 0 {
+			d.note(otherwise, "installer files", fmt.Sprintf("edge %s lacks %s", edge.GetEdgeId(), strings.Join(lacking, ", ")),
 				"copy the boot files of the package, or of make installer, into its files_dir")
 			return
 		}
 	}
-	if len(v.edges) > 0 {
-		v.ok("installer files", "every edge has %s", strings.Join(names, ", "))
+	if len(d.edges) > 0 {
+		d.ok("installer files", "every edge has %s", strings.Join(names, ", "))
 	}
 }
 
-func (v *visit) checkImages() error {
-	ids, err := store.IDs(v.ctx, v.Store.Images, (*v1.Image).GetImageId)
+func (d *diagnosis) checkImages() error {
+	ids, err := store.IDs(d.ctx, d.Store.Images, (*v1.Image).GetImageId)
+	if err != nil {
+		return err
+	}
 	if len(ids) == 0 {
-		v.note(v1.Check_WARNING, "images", "there is none to repave with", "metalrun image add")
+		d.note(v1.Check_WARNING, "images", "there is none to repave with", "metalrun image add")
 	} else {
-		v.ok("images", "%d registered", len(ids))
+		d.ok("images", "%d registered", len(ids))
 	}
-	return err
+	return nil
 }
 
-func (v *visit) checkReceivers() error {
-	return cmp.Or(
-		store.Each(v.ctx, v.Store.Clusters, "", func(cluster *v1.Cluster) {
-			if c := cluster.GetReachable(); c != nil && !c.GetStatus() {
-				v.note(v1.Check_FAILED, "cluster "+cluster.GetClusterId(), c.GetMessage(), "check its kubeconfig and RBAC, and that executors can reach it")
-			}
-		}),
-		store.Each(v.ctx, v.Store.Webhooks, "last_error:*", func(webhook *v1.Webhook) {
-			v.note(v1.Check_WARNING, "webhook "+webhook.GetWebhookId(), webhook.GetLastError(), "mend its receiver, or delete it")
-		}))
+func (d *diagnosis) checkClusters() error {
+	return store.Each(d.ctx, d.Store.Clusters, "", func(cluster *v1.Cluster) {
+		reachable := cluster.GetReachable()
+		if reachable != nil && !reachable.GetStatus() {
+			d.note(v1.Check_FAILED, "cluster "+cluster.GetClusterId(), reachable.GetMessage(),
+				"check its kubeconfig and RBAC, and that executors can reach it")
+		}
+	})
+}
+
+func (d *diagnosis) checkWebhooks() error {
+	return store.Each(d.ctx, d.Store.Webhooks, "last_error:*", func(webhook *v1.Webhook) {
+		d.note(v1.Check_WARNING, "webhook "+webhook.GetWebhookId(), webhook.GetLastError(), "mend its receiver, or delete it")
+	})
 }

@@ -16,129 +16,165 @@ import (
 )
 
 // checkMachine only reads: it changes neither the power nor the boot device.
-func (v *visit) checkMachine(machine *v1.Machine) {
-	can, err := v.Open(machine)
+func (d *diagnosis) checkMachine(machine *v1.Machine) {
+	can, err := d.Open(machine)
 	if err != nil {
-		v.note(v1.Check_FAILED, "provider", err.Error(), "check spec.provider, and the providers of the config file")
+		d.note(v1.Check_FAILED, "provider", err.Error(), "check spec.provider, and the providers of the config file")
 		return
 	}
 	if c := lifecycle.Condition(machine.GetStatus(), providers.NeedsIntervention); c.GetStatus() {
-		v.note(v1.Check_WARNING, "machine", c.GetMessage(), "mend that, and start or resume a run")
+		d.note(v1.Check_WARNING, "machine", c.GetMessage(), "mend that, and start or resume a run")
 	}
-	v.checkAbilities(machine, can)
-	v.checkSeed(machine)
+	d.checkAbilities(can)
+	d.checkInstall(machine, can)
+	d.checkSeed(machine)
 
-	ctx, cancel := context.WithTimeout(v.ctx, 30*time.Second)
-	defer cancel()
-	switchedOff := machine.GetStatus().GetSwitchedOff()
-	if can.Power != nil {
-		if on, err := can.Power.IsOn(ctx); err != nil {
-			v.note(v1.Check_FAILED, "bmc", err.Error(), "check spec.bmc_endpoint and spec.bmc_credential_ref; for a changed certificate, see metalrun pin list")
-		} else {
-			v.ok("bmc", "it takes the login, and the power is %s", map[bool]string{true: "on", false: "off"}[on])
-			switchedOff = switchedOff && !on
-			v.checkNICs(ctx, machine, can)
-		}
-	}
-
-	ctx, cancel = context.WithTimeout(v.ctx, 20*time.Second)
-	defer cancel()
-	if can.RemoteExec != nil && switchedOff {
-		v.ok("ssh", "it was not tried, since the machine has been switched off; metalrun power on starts it")
-	} else if can.RemoteExec != nil {
-		// A machine that is waiting for its first OS has none to answer.
-		result := map[bool]v1.Check_Result{true: v1.Check_FAILED, false: v1.Check_WARNING}[machine.GetStatus().GetOs() != nil]
-		if _, err := can.RemoteExec.BootID(ctx); err != nil {
-			v.note(result, "ssh", err.Error(), "check that it is on, spec.ssh_endpoint, and for an OS that metalrun did not install spec.ssh_credential_ref")
-		} else {
-			v.ok("ssh", "it takes the login")
-		}
-	}
+	seenOn := d.checkBMC(machine, can)
+	switchedOff := machine.GetStatus().GetSwitchedOff() && !seenOn
+	d.checkSSH(machine, can, switchedOff)
 }
 
-func (v *visit) checkAbilities(machine *v1.Machine, can providers.Capabilities) {
-	var able []string
-	for _, ability := range []struct {
+// checkBMC reports whether the BMC says that the power is on.
+func (d *diagnosis) checkBMC(machine *v1.Machine, can providers.Capabilities) bool {
+	if can.Power == nil {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(d.ctx, 30*time.Second)
+	defer cancel()
+	on, err := can.Power.IsOn(ctx)
+	if err != nil {
+		d.note(v1.Check_FAILED, "bmc", err.Error(),
+			"check spec.bmc_endpoint and spec.bmc_credential_ref; for a changed certificate, see metalrun pin list")
+		return false
+	}
+	power := "off"
+	if on {
+		power = "on"
+	}
+	d.ok("bmc", "it takes the login, and the power is %s", power)
+	d.checkNICs(ctx, machine, can)
+	return on
+}
+
+func (d *diagnosis) checkSSH(machine *v1.Machine, can providers.Capabilities, switchedOff bool) {
+	if can.RemoteExec == nil {
+		return
+	}
+	if switchedOff {
+		d.ok("ssh", "it was not tried, since the machine has been switched off; metalrun power on starts it")
+		return
+	}
+	ctx, cancel := context.WithTimeout(d.ctx, 20*time.Second)
+	defer cancel()
+	if _, err := can.RemoteExec.BootID(ctx); err != nil {
+		result := v1.Check_FAILED
+		if machine.GetStatus().GetOs() == nil {
+			// A machine that is waiting for its first OS has none to answer.
+			result = v1.Check_WARNING
+		}
+		d.note(result, "ssh", err.Error(),
+			"check that it is on, spec.ssh_endpoint, and for an OS that metalrun did not install spec.ssh_credential_ref")
+		return
+	}
+	d.ok("ssh", "it takes the login")
+}
+
+func (d *diagnosis) checkAbilities(can providers.Capabilities) {
+	abilities := []struct {
 		name, needs string
 		has         bool
 	}{
 		{"switch power", "spec.bmc_endpoint", can.Power != nil},
 		{"repave", "spec.bmc_endpoint and spec.mac_addresses", can.Imaging != nil},
 		{"run commands and join a cluster", "spec.ssh_endpoint", can.RemoteExec != nil},
-	} {
+	}
+	var able []string
+	for _, ability := range abilities {
 		if ability.has {
 			able = append(able, ability.name)
 		} else {
-			v.note(v1.Check_WARNING, "abilities", "metalrun cannot "+ability.name, "set "+ability.needs)
+			d.note(v1.Check_WARNING, "abilities", "metalrun cannot "+ability.name, "set "+ability.needs)
 		}
 	}
 	if len(able) > 0 {
-		v.ok("abilities", "metalrun can %s", strings.Join(able, "; "))
+		d.ok("abilities", "metalrun can %s", strings.Join(able, "; "))
 	}
+}
 
-	// The rest is for machines that our own installer images.
-	spec := machine.GetSpec()
+// checkInstall is for machines that our own installer images.
+func (d *diagnosis) checkInstall(machine *v1.Machine, can providers.Capabilities) {
 	if can.Erase == nil || can.DefaultImage != "" {
 		return
 	}
-	v.checkFiles(v1.Check_FAILED, boot.FilesToInstall(machine, can.NetbootModeOf(machine) == providers.MediaBoot)...)
-	if disks := machine.GetStatus().GetHardware().GetDisks(); len(disks) > 1 && spec.GetRootDisk() == nil {
-		v.note(v1.Check_WARNING, "root disk", fmt.Sprintf("it has %d disks, and no hint says which takes the OS", len(disks)), "set spec.root_disk")
+	fromMedia := can.NetbootModeOf(machine) == providers.MediaBoot
+	d.checkFiles(v1.Check_FAILED, boot.FilesToInstall(machine, fromMedia)...)
+
+	spec := machine.GetSpec()
+	disks := machine.GetStatus().GetHardware().GetDisks()
+	if len(disks) > 1 && spec.GetRootDisk() == nil {
+		message := fmt.Sprintf("it has %d disks, and no hint says which takes the OS", len(disks))
+		d.note(v1.Check_WARNING, "root disk", message, "set spec.root_disk")
 	}
-	v.checkImage(spec.GetImage())
+	d.checkImage(spec.GetImage())
 }
 
 // checkSeed looks at the cloud-init files that a repave would give the machine.
-func (v *visit) checkSeed(machine *v1.Machine) {
-	booting, err := v.Store.Facts().BootOf(v.ctx, machine)
+func (d *diagnosis) checkSeed(machine *v1.Machine) {
+	booting, err := d.Store.Facts().BootOf(d.ctx, machine)
 	if err != nil || booting.Entry == nil {
 		return
 	}
 	const advice = "metalrun boot explain MAC shows the files"
 	warnings, err := booting.Review(true)
 	if err != nil {
-		v.note(v1.Check_FAILED, "cloud-init", err.Error(), advice)
+		d.note(v1.Check_FAILED, "cloud-init", err.Error(), advice)
 	}
 	for _, warning := range warnings {
-		v.note(v1.Check_WARNING, "cloud-init", warning, advice)
+		d.note(v1.Check_WARNING, "cloud-init", warning, advice)
 	}
 }
 
-func (v *visit) checkImage(id string) {
-	image, err := v.Store.Image(v.ctx, id)
-	switch {
-	case id == "":
-		v.note(v1.Check_WARNING, "image", "it has none, so each repave must name one", "set spec.image")
-	case err != nil:
-		v.note(v1.Check_FAILED, "image", err.Error(), "metalrun image add "+id)
-	case strings.HasPrefix(image.GetUrl(), "/"):
-		v.ok("image", "%s is registered; each edge must have %s", id, image.GetUrl())
-	default:
-		if err := v.head(image.GetUrl()); err != nil {
-			v.note(v1.Check_WARNING, "image", fmt.Sprintf("the apiserver cannot fetch %s: %v", id, err), "check its url; it is the machine that must reach it")
-		} else {
-			v.ok("image", "%s can be fetched", id)
-		}
+func (d *diagnosis) checkImage(id string) {
+	if id == "" {
+		d.note(v1.Check_WARNING, "image", "it has none, so each repave must name one", "set spec.image")
+		return
 	}
+	image, err := d.Store.Image(d.ctx, id)
+	if err != nil {
+		d.note(v1.Check_FAILED, "image", err.Error(), "metalrun image add "+id)
+		return
+	}
+	if strings.HasPrefix(image.GetUrl(), "/") {
+		d.ok("image", "%s is registered; each edge must have %s", id, image.GetUrl())
+		return
+	}
+	if err := d.head(image.GetUrl()); err != nil {
+		message := fmt.Sprintf("the apiserver cannot fetch %s: %v", id, err)
+		d.note(v1.Check_WARNING, "image", message, "check its url; it is the machine that must reach it")
+		return
+	}
+	d.ok("image", "%s can be fetched", id)
 }
 
-func (v *visit) head(url string) error {
-	req, err := http.NewRequestWithContext(v.ctx, http.MethodHead, url, nil)
+func (d *diagnosis) head(url string) error {
+	req, err := http.NewRequestWithContext(d.ctx, http.MethodHead, url, nil)
 	if err != nil {
 		return err
 	}
-	resp, err := (&http.Client{Timeout: 10 * time.Second}).Do(req)
+	client := &http.Client{Timeout: 10 * time.Second}
+	resp, err := client.Do(req)
 	if err != nil {
 		return err
 	}
-	if resp.Body.Close(); resp.StatusCode != http.StatusOK {
+	defer resp.Body.Close()
+	if resp.StatusCode != http.StatusOK {
 		return errors.New(resp.Status)
 	}
 	return nil
 }
 
 // checkNICs catches a MAC that was typed wrong, or a bmc_endpoint that is another server's.
-func (v *visit) checkNICs(ctx context.Context, machine *v1.Machine, can providers.Capabilities) {
+func (d *diagnosis) checkNICs(ctx context.Context, machine *v1.Machine, can providers.Capabilities) {
 	if can.Inspect == nil {
 		return
 	}
@@ -147,7 +183,9 @@ func (v *visit) checkNICs(ctx context.Context, machine *v1.Machine, can provider
 	for _, nic := range found.GetNics() {
 		macs = append(macs, nic.GetMacAddress())
 	}
-	if len(macs) > 0 && !slices.ContainsFunc(machine.GetSpec().GetMacAddresses(), func(addr string) bool { return slices.Contains(macs, addr) }) {
-		v.note(v1.Check_WARNING, "macs", "none of its MACs is among those that its BMC reports: "+strings.Join(macs, ", "), "check spec.mac_addresses and spec.bmc_endpoint")
+	reported := func(addr string) bool { return slices.Contains(macs, addr) }
+	if len(macs) > 0 && !slices.ContainsFunc(machine.GetSpec().GetMacAddresses(), reported) {
+		d.note(v1.Check_WARNING, "macs", "none of its MACs is among those that its BMC reports: "+strings.Join(macs, ", "),
+			"check spec.mac_addresses and spec.bmc_endpoint")
 	}
 }

@@ -25,7 +25,8 @@ func (s *Site) Admit(ctx context.Context, run *v1.Run, machine *v1.Machine, plan
 			return err
 		}
 		if err := step.CheckNetbootMode(); err != nil {
-			addWarnings(run, []string{err.Error() + "; unless the executors' settings have it, the run fails before it changes anything"})
+			warning := err.Error() + "; unless the executors' settings have it, the run fails before it changes anything"
+			addWarnings(run, []string{warning})
 		}
 	}
 	for _, step := range first.Rest() {
@@ -48,8 +49,11 @@ func (s *Site) Admit(ctx context.Context, run *v1.Run, machine *v1.Machine, plan
 // checkIdentity refuses a step that could act on another machine.
 func checkIdentity(ctx context.Context, step steps.Step, facts store.Facts) error {
 	conflicts, err := facts.Conflicts(ctx, step.Machine.GetMachineId())
-	if err != nil || len(conflicts) == 0 {
+	if err != nil {
 		return err
+	}
+	if len(conflicts) == 0 {
+		return nil
 	}
 	uses := step.Uses()
 	conflicts = slices.DeleteFunc(slices.Clone(conflicts), func(c identity.Conflict) bool { return !uses.ActsThrough(c.Field) })
@@ -64,19 +68,26 @@ func checkIdentity(ctx context.Context, step steps.Step, facts store.Facts) erro
 func checkNames(ctx context.Context, step steps.Step, facts store.Facts) error {
 	uses := step.Uses()
 	var refs []store.Ref
-	need := func(applies bool, noun string, ids ...string) {
+	need := func(noun string, ids ...string) {
 		for _, id := range ids {
-			if applies && id != "" {
+			if id != "" {
 				refs = append(refs, store.Ref{Noun: noun, ID: id})
 			}
 		}
 	}
-	_, realCluster := step.Can.ClusterJoin.(providers.NodeReader)
-	need(step.Can.UsesProfiles, "image", uses.Image)
-	need(realCluster, "cluster", uses.Cluster)
+	if step.Can.UsesProfiles {
+		need("image", uses.Image)
+	}
+	if _, realCluster := step.Can.ClusterJoin.(providers.NodeReader); realCluster {
+		need("cluster", uses.Cluster)
+	}
 	// An RMA that is to erase would otherwise only report that it could not.
-	need(uses.BMC && (!uses.BMCIsOptional || uses.Installer), "credential", step.Can.PowerCredentials...)
-	need(uses.OS, "credential", step.Can.OSCredentials...)
+	if uses.BMC && (!uses.BMCIsOptional || uses.Installer) {
+		need("credential", step.Can.PowerCredentials...)
+	}
+	if uses.OS {
+		need("credential", step.Can.OSCredentials...)
+	}
 
 	for _, ref := range refs {
 		err := facts.Require(ctx, ref)
@@ -92,13 +103,17 @@ func checkNames(ctx context.Context, step steps.Step, facts store.Facts) error {
 
 // checkClusterOwner keeps one customer's machine from joining another's cluster, whoever asks.
 func checkClusterOwner(ctx context.Context, step steps.Step, facts store.Facts) error {
-	uses, customer := step.Uses(), step.Machine.GetSpec().GetCustomerId()
+	uses := step.Uses()
+	customer := step.Machine.GetSpec().GetCustomerId()
 	if !uses.Joins || uses.Cluster == "" || customer == "" {
 		return nil
 	}
 	owner, err := facts.ClusterCustomer(ctx, uses.Cluster)
-	if err == nil && owner != "" && owner != customer {
+	if err != nil {
+		return err
+	}
+	if owner != "" && owner != customer {
 		return step.Refuse("cluster " + uses.Cluster + " is another customer's; change spec.target_cluster_ref")
 	}
-	return err
+	return nil
 }

@@ -33,7 +33,8 @@ func (s *Site) Open(machine *v1.Machine) (providers.Capabilities, error) {
 	provider, ok := s.Providers[name]
 	if !ok {
 		names := slices.Sorted(maps.Keys(s.Providers))
-		return providers.Capabilities{}, fault.FailedPrecondition.Errorf("machine %s has the provider %q, and the server's config has only %s%s",
+		return providers.Capabilities{}, fault.FailedPrecondition.Errorf(
+			"machine %s has the provider %q, and the server's config has only %s%s",
 			machine.GetMachineId(), name, strings.Join(names, ", "), suggest.Hint(name, names))
 	}
 	can, err := provider.Open(machine, s)
@@ -79,10 +80,13 @@ func (s *Site) Trust(ctx context.Context, peer, identity string) error {
 		pin, err = s.Store.OfferPin(ctx, peer, identity)
 		return err
 	})
-	if err == nil && pin.GetIdentity() != identity {
+	if err != nil {
+		return err
+	}
+	if pin.GetIdentity() != identity {
 		return fmt.Errorf("%s: %w; if that is expected, an admin can run: metalrun pin accept %[1]s", peer, providers.ErrPinChanged)
 	}
-	return err
+	return nil
 }
 
 // lookUp outwaits a database outage, which must not cost a step a retry.

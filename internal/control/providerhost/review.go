@@ -23,10 +23,10 @@ func reviewFirstBoot(ctx context.Context, step steps.Step, facts store.Facts) er
 		return err
 	}
 	warnings, err := booting.Review(onDisk)
-	if err != nil && onDisk && step.Can.UsesProfiles {
-		return fault.FailedPrecondition.Errorf("machine %s would have no cloud-init seed: %v", step.Machine.GetMachineId(), err)
-	}
 	if err != nil {
+		if onDisk && step.Can.UsesProfiles {
+			return fault.FailedPrecondition.Errorf("machine %s would have no cloud-init seed: %v", step.Machine.GetMachineId(), err)
+		}
 		warnings = append(warnings, err.Error())
 	}
 	addWarnings(step.Run, warnings)
@@ -35,7 +35,8 @@ func reviewFirstBoot(ctx context.Context, step steps.Step, facts store.Facts) er
 
 func addWarnings(run *v1.Run, warnings []string) {
 	for _, warning := range warnings {
-		if warning = lifecycle.Printable(warning); !slices.Contains(run.GetWarnings(), warning) {
+		warning = lifecycle.Printable(warning)
+		if !slices.Contains(run.GetWarnings(), warning) {
 			run.Warnings = append(run.Warnings, warning)
 		}
 	}

@@ -35,60 +35,101 @@ const Delivery = "nats"
 // Run publishes to JetStream until ctx ends. Two at once do no harm: each sends an event only after the
 // one before it was stored, and the stream drops repeats by their id.
 func (n NATS) Run(ctx context.Context, s *store.Store, feed *events.Feed, log *slog.Logger) {
-	options := []nats.Option{nats.Name("metalrun"), nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(500 * time.Millisecond), nats.ReconnectBufSize(-1)}
+	loop.Loop{Name: "NATS", Every: 5 * time.Second}.Run(ctx, log, func(ctx context.Context) error {
+		return n.connectAndDeliver(ctx, s, feed, log)
+	})
+}
+
+func (n NATS) options() []nats.Option {
+	options := []nats.Option{
+		nats.Name("metalrun"),
+		nats.RetryOnFailedConnect(true),
+		nats.MaxReconnects(-1),
+		nats.ReconnectWait(500 * time.Millisecond),
+		nats.ReconnectBufSize(-1),
+	}
 	if n.CredentialsFile != "" {
 		options = append(options, nats.UserCredentials(n.CredentialsFile))
 	}
 	if n.CAFile != "" {
 		options = append(options, nats.RootCAs(n.CAFile))
 	}
-	loop.Loop{Name: "NATS", Every: 5 * time.Second}.Run(ctx, log, func(ctx context.Context) error {
-		conn, err := nats.Connect(n.URL, options...)
-		if err != nil {
-			// The library's text may repeat the URL, with its login.
-			return errors.New("cannot use the nats settings; check url, credentials_file and ca_file")
-		}
-		defer conn.Close()
-		stream, err := jetstream.New(conn)
-		if err != nil {
-			return err
-		}
-		// The library gives up for good on some refusals, such as a wrong login.
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		conn.SetClosedHandler(func(*nats.Conn) { cancel() })
-		receiver{
-			name: Delivery, wants: func(store.Event) bool { return true },
-			send: func(ctx context.Context, event store.Event) error { return n.send(ctx, stream, event) },
-		}.deliver(ctx, s, feed, log)
-		return conn.LastError()
-	})
+	return options
+}
+
+// connectAndDeliver returns when ctx ends or the connection is closed.
+func (n NATS) connectAndDeliver(ctx context.Context, s *store.Store, feed *events.Feed, log *slog.Logger) error {
+	conn, err := nats.Connect(n.URL, n.options()...)
+	if err != nil {
+		// The library's text may repeat the URL, with its login.
+		return errors.New("cannot use the nats settings; check url, credentials_file and ca_file")
+	}
+	defer conn.Close()
+	stream, err := jetstream.New(conn)
+	if err != nil {
+		return err
+	}
+	// The library gives up for good on some refusals, such as a wrong login.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	conn.SetClosedHandler(func(*nats.Conn) { cancel() })
+	to := receiver{
+		name:  Delivery,
+		wants: func(store.Event) bool { return true },
+		send:  func(ctx context.Context, event store.Event) error { return n.send(ctx, stream, event) },
+	}
+	to.deliver(ctx, s, feed, log)
+	return conn.LastError()
 }
 
 func (n NATS) send(ctx context.Context, stream jetstream.JetStream, event store.Event) error {
 	if !stream.Conn().IsConnected() {
 		return errors.New("NATS cannot be reached")
 	}
-	body, err := encode(event)
-	// One event that is too large must not stop all after it. Its snapshot can be had from the API.
-	if err == nil && int64(len(body)) > stream.Conn().MaxPayload()-1024 {
-		event.Event = proto.CloneOf(event.Event)
-		event.Snapshot = nil
-		body, err = encode(event)
-	}
+	const headerRoom = 1024
+	body, err := encodeWithin(event, stream.Conn().MaxPayload()-headerRoom)
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
-	message := &nats.Msg{Subject: Subject(event.Event), Data: body, Header: nats.Header{"Content-Type": {"application/cloudevents+json"}}}
-	if _, err = stream.PublishMsg(ctx, message, jetstream.WithMsgID(idOf(event))); errors.Is(err, jetstream.ErrNoStreamResponse) {
-		_, err = stream.CreateStream(ctx, jetstream.StreamConfig{Name: n.Stream, Subjects: []string{"metalrun.>"}, MaxAge: 7 * 24 * time.Hour, Duplicates: 10 * time.Minute})
-		if err == nil {
-			_, err = stream.PublishMsg(ctx, message, jetstream.WithMsgID(idOf(event)))
-		}
+	message := &nats.Msg{
+		Subject: Subject(event.Event),
+		Header:  nats.Header{"Content-Type": {"application/cloudevents+json"}},
+		Data:    body,
 	}
+	withID := jetstream.WithMsgID(idOf(event))
+	_, err = stream.PublishMsg(ctx, message, withID)
+	if !errors.Is(err, jetstream.ErrNoStreamResponse) {
+		return err
+	}
+
+	_, err = stream.CreateStream(ctx, jetstream.StreamConfig{
+		Name:       n.Stream,
+		Subjects:   []string{"metalrun.>"},
+		MaxAge:     7 * 24 * time.Hour,
+		Duplicates: 10 * time.Minute,
+	})
+	if err != nil {
+		return err
+	}
+	_, err = stream.PublishMsg(ctx, message, withID)
 	return err
+}
+
+// encodeWithin leaves out the snapshot of an event that is too large, which must not stop all after it.
+// The snapshot can be had from the API.
+func encodeWithin(event store.Event, maxBytes int64) ([]byte, error) {
+	body, err := encode(event)
+	if err != nil {
+		return nil, err
+	}
+	if int64(len(body)) <= maxBytes {
+		return body, nil
+	}
+	event.Event = proto.CloneOf(event.Event)
+	event.Snapshot = nil
+	return encode(event)
 }
 
 var notInToken = regexp.MustCompile(`[^A-Za-z0-9_-]`)

@@ -43,8 +43,15 @@ func encode(event store.Event) ([]byte, error) {
 		return nil, err
 	}
 	return json.Marshal(cloudEvent{
-		SpecVersion: "1.0", ID: idOf(event), Source: "metalrun", Type: "metalrun." + event.GetType(), Subject: event.GetResourceId(),
-		Time: event.GetTs().AsTime(), DataContentType: "application/json", Traceparent: event.GetTraceparent(), Data: data,
+		SpecVersion:     "1.0",
+		ID:              idOf(event),
+		Source:          "metalrun",
+		Type:            "metalrun." + event.GetType(),
+		Subject:         event.GetResourceId(),
+		Time:            event.GetTs().AsTime(),
+		DataContentType: "application/json",
+		Traceparent:     event.GetTraceparent(),
+		Data:            data,
 	})
 }
 
@@ -62,17 +69,25 @@ func (r receiver) deliver(ctx context.Context, s *store.Store, feed *events.Feed
 	wanted := func(event store.Event) bool { return event.GetType() != store.RunOutput && r.wants(event) }
 	due, stop := feed.Signal(wanted)
 	defer stop()
-	pauses := backoff.ExponentialBackOff{InitialInterval: 500 * time.Millisecond, RandomizationFactor: 0.3, Multiplier: 2, MaxInterval: 30 * time.Second}
+	pauses := backoff.ExponentialBackOff{
+		InitialInterval:     500 * time.Millisecond,
+		RandomizationFactor: 0.3,
+		Multiplier:          2,
+		MaxInterval:         30 * time.Second,
+	}
 	pauses.Reset()
 
 	loop.Loop{Name: r.name, Every: 10 * time.Second, Wake: due}.Run(ctx, log, func(ctx context.Context) error {
 		done, err := s.DeliveredThrough(ctx, r.name)
-		var batch []store.Event
-		if err == nil {
-			batch, err = s.ReadEvents(ctx, done, math.MaxInt64)
-		}
-		if err != nil || len(batch) == 0 {
+		if err != nil {
 			return err
+		}
+		batch, err := s.ReadEvents(ctx, done, math.MaxInt64)
+		if err != nil {
+			return err
+		}
+		if len(batch) == 0 {
+			return nil
 		}
 		for _, event := range batch {
 			if !wanted(event) {
@@ -84,7 +99,8 @@ func (r receiver) deliver(ctx context.Context, s *store.Store, feed *events.Feed
 				due.Raise()
 				return err
 			}
-			if pauses.Reset(); r.eachOnce {
+			pauses.Reset()
+			if r.eachOnce {
 				if err := s.AdvanceDelivery(ctx, r.name, event.Seq, ""); err != nil {
 					return err
 				}

@@ -2,7 +2,6 @@ package publish
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/sha256"
@@ -48,43 +47,67 @@ func Webhooks(ctx context.Context, s *store.Store, feed *events.Feed, log *slog.
 		if err != nil {
 			return err
 		}
-		receiver{
-			name: store.WebhookDelivery(id), eachOnce: true, wants: func(event store.Event) bool { return wanted.Match(event.Event) },
-			send: func(ctx context.Context, event store.Event) error {
-				err := post(ctx, webhook, event)
-				if err != nil && ctx.Err() == nil && time.Since(event.GetTs().AsTime()) > giveUpAfter {
-					log.Warn("giving up on an event", "webhook", id, "event", idOf(event), "error", err)
-					return nil
-				}
-				return err
-			},
-		}.deliver(ctx, s, feed, log)
+		to := receiver{
+			name:     store.WebhookDelivery(id),
+			eachOnce: true,
+			wants:    func(event store.Event) bool { return wanted.Match(event.Event) },
+			send:     func(ctx context.Context, event store.Event) error { return postOrGiveUp(ctx, webhook, event, log) },
+		}
+		to.deliver(ctx, s, feed, log)
 		return nil
 	})
 }
 
-// web follows no redirect, which would take a signed event elsewhere.
-var web = &http.Client{Timeout: 15 * time.Second, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
-
-func post(ctx context.Context, webhook *v1.Webhook, event store.Event) error {
-	body, encodeErr := encode(event)
-	key, keyErr := SigningKey(webhook.GetSecret())
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, webhook.GetUrl(), bytes.NewReader(body))
-	if err := cmp.Or(encodeErr, keyErr, err); err != nil {
+func postOrGiveUp(ctx context.Context, webhook *v1.Webhook, event store.Event, log *slog.Logger) error {
+	err := post(ctx, webhook, event)
+	if err == nil {
+		return nil
+	}
+	age := time.Since(event.GetTs().AsTime())
+	if ctx.Err() != nil || age <= giveUpAfter {
 		return err
 	}
-	id, sent, signature := idOf(event), strconv.FormatInt(time.Now().Unix(), 10), hmac.New(sha256.New, key)
+	log.Warn("giving up on an event", "webhook", webhook.GetWebhookId(), "event", idOf(event), "error", err)
+	return nil
+}
+
+// webhookClient follows no redirect, which would take a signed event elsewhere.
+var webhookClient = &http.Client{
+	Timeout:       15 * time.Second,
+	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+}
+
+func post(ctx context.Context, webhook *v1.Webhook, event store.Event) error {
+	body, err := encode(event)
+	if err != nil {
+		return err
+	}
+	key, err := SigningKey(webhook.GetSecret())
+	if err != nil {
+		return err
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, webhook.GetUrl(), bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	id := idOf(event)
+	sent := strconv.FormatInt(time.Now().Unix(), 10)
+	signature := hmac.New(sha256.New, key)
 	fmt.Fprintf(signature, "%s.%s.%s", id, sent, body)
 	req.Header.Set("Content-Type", "application/cloudevents+json")
 	req.Header.Set("Webhook-Id", id)
 	req.Header.Set("Webhook-Timestamp", sent)
 	req.Header.Set("Webhook-Signature", "v1,"+base64.StdEncoding.EncodeToString(signature.Sum(nil)))
 
-	resp, err := web.Do(req)
+	resp, err := webhookClient.Do(req)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
 		return withURL.Err // the URL may hold a secret
 	}
-	if resp.Body.Close(); resp.StatusCode/100 != 2 {
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	if resp.StatusCode/100 != 2 {
 		return fmt.Errorf("%s answered %d", webhook.GetHost(), resp.StatusCode)
 	}
 	return nil

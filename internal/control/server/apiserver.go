@@ -23,6 +23,7 @@ func RunAPI(ctx context.Context, c Config, log *slog.Logger) error {
 	callers, callersErr := c.callers()
 	secured, tlsErr := c.tls(log)
 	if callersErr != nil || tlsErr != nil {
+		// All that is wrong with the settings is told at once.
 		return errors.Join(c.check(), callersErr, tlsErr)
 	}
 	core, err := start(ctx, c, "metalrun-apiserver", log)
@@ -56,15 +57,24 @@ func RunAPI(ctx context.Context, c Config, log *slog.Logger) error {
 	})
 
 	handler, err := api.NewHandler(&api.API{
-		Site: core.site, Store: core.site.Store, Feed: core.feed, Authority: core.authority, Callers: callers, Limits: limits,
-		Shares:  &auth.Shares{AtOnce: max(c.DatabasePoolSize/6, 1), BytesPerSecond: c.TenantWriteLimit},
-		Metrics: core.metrics, Log: log, MaxStreams: c.MaxStreams, MaxConsole: c.MaxConsole,
+		Site:         core.site,
+		Store:        core.site.Store,
+		Feed:         core.feed,
+		Authority:    core.authority,
+		Callers:      callers,
+		Limits:       limits,
+		TenantLimits: &auth.TenantLimits{AtOnce: max(c.DatabasePoolSize/6, 1), BytesPerSecond: c.TenantWriteLimit},
+		Metrics:      core.metrics,
+		Log:          log,
+		MaxStreams:   c.MaxStreams,
+		MaxConsole:   c.MaxConsole,
 	})
 	if err != nil {
 		return err
 	}
 	defer handler.Close()
-	defer context.AfterFunc(ctx, handler.Drain)()
+	cancelDrain := context.AfterFunc(ctx, handler.Drain)
+	defer cancelDrain()
 	return serve(ctx, c.APIAddr, c.routes(core, handler), secured, log)
 }
 
@@ -89,7 +99,7 @@ func (c Config) routes(core *core, handler http.Handler) http.Handler {
 	service.Mount(mux, core.metrics, func(ctx context.Context) error {
 		ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
 		defer cancel()
-		if core.site.Store.Ping(ctx) != nil {
+		if err := core.site.Store.Ping(ctx); err != nil {
 			return errors.New("the database cannot be reached")
 		}
 		return nil
@@ -101,16 +111,28 @@ func (c Config) callers() (*auth.Callers, error) {
 	if c.OIDC.Issuer != "" && (c.OIDC.Audience == "" || c.OIDC.Refresh <= 0) {
 		return nil, errors.New("--oidc-issuer needs --oidc-audience, and oidc.refresh must be positive")
 	}
-	var tokens [2]string
-	for i, path := range []string{c.TokenFile, c.EdgeTokenFile} {
-		var err error
-		if tokens[i], err = config.ReadSecret(path); err != nil && path != "" {
-			return nil, fmt.Errorf("%s: %w", []string{"--token-file", "--edge-token-file"}[i], err)
-		}
+	adminToken, err := readToken(c.TokenFile)
+	if err != nil {
+		return nil, fmt.Errorf("--token-file: %w", err)
 	}
-	callers, err := auth.NewCallers(tokens[0], tokens[1])
-	if err == nil && c.OIDC.Issuer != "" {
+	edgeToken, err := readToken(c.EdgeTokenFile)
+	if err != nil {
+		return nil, fmt.Errorf("--edge-token-file: %w", err)
+	}
+	callers, err := auth.NewCallers(adminToken, edgeToken)
+	if err != nil {
+		return nil, err
+	}
+	if c.OIDC.Issuer != "" {
 		callers.Issuer = auth.NewIssuer(c.OIDC)
 	}
-	return callers, err
+	return callers, nil
+}
+
+// readToken returns "" if no file is set.
+func readToken(path string) (string, error) {
+	if path == "" {
+		return "", nil
+	}
+	return config.ReadSecret(path)
 }

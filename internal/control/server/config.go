@@ -63,22 +63,37 @@ type Config struct {
 // DefaultConfig returns the settings that apply unless they are changed.
 func DefaultConfig() Config {
 	return Config{
-		DatabasePoolSize: 12, DefaultProvider: "datacenter",
-		APIAddr: "127.0.0.1:7400", MaxStreams: 10_000, MaxConsole: 2 * time.Hour, TenantRateLimit: 100,
-		TenantWriteLimit: 1 << 20, TenantQuotas: store.Quotas{Rollouts: 2000, Plans: 10_000, PlanBytes: 256 << 20},
-		OIDC:    auth.OIDC{RolesClaim: "realm_access.roles", TenantClaim: "org_id", Refresh: 5 * time.Minute},
-		NATS:    publish.NATS{Stream: "METALRUN_EVENTS"},
-		OpsAddr: "127.0.0.1:7401", Lease: 10 * time.Second, MaxRuns: 20_000, StepRetries: 2, ProbeInterval: time.Minute,
-		ShutdownTimeout: 3 * time.Minute, BMCPatience: 45 * time.Second,
+		DatabasePoolSize: 12,
+		DefaultProvider:  "datacenter",
+
+		APIAddr:          "127.0.0.1:7400",
+		MaxStreams:       10_000,
+		MaxConsole:       2 * time.Hour,
+		OIDC:             auth.OIDC{RolesClaim: "realm_access.roles", TenantClaim: "org_id", Refresh: 5 * time.Minute},
+		TenantRateLimit:  100,
+		TenantWriteLimit: 1 << 20,
+		TenantQuotas:     store.Quotas{Rollouts: 2000, Plans: 10_000, PlanBytes: 256 << 20},
+
+		OpsAddr:         "127.0.0.1:7401",
+		Lease:           10 * time.Second,
+		MaxRuns:         20_000,
+		StepRetries:     2,
+		ProbeInterval:   time.Minute,
+		ShutdownTimeout: 3 * time.Minute,
+		BMCPatience:     45 * time.Second,
+		NATS:            publish.NATS{Stream: "METALRUN_EVENTS"},
 	}
 }
 
 func (c *Config) sharedFlags(name string) *pflag.FlagSet {
 	flags := pflag.NewFlagSet(name, pflag.ContinueOnError)
 	flags.StringVar(&c.DatabaseURL, "database-url", c.DatabaseURL, "Postgres URL, which may list several hosts")
-	flags.StringVar(&c.DatabaseDirectURL, "database-direct-url", c.DatabaseDirectURL, "URL that bypasses PgBouncer, if --database-url is one")
-	flags.IntVar(&c.DatabasePoolSize, "database-pool-size", c.DatabasePoolSize, "connections for requests and steps; up to 4 more are used")
-	flags.StringVar(&c.SecretKeyFile, "secret-key-file", c.SecretKeyFile, "file with the key that encrypts stored secrets, and on further lines older keys")
+	flags.StringVar(&c.DatabaseDirectURL, "database-direct-url", c.DatabaseDirectURL,
+		"URL that bypasses PgBouncer, if --database-url is one")
+	flags.IntVar(&c.DatabasePoolSize, "database-pool-size", c.DatabasePoolSize,
+		"connections for requests and steps; up to 4 more are used")
+	flags.StringVar(&c.SecretKeyFile, "secret-key-file", c.SecretKeyFile,
+		"file with the key that encrypts stored secrets, and on further lines older keys")
 	flags.StringVar(&c.NATS.URL, "nats-url", c.NATS.URL, "NATS to which events are published; empty for none")
 	flags.StringVar(&c.DefaultProvider, "default-provider", c.DefaultProvider, "provider of the machines that name none")
 	return flags
@@ -94,7 +109,8 @@ func (c *Config) APIFlags() *pflag.FlagSet {
 	flags.DurationVar(&c.MaxConsole, "max-console", c.MaxConsole, "how long a serial console may stay open")
 	flags.StringVar(&c.TLSCertFile, "tls-cert-file", c.TLSCertFile, "certificate of the API; read again when it changes")
 	flags.StringVar(&c.TLSKeyFile, "tls-key-file", c.TLSKeyFile, "key of that certificate")
-	flags.StringVar(&c.TLSClientCAFile, "tls-client-ca-file", c.TLSClientCAFile, "if set, callers need a certificate from one of these authorities, as well as a token")
+	flags.StringVar(&c.TLSClientCAFile, "tls-client-ca-file", c.TLSClientCAFile,
+		"if set, callers need a certificate from one of these authorities, as well as a token")
 	flags.BoolVar(&c.AllowPlaintext, "allow-plaintext", c.AllowPlaintext, "serve beyond loopback with no TLS")
 	flags.StringVar(&c.OIDC.Issuer, "oidc-issuer", c.OIDC.Issuer, "URL of an OIDC issuer whose tokens are taken")
 	flags.StringVar(&c.OIDC.Audience, "oidc-audience", c.OIDC.Audience, "audience that those tokens must have")
@@ -114,9 +130,12 @@ func (c *Config) ExecutorFlags() *pflag.FlagSet {
 	flags.IntVar(&c.MaxRuns, "max-runs", c.MaxRuns, "most runs in progress at once")
 	flags.IntVar(&c.StepRetries, "step-retries", c.StepRetries, "max_retries of a step that sets none")
 	flags.DurationVar(&c.ProbeInterval, "probe-interval", c.ProbeInterval, "time between probes of a machine; 0 for no probes")
-	flags.DurationVar(&c.ShutdownTimeout, "shutdown-timeout", c.ShutdownTimeout, "how long a living OS gets to shut down before its power is cut; 0 cuts at once")
-	flags.DurationVar(&c.BMCPatience, "bmc-patience", c.BMCPatience, "how long a run that has changed nothing waits for a BMC that does not answer")
-	flags.DurationVar(&c.RunRetention, "run-retention", c.RunRetention, "delete runs, logs and events at this age; 0 keeps them for good")
+	flags.DurationVar(&c.ShutdownTimeout, "shutdown-timeout", c.ShutdownTimeout,
+		"how long a living OS gets to shut down before its power is cut; 0 cuts at once")
+	flags.DurationVar(&c.BMCPatience, "bmc-patience", c.BMCPatience,
+		"how long a run that has changed nothing waits for a BMC that does not answer")
+	flags.DurationVar(&c.RunRetention, "run-retention", c.RunRetention,
+		"delete runs, logs and events at this age; 0 keeps them for good")
 	return flags
 }
 
@@ -132,12 +151,15 @@ func (c Config) check() error {
 	require(c.DatabasePoolSize > 0 && c.DatabasePoolSize <= 1000, "database_pool_size must be from 1 to 1000")
 	require(c.MaxStreams > 0 && c.MaxRuns > 0 && c.MaxConsole > 0, "max_streams, max_runs and max_console must be positive")
 	require(c.RateLimit >= 0 && c.TenantRateLimit >= 0, "rate_limit and tenant_rate_limit must not be negative")
-	require(c.TenantWriteLimit >= 0 && min(c.TenantQuotas.Rollouts, c.TenantQuotas.Plans, c.TenantQuotas.PlanBytes) >= 0, "tenant_write_limit and tenant_quotas must not be negative")
+	leastQuota := min(c.TenantQuotas.Rollouts, c.TenantQuotas.Plans, c.TenantQuotas.PlanBytes)
+	require(c.TenantWriteLimit >= 0 && leastQuota >= 0, "tenant_write_limit and tenant_quotas must not be negative")
 	require(c.Lease >= 500*time.Millisecond, "lease must be at least 500ms")
-	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0, "step_retries, probe_interval and run_retention must not be negative")
+	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0,
+		"step_retries, probe_interval and run_retention must not be negative")
 	require(c.ShutdownTimeout >= 0 && c.BMCPatience >= 0, "shutdown_timeout and bmc_patience must not be negative")
+	kinds := slices.Sorted(maps.Keys(steps.DefaultTimeouts))
 	for kind, timeout := range c.StepTimeouts {
-		require(steps.DefaultTimeouts[kind] != 0, "step_timeouts: %q is not one of %v", kind, slices.Sorted(maps.Keys(steps.DefaultTimeouts)))
+		require(steps.DefaultTimeouts[kind] != 0, "step_timeouts: %q is not one of %v", kind, kinds)
 		require(timeout > 0, "step_timeouts: %s must be positive", kind)
 	}
 	return errors.Join(errs...)

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"fmt"
@@ -53,14 +52,20 @@ func start(ctx context.Context, c Config, program string, log *slog.Logger) (*co
 		return nil, err
 	}
 	s.Store, err = store.Open(store.Config{
-		URL: c.DatabaseURL, DirectURL: c.DatabaseDirectURL, PoolSize: c.DatabasePoolSize, Box: box, Name: program, TenantQuotas: c.TenantQuotas,
+		URL:          c.DatabaseURL,
+		DirectURL:    c.DatabaseDirectURL,
+		PoolSize:     c.DatabasePoolSize,
+		Box:          box,
+		Name:         program,
+		TenantQuotas: c.TenantQuotas,
 	})
 	if err != nil {
 		return nil, err
 	}
 
-	started, told := &core{site: s, metrics: service.NewRegistry()}, false
+	started := &core{site: s, metrics: service.NewRegistry()}
 	started.metrics.MustRegister(s.Store.PoolMetrics())
+	told := false
 	err = store.Persist(ctx, func() error {
 		err := started.prepare(ctx, c, log)
 		if err != nil && store.IsUnavailable(err) && !told {
@@ -91,7 +96,8 @@ func (c *core) prepare(ctx context.Context, settings Config, log *slog.Logger) (
 	if err := c.site.Store.Migrate(ctx, log); err != nil {
 		return err
 	}
-	if c.authority, err = c.site.Store.Seed(ctx); err != nil {
+	c.authority, err = c.site.Store.Seed(ctx)
+	if err != nil {
 		return err
 	}
 	if err := c.site.Store.UpgradeMachines(ctx); err != nil {
@@ -99,12 +105,21 @@ func (c *core) prepare(ctx context.Context, settings Config, log *slog.Logger) (
 	}
 	// NATS gets what happens from the first start on, also before an executor is there to send it.
 	if settings.NATS.URL != "" {
-		if err := cmp.Or(c.site.Store.Relay(ctx), c.site.Store.BeginDelivery(ctx, publish.Delivery)); err != nil {
+		if err := beginNATSDelivery(ctx, c.site.Store); err != nil {
 			return err
 		}
 	}
 	c.feed, err = events.NewFeed(ctx, c.site.Store, log)
 	return err
+}
+
+// beginNATSDelivery puts NATS's place at the end of the log, unless it has one. That is done only once, so
+// all that has happened before must be in the log by then.
+func beginNATSDelivery(ctx context.Context, s *store.Store) error {
+	if err := s.Relay(ctx); err != nil {
+		return err
+	}
+	return s.BeginDelivery(ctx, publish.Delivery)
 }
 
 // serve answers on an address until ctx ends, and then gives open requests a moment to finish.
@@ -114,14 +129,18 @@ func serve(ctx context.Context, addr string, handler http.Handler, secured *tls.
 		return err
 	}
 	server := &http.Server{
-		Handler: handler, Protocols: new(http.Protocols), ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: 5 * time.Minute,
+		Handler:           handler,
+		Protocols:         new(http.Protocols),
+		ErrorLog:          slog.NewLogLogger(log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: 10 * time.Second,
+		IdleTimeout:       5 * time.Minute,
 		// An edge keeps a stream open for each installer. Pings find the peers that are gone.
 		HTTP2: &http.HTTP2Config{MaxConcurrentStreams: 100_000, SendPingTimeout: 30 * time.Second},
 	}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
-	if server.Protocols.SetUnencryptedHTTP2(secured == nil); secured != nil {
+	server.Protocols.SetUnencryptedHTTP2(secured == nil)
+	if secured != nil {
 		listener = tls.NewListener(listener, secured)
 	}
 	log.Info("listening", "addr", listener.Addr().String())
@@ -135,7 +154,7 @@ func serve(ctx context.Context, addr string, handler http.Handler, secured *tls.
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), 5*time.Second)
 	defer cancel()
-	if server.Shutdown(grace) != nil {
+	if err := server.Shutdown(grace); err != nil {
 		return server.Close()
 	}
 	return nil

@@ -44,10 +44,11 @@ func (c Config) newSite() (*providerhost.Site, error) {
 		DefaultPlans:    map[string]string{},
 	}
 	for name, config := range c.Providers {
-		var err error
-		if s.Providers[name], err = config.provider(); err != nil {
+		provider, err := config.provider()
+		if err != nil {
 			return nil, fmt.Errorf("providers: %s %w", name, err)
 		}
+		s.Providers[name] = provider
 	}
 	if s.Providers[c.DefaultProvider] == nil {
 		return nil, fmt.Errorf("default_provider: there is no provider %q", c.DefaultProvider)

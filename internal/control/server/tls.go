@@ -10,7 +10,6 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"slices"
 	"sync"
 	"time"
 )
@@ -22,23 +21,40 @@ type certificates struct {
 
 	mu        sync.Mutex
 	checkedAt time.Time
-	content   [][]byte
+	content   pemFiles
 	current   *tls.Config
+}
+
+// pemFiles is what the files hold.
+type pemFiles struct{ cert, key, clientCA []byte }
+
+func (f pemFiles) equal(other pemFiles) bool {
+	return bytes.Equal(f.cert, other.cert) && bytes.Equal(f.key, other.key) && bytes.Equal(f.clientCA, other.clientCA)
 }
 
 // tls returns the API's TLS settings, or nil for plain text.
 func (c Config) tls(log *slog.Logger) (*tls.Config, error) {
-	host, _, _ := net.SplitHostPort(c.APIAddr)
-	switch {
-	case (c.TLSCertFile == "") != (c.TLSKeyFile == "") || (c.TLSCertFile == "" && c.TLSClientCAFile != ""):
+	if c.TLSCertFile == "" && c.TLSKeyFile == "" && c.TLSClientCAFile == "" {
+		return nil, c.checkPlaintext()
+	}
+	if c.TLSCertFile == "" || c.TLSKeyFile == "" {
 		return nil, errors.New("TLS needs both --tls-cert-file and --tls-key-file")
-	case c.TLSCertFile == "" && !c.AllowPlaintext && host != "localhost" && !net.ParseIP(host).IsLoopback():
-		return nil, fmt.Errorf("%s is not loopback, and tokens would cross the network in plain text; give --tls-cert-file and --tls-key-file, or --allow-plaintext behind a proxy that adds TLS", c.APIAddr)
-	case c.TLSCertFile == "":
-		return nil, nil
 	}
 	certs := &certificates{certFile: c.TLSCertFile, keyFile: c.TLSKeyFile, clientCAFile: c.TLSClientCAFile, log: log}
-	return &tls.Config{GetConfigForClient: certs.forClient}, certs.load()
+	if err := certs.load(); err != nil {
+		return nil, err
+	}
+	return &tls.Config{GetConfigForClient: certs.forClient}, nil
+}
+
+// checkPlaintext says why the API may not be served without TLS.
+func (c Config) checkPlaintext() error {
+	host, _, _ := net.SplitHostPort(c.APIAddr)
+	if c.AllowPlaintext || host == "localhost" || net.ParseIP(host).IsLoopback() {
+		return nil
+	}
+	return fmt.Errorf("%s is not loopback, and tokens would cross the network in plain text; "+
+		"give --tls-cert-file and --tls-key-file, or --allow-plaintext behind a proxy that adds TLS", c.APIAddr)
 }
 
 func (c *certificates) forClient(*tls.ClientHelloInfo) (*tls.Config, error) {
@@ -54,29 +70,53 @@ func (c *certificates) forClient(*tls.ClientHelloInfo) (*tls.Config, error) {
 	return c.current, nil
 }
 
-func (c *certificates) load() (err error) {
-	content := make([][]byte, 3)
-	for i, path := range []string{c.certFile, c.keyFile, c.clientCAFile} {
-		if content[i], err = os.ReadFile(path); err != nil && path != "" {
-			return err
-		}
+func (c *certificates) read() (pemFiles, error) {
+	cert, err := os.ReadFile(c.certFile)
+	if err != nil {
+		return pemFiles{}, err
 	}
-	if slices.EqualFunc(content, c.content, bytes.Equal) {
+	key, err := os.ReadFile(c.keyFile)
+	if err != nil {
+		return pemFiles{}, err
+	}
+	if c.clientCAFile == "" {
+		return pemFiles{cert: cert, key: key}, nil
+	}
+	clientCA, err := os.ReadFile(c.clientCAFile)
+	if err != nil {
+		return pemFiles{}, err
+	}
+	return pemFiles{cert: cert, key: key, clientCA: clientCA}, nil
+}
+
+func (c *certificates) load() error {
+	content, err := c.read()
+	if err != nil {
+		return err
+	}
+	if c.current != nil && content.equal(c.content) {
 		return nil
 	}
-	pair, err := tls.X509KeyPair(content[0], content[1])
+	pair, err := tls.X509KeyPair(content.cert, content.key)
 	if err != nil {
 		return fmt.Errorf("%s: %w", c.certFile, err)
 	}
-	config := &tls.Config{Certificates: []tls.Certificate{pair}, NextProtos: []string{"h2", "http/1.1"}, MinVersion: tls.VersionTLS12}
+	config := &tls.Config{
+		Certificates: []tls.Certificate{pair},
+		NextProtos:   []string{"h2", "http/1.1"},
+		MinVersion:   tls.VersionTLS12,
+	}
 	if c.clientCAFile != "" {
 		// Probes and scrapes have no certificate, so it is the API's handler that insists on one.
-		config.ClientAuth, config.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
-		if !config.ClientCAs.AppendCertsFromPEM(content[2]) {
+		config.ClientAuth = tls.VerifyClientCertIfGiven
+		config.ClientCAs = x509.NewCertPool()
+		found := config.ClientCAs.AppendCertsFromPEM(content.clientCA)
+		if !found {
 			return fmt.Errorf("%s has no certificate", c.clientCAFile)
 		}
 	}
-	c.content, c.current = content, config
+	c.content = content
+	c.current = config
 	return nil
 }
 

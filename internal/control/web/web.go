@@ -14,7 +14,8 @@ import (
 var static embed.FS
 
 // policy lets a page load and call only this server, and has the browser refuse markup made from text.
-const policy = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+const policy = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; " +
+	"require-trusted-types-for 'script'"
 
 // Mount adds the routes.
 func Mount(mux *http.ServeMux) {

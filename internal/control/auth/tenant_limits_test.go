@@ -7,12 +7,12 @@ import (
 )
 
 func TestATenantsWaitingRequestsAreBounded(t *testing.T) {
-	shares := &Shares{AtOnce: 1}
-	release, first := shares.Hold("alpha", maxHeldBytes/2)
-	_, second := shares.Hold("alpha", maxHeldBytes/2)
-	_, others := shares.Hold("bravo", maxHeldBytes/2)
+	limits := &TenantLimits{AtOnce: 1}
+	release, first := limits.Reserve("alpha", maxReservedBytes/2)
+	_, second := limits.Reserve("alpha", maxReservedBytes/2)
+	_, others := limits.Reserve("bravo", maxReservedBytes/2)
 	release()
-	_, later := shares.Hold("alpha", maxHeldBytes/2)
+	_, later := limits.Reserve("alpha", maxReservedBytes/2)
 	if first != nil || fault.KindOf(second) != fault.ResourceExhausted || others != nil || later != nil {
 		t.Error(first, second, others, later)
 	}
