@@ -35,44 +35,65 @@ type dispatcher struct {
 	lastSweep time.Time
 }
 
+func newDispatcher(e *Executor, log *slog.Logger, l *lease) *dispatcher {
+	return &dispatcher{
+		Executor:  e,
+		log:       log,
+		lease:     l,
+		due:       loop.NewSignal(),
+		workers:   map[string]*worker{},
+		byMachine: map[string]*worker{},
+	}
+}
+
 // run returns once ctx has ended and all workers with it.
 func (d *dispatcher) run(ctx context.Context) {
-	_, stop := d.Feed.Tap(d.see)
+	_, stop := d.Feed.Tap(d.onEvent)
 	defer stop()
 	defer d.working.Wait()
 
-	d.working.Go(func() {
-		loop.Loop{Name: "lease reaper", Every: time.Second, Timeout: 30 * time.Second}.Run(ctx, d.log, func(ctx context.Context) error {
-			dead, err := d.Site.Store.ReapLeases(ctx)
-			if dead > 0 {
-				d.Metrics.takeovers.Add(float64(dead))
-				d.log.Warn("taking over from executors whose lease ran out", "executors", dead)
-				d.due.Raise()
-			}
-			return err
-		})
-	})
-	loop.Loop{Name: "claim", Every: time.Second, Wake: d.due, Timeout: 10 * time.Second}.Run(ctx, d.log, func(round context.Context) error {
-		if err := d.sweep(round); err != nil {
-			return err
-		}
-		room := min(d.Config.MaxRuns-d.busy(), claimBatch)
-		if room <= 0 {
-			return nil
-		}
-		claims, err := d.Site.Store.ClaimRuns(round, d.lease.id, room)
+	reaping := loop.Loop{Name: "lease reaper", Every: time.Second, Timeout: 30 * time.Second}
+	d.working.Go(func() { reaping.Run(ctx, d.log, d.reapLeases) })
+
+	claiming := loop.Loop{Name: "claim", Every: time.Second, Wake: d.due, Timeout: 10 * time.Second}
+	claiming.Run(ctx, d.log, func(round context.Context) error {
+		claims, err := d.claimRuns(round)
+		// The workers outlive the round.
 		for _, claim := range claims {
 			d.start(ctx, claim)
-		}
-		if len(claims) == room {
-			d.due.Raise()
 		}
 		return err
 	})
 }
 
-// sweep runs in the loop that claims, so no run can be between its claim and its worker.
-func (d *dispatcher) sweep(ctx context.Context) error {
+func (d *dispatcher) reapLeases(ctx context.Context) error {
+	dead, err := d.Site.Store.ReapLeases(ctx)
+	if dead > 0 {
+		d.Metrics.takeovers.Add(float64(dead))
+		d.log.Warn("taking over from executors whose lease ran out", "executors", dead)
+		d.due.Raise()
+	}
+	return err
+}
+
+// claimRuns claims a batch of runs, or as many as there is room for.
+func (d *dispatcher) claimRuns(ctx context.Context) ([]*store.Claim, error) {
+	if err := d.releaseStrays(ctx); err != nil {
+		return nil, err
+	}
+	room := min(d.Config.MaxRuns-d.workerCount(), claimBatch)
+	if room <= 0 {
+		return nil, nil
+	}
+	claims, err := d.Site.Store.ClaimRuns(ctx, d.lease.id, room)
+	if len(claims) == room {
+		d.due.Raise()
+	}
+	return claims, err
+}
+
+// releaseStrays runs in the loop that claims, so no run can be between its claim and its worker.
+func (d *dispatcher) releaseStrays(ctx context.Context) error {
 	if time.Since(d.lastSweep) < strayInterval {
 		return nil
 	}
@@ -83,7 +104,7 @@ func (d *dispatcher) sweep(ctx context.Context) error {
 	return d.Site.Store.ReleaseStrays(ctx, d.lease.id, working)
 }
 
-func (d *dispatcher) busy() int {
+func (d *dispatcher) workerCount() int {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return len(d.workers)
@@ -100,23 +121,28 @@ func (d *dispatcher) start(ctx context.Context, claim *store.Claim) {
 		d.Metrics.working.Inc()
 		w.run(ctx)
 		d.Metrics.working.Dec()
-		d.mu.Lock()
-		defer d.mu.Unlock()
-		// A full executor now has room, and a run may have waited for this cancelled one to stop.
-		if len(d.workers) >= d.Config.MaxRuns || w.running.Err() != nil {
-			d.due.Raise()
-		}
-		w.interrupt(nil)
-		if d.workers[claim.RunID] == w {
-			delete(d.workers, claim.RunID)
-		}
-		if d.byMachine[claim.MachineID] == w {
-			delete(d.byMachine, claim.MachineID)
-		}
+		d.forget(w)
 	})
 }
 
-func (d *dispatcher) see(event store.Event) {
+// forget lets go of a worker that has returned.
+func (d *dispatcher) forget(w *worker) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	// A full executor now has room, and a run may have waited for this cancelled one to stop.
+	if len(d.workers) >= d.Config.MaxRuns || w.running.Err() != nil {
+		d.due.Raise()
+	}
+	w.interrupt(nil)
+	if d.workers[w.claim.RunID] == w {
+		delete(d.workers, w.claim.RunID)
+	}
+	if d.byMachine[w.claim.MachineID] == w {
+		delete(d.byMachine, w.claim.MachineID)
+	}
+}
+
+func (d *dispatcher) onEvent(event store.Event) {
 	d.mu.Lock()
 	w := d.workers[event.GetRunId()]
 	ofMachine := d.byMachine[event.GetMachineId()]

@@ -48,7 +48,8 @@ const shutdownGrace = 5 * time.Second
 
 // Run works until ctx ends, and then hands its runs back.
 func (e *Executor) Run(ctx context.Context) {
-	loop.Loop{Name: "lease", Every: 200 * time.Millisecond}.Run(store.WithActor(ctx, "executor"), e.Log, e.term)
+	ctx = store.WithActor(ctx, "executor")
+	loop.Loop{Name: "lease", Every: 200 * time.Millisecond}.Run(ctx, e.Log, e.workUnderLease)
 }
 
 // Ready fails while the executor holds no lease.
@@ -59,8 +60,8 @@ func (e *Executor) Ready(context.Context) error {
 	return nil
 }
 
-// term works under one lease, until that is lost or ctx ends.
-func (e *Executor) term(ctx context.Context) error {
+// workUnderLease takes a lease, and works until that is lost or ctx ends.
+func (e *Executor) workUnderLease(ctx context.Context) error {
 	l, err := startLease(ctx, e.Site.Store, e.Config.Lease)
 	if err != nil {
 		return err
@@ -76,16 +77,17 @@ func (e *Executor) term(ctx context.Context) error {
 	// Acting ends with the lease or a shutdown. Writing goes on a little into a shutdown.
 	acting, stopActing := context.WithCancelCause(l.ctx)
 	defer stopActing(nil)
-	defer context.AfterFunc(ctx, func() {
+	ignoreShutdown := context.AfterFunc(ctx, func() {
 		stopActing(errShutdown)
 		time.AfterFunc(shutdownGrace, func() { l.lose(errShutdown) })
-	})()
+	})
+	defer ignoreShutdown()
 
 	var tasks sync.WaitGroup
 	for name, duty := range e.Duties {
-		tasks.Go(func() { e.hold(acting, log, l, name, duty) })
+		tasks.Go(func() { e.runDuty(acting, log, l, name, duty) })
 	}
-	(&dispatcher{Executor: e, log: log, lease: l, workers: map[string]*worker{}, byMachine: map[string]*worker{}, due: loop.NewSignal()}).run(acting)
+	newDispatcher(e, log, l).run(acting)
 	tasks.Wait()
 	if errors.Is(context.Cause(acting), errLeaseLost) {
 		e.Metrics.leasesLost.Inc()
@@ -95,14 +97,17 @@ func (e *Executor) term(ctx context.Context) error {
 
 var errShutdown = errors.New("the executor is shutting down")
 
-// hold runs a duty once this executor has it.
-func (e *Executor) hold(ctx context.Context, log *slog.Logger, l *lease, name string, duty func(context.Context)) {
+// runDuty runs a duty once this executor has it.
+func (e *Executor) runDuty(ctx context.Context, log *slog.Logger, l *lease, name string, duty func(context.Context)) {
 	loop.Loop{Name: name, Every: 2 * time.Second}.Run(ctx, log, func(ctx context.Context) error {
-		held, err := e.Site.Store.TakeDuty(ctx, name, l.id)
-		if held {
+		taken, err := e.Site.Store.TakeDuty(ctx, name, l.id)
+		if err != nil {
+			return err
+		}
+		if taken {
 			log.Info("took duty", "duty", name)
 			duty(ctx)
 		}
-		return err
+		return nil
 	})
 }

@@ -2,7 +2,6 @@ package executor
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -43,7 +42,9 @@ type scriptedMachine struct {
 
 func (s *scripted) Open(m *v1.Machine, lent providers.Site) (providers.Capabilities, error) {
 	can, err := fake.New(fake.Config{}).Open(m, lent)
-	can.BeforeStep, can.Imaging, can.RemoteExec = nil, scriptedMachine{scripted: s}, scriptedMachine{can.RemoteExec, s}
+	can.BeforeStep = nil
+	can.Imaging = scriptedMachine{scripted: s}
+	can.RemoteExec = scriptedMachine{RemoteExec: can.RemoteExec, scripted: s}
 	return can, err
 }
 
@@ -98,14 +99,22 @@ func newRig(t *testing.T, provider *scripted) *rig {
 		done := make(chan struct{})
 		running.Go(func() {
 			defer close(done)
-			(&Executor{Metrics: NewMetrics(prometheus.NewRegistry()), Config: Config{Lease: 10 * time.Second, MaxRuns: 10, StepRetries: 1}, Site: r.site, Feed: r.feed, Log: log}).Run(ctx)
+			e := &Executor{
+				Config:  Config{Lease: 10 * time.Second, MaxRuns: 10, StepRetries: 1},
+				Site:    r.site,
+				Feed:    r.feed,
+				Log:     log,
+				Metrics: NewMetrics(prometheus.NewRegistry()),
+			}
+			e.Run(ctx)
 		})
 		return func() {
 			cancel()
 			<-done
 		}
 	}
-	_, err = r.RegisterMachines(ctx, []*v1.Machine{{MachineId: "m", Spec: &v1.MachineSpec{MacAddresses: []string{"52:54:00:00:00:01"}, Serial: "S1"}}})
+	spec := &v1.MachineSpec{MacAddresses: []string{"52:54:00:00:00:01"}, Serial: "S1"}
+	_, err = r.RegisterMachines(ctx, []*v1.Machine{{MachineId: "m", Spec: spec}})
 	r.ok(err)
 	return r
 }
@@ -151,9 +160,10 @@ func ofType(eventType string) func(store.Event) bool {
 // ended returns the only step of a run, once the run has ended.
 func (r *rig) ended(run *v1.Run) *v1.StepStatus {
 	r.Helper()
-	return r.await(func(event store.Event) bool {
+	last := r.await(func(event store.Event) bool {
 		return event.GetRunId() == run.GetRunId() && event.GetRun().GetFinishedAt() != nil
-	}).GetRun().GetSteps()[0]
+	})
+	return last.GetRun().GetSteps()[0]
 }
 
 func (r *rig) wantStep(step *v1.StepStatus, state v1.StepStatus_State, retries int32, mentions string) {
@@ -166,17 +176,20 @@ func (r *rig) wantStep(step *v1.StepStatus, state v1.StepStatus_State, retries i
 // log returns what a source wrote to a stream.
 func (r *rig) log(run *v1.Run, source, stream string) (data []byte) {
 	r.Helper()
-	for after, done := int64(0), false; !done; {
-		chunks, end, err := r.Logs(r.ctx, run.GetRunId(), after)
+	var after int64
+	for {
+		chunks, done, err := r.Logs(r.ctx, run.GetRunId(), after)
 		r.ok(err)
 		for _, chunk := range chunks {
 			if chunk.GetSource() == source && chunk.GetStream() == stream {
 				data = append(data, chunk.GetData()...)
 			}
 		}
-		after, done = after+int64(len(chunks)), end
+		if done {
+			return data
+		}
+		after += int64(len(chunks))
 	}
-	return data
 }
 
 func TestOutputSurvivesATakeoverByteForByte(t *testing.T) {
@@ -196,14 +209,20 @@ func TestOutputSurvivesATakeoverByteForByte(t *testing.T) {
 		}
 		close(halfway)
 		<-ctx.Done()
-		return 0, cmp.Or(err, ctx.Err())
+		if err != nil {
+			return 0, err
+		}
+		return 0, ctx.Err()
 	}})
-	run, stop := r.start(sshStep), r.executor()
+	run := r.start(sshStep)
+	stop := r.executor()
 	<-halfway
 	stop()
 	r.executor()
 	r.wantStep(r.ended(run), v1.StepStatus_SUCCEEDED, 0, "")
-	if got := r.log(run, store.SourceCommand, "stdout"); !bytes.Equal(got, output) || string(r.log(run, store.SourceCommand, "stderr")) != "apart" {
+	got := r.log(run, store.SourceCommand, "stdout")
+	stderr := string(r.log(run, store.SourceCommand, "stderr"))
+	if !bytes.Equal(got, output) || stderr != "apart" {
 		t.Fatalf("kept %d bytes of %d, or other ones", len(got), len(output))
 	}
 }
@@ -219,7 +238,8 @@ func TestTheLogIsCappedWithAMarker(t *testing.T) {
 	run := r.start(sshStep)
 	r.wantStep(r.ended(run), v1.StepStatus_FAILED, 1, "status 3")
 	own := string(r.log(run, store.SourceMetalrun, "stderr"))
-	if kept := len(r.log(run, store.SourceCommand, "stdout")); kept != store.MaxLogBytes || strings.Count(own, "truncated") != 1 || !strings.Contains(own, "attempt 2 failed") {
+	kept := len(r.log(run, store.SourceCommand, "stdout"))
+	if kept != store.MaxLogBytes || strings.Count(own, "truncated") != 1 || !strings.Contains(own, "attempt 2 failed") {
 		t.Fatalf("kept %d bytes, and said %q", kept, own)
 	}
 }
@@ -238,19 +258,25 @@ func TestFailuresThatAreNotRetried(t *testing.T) {
 		t.Run(want, func(t *testing.T) {
 			r := newRig(t, provider)
 			r.executor()
-			r.wantStep(r.ended(r.start(sshStep)), v1.StepStatus_FAILED, 0, want)
+			run := r.start(sshStep)
+			r.wantStep(r.ended(run), v1.StepStatus_FAILED, 0, want)
 		})
 	}
 }
 
 func TestAStepCancelledWithNoExecutorIsStoppedBeforeTheNextRun(t *testing.T) {
-	started, stopping, release := make(chan string, 2), make(chan string), make(chan struct{})
+	started := make(chan string, 2)
+	stopping := make(chan string)
+	release := make(chan struct{})
 	r := newRig(t, &scripted{
 		run: func(ctx context.Context, job providers.Job, _ providers.Command) (int, error) {
 			err := job.Record(ctx, "pid", "42")
 			started <- job.ID()
 			<-ctx.Done()
-			return 0, cmp.Or(err, ctx.Err())
+			if err != nil {
+				return 0, err
+			}
+			return 0, ctx.Err()
 		},
 		stop: func(job providers.Job) error {
 			pid, _ := job.Recall("pid")
@@ -259,7 +285,8 @@ func TestAStepCancelledWithNoExecutorIsStoppedBeforeTheNextRun(t *testing.T) {
 			return errors.New("no route to host")
 		},
 	})
-	first, stop := r.start(sshStep), r.executor()
+	first := r.start(sshStep)
+	stop := r.executor()
 	id := <-started
 	stop()
 	_, err := r.CancelRun(r.ctx, first.GetRunId())
@@ -271,7 +298,8 @@ func TestAStepCancelledWithNoExecutorIsStoppedBeforeTheNextRun(t *testing.T) {
 		t.Fatalf("stopped %q, want %s with its checkpoint", got, id)
 	}
 	r.ok(r.StartLease(r.ctx, "other", time.Minute))
-	if claims, err := r.ClaimRuns(r.ctx, "other", 10); err != nil || len(claims) > 0 || len(started) > 0 {
+	claims, err := r.ClaimRuns(r.ctx, "other", 10)
+	if err != nil || len(claims) > 0 || len(started) > 0 {
 		t.Fatalf("the next run was free while the step was being stopped: %v, %v", claims, err)
 	}
 	close(release)
@@ -335,7 +363,8 @@ func TestADutyHasOneHolder(t *testing.T) {
 	r.ok(errors.Join(r.StartLease(r.ctx, "a", time.Hour), r.StartLease(r.ctx, "b", time.Hour)))
 	got := []bool{holds("a"), holds("b"), holds("a")}
 	r.ok(r.EndLease(r.ctx, "a"))
-	if got = append(got, holds("b")); !slices.Equal(got, []bool{true, false, true, true}) {
+	got = append(got, holds("b"))
+	if !slices.Equal(got, []bool{true, false, true, true}) {
 		t.Fatalf("got %v", got)
 	}
 }

@@ -1,7 +1,6 @@
 package executor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -48,9 +47,13 @@ type job struct {
 
 func newJob(w *worker, work *store.Work) *job {
 	index := lifecycle.NextStep(work.Run)
+	retries := work.Run.GetSteps()[index].GetRetryCount()
 	return &job{
-		worker: w, work: work, checkpoints: work.Checkpoints, logFull: work.LogFull,
-		id: fmt.Sprintf("%s-%d-%d", work.Run.GetRunId(), index, work.Run.GetSteps()[index].GetRetryCount()),
+		worker:      w,
+		work:        work,
+		id:          fmt.Sprintf("%s-%d-%d", work.Run.GetRunId(), index, retries),
+		checkpoints: work.Checkpoints,
+		logFull:     work.LogFull,
 	}
 }
 
@@ -79,11 +82,16 @@ func (j *job) Record(ctx context.Context, name, value string) error {
 	j.mu.Lock()
 	j.checkpoints[name] = strings.ToValidUTF8(strings.ReplaceAll(value, "\x00", ""), "")
 	j.mu.Unlock()
-	return cmp.Or(j.flush(), context.Cause(ctx))
+	if err := j.flush(); err != nil {
+		return err
+	}
+	return context.Cause(ctx)
 }
 
 func (j *job) OverwritingOS(context.Context) error {
-	return j.write(func(notes store.Notes) (*store.Work, error) { return j.Site.Store.LoseOS(j.lease.ctx, j.claim, notes) })
+	return j.write(func(notes store.Notes) (*store.Work, error) {
+		return j.Site.Store.LoseOS(j.lease.ctx, j.claim, notes)
+	})
 }
 
 func (j *job) KeepNode(_ context.Context, kept *v1.KeptNode) error {
@@ -117,10 +125,11 @@ func (o *output) Write(data []byte) (int, error) {
 	}
 	full := o.logBytes >= flushBytes
 	o.mu.Unlock()
-	if full {
-		return len(data), o.flush()
+	if !full {
+		return len(data), nil
 	}
-	return len(data), nil
+	err := o.flush()
+	return len(data), err
 }
 
 // gather is called with mu held.
@@ -129,9 +138,8 @@ func (j *job) gather(source, stream string, data []byte) {
 		return
 	}
 	for piece := range slices.Chunk(data, chunkBytes) {
-		if n := len(j.logs); n > 0 && source == store.SourceCommand && j.logs[n-1].GetSource() == source &&
-			j.logs[n-1].GetStream() == stream && len(j.logs[n-1].GetData())+len(piece) <= chunkBytes {
-			j.logs[n-1].Data = append(j.logs[n-1].Data, piece...)
+		if last := j.chunkWithRoom(source, stream, len(piece)); last != nil {
+			last.Data = append(last.Data, piece...)
 		} else {
 			j.logs = append(j.logs, &v1.LogChunk{Source: source, Stream: stream, Data: slices.Clone(piece)})
 		}
@@ -140,6 +148,18 @@ func (j *job) gather(source, stream string, data []byte) {
 	if j.timer == nil {
 		j.timer = time.AfterFunc(flushDelay, func() { _ = j.flush() }) // a failure interrupts the step
 	}
+}
+
+// chunkWithRoom returns the last chunk if more of a command's output can be added to it, and otherwise nil.
+func (j *job) chunkWithRoom(source, stream string, size int) *v1.LogChunk {
+	if source != store.SourceCommand || len(j.logs) == 0 {
+		return nil
+	}
+	last := j.logs[len(j.logs)-1]
+	if last.GetSource() != source || last.GetStream() != stream || len(last.GetData())+size > chunkBytes {
+		return nil
+	}
+	return last
 }
 
 func (j *job) flush() error {
@@ -152,14 +172,20 @@ func (j *job) flush() error {
 func (j *job) write(commit func(store.Notes) (*store.Work, error)) error {
 	j.writing.Lock()
 	defer j.writing.Unlock()
-	notes, open := j.take(false)
+	notes, open := j.takeNotes(false)
 	if !open {
 		return errors.New("the attempt is over")
 	}
 	work, err := commit(notes)
-	if err = cmp.Or(err, j.lease.check()); err != nil {
+	// Whatever came of the commit, a lease that has run out meanwhile is given up now.
+	leaseErr := j.lease.check()
+	if err != nil {
 		j.interrupt(err)
 		return err
+	}
+	if leaseErr != nil {
+		j.interrupt(leaseErr)
+		return leaseErr
 	}
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -171,17 +197,25 @@ func (j *job) write(commit func(store.Notes) (*store.Work, error)) error {
 func (j *job) close() store.Notes {
 	j.writing.Lock()
 	defer j.writing.Unlock()
-	notes, _ := j.take(true)
+	notes, _ := j.takeNotes(true)
 	return notes
 }
 
-func (j *job) take(closing bool) (notes store.Notes, wasOpen bool) {
+// takeNotes returns what has gathered, and starts afresh.
+func (j *job) takeNotes(closing bool) (notes store.Notes, wasOpen bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
 	if j.timer != nil {
 		j.timer.Stop()
 	}
-	notes, wasOpen = store.Notes{Logs: j.logs, Checkpoints: maps.Clone(j.checkpoints)}, !j.closed
-	j.logs, j.logBytes, j.timer, j.closed = nil, 0, nil, j.closed || closing
+	notes = store.Notes{Logs: j.logs, Checkpoints: maps.Clone(j.checkpoints)}
+	j.logs = nil
+	j.logBytes = 0
+	j.timer = nil
+
+	wasOpen = !j.closed
+	if closing {
+		j.closed = true
+	}
 	return notes, wasOpen
 }

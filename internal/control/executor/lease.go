@@ -47,14 +47,25 @@ func startLease(ctx context.Context, s *store.Store, ttl time.Duration) (*lease,
 	return l, nil
 }
 
-func (l *lease) extend(sent time.Time) { l.deadline.Store(new(sent.Add(l.ttl * 4 / 5))) }
+// extend moves the deadline on, after a renewal that was sent at that time.
+func (l *lease) extend(sent time.Time) {
+	deadline := sent.Add(l.ttl * 4 / 5)
+	l.deadline.Store(&deadline)
+}
 
 func (l *lease) left() time.Duration { return time.Until(*l.deadline.Load()) }
 
 func (l *lease) renew() {
 	expiry := time.AfterFunc(l.left(), func() { l.lose(errLeaseLost) })
 	defer expiry.Stop()
-	for pause := l.ttl / 5; loop.Pause(l.ctx, pause, nil) == nil && l.check() == nil; {
+	pause := l.ttl / 5
+	for {
+		if err := loop.Pause(l.ctx, pause, nil); err != nil {
+			return
+		}
+		if err := l.check(); err != nil {
+			return
+		}
 		sent := time.Now()
 		bounded, cancel := context.WithTimeout(l.ctx, l.ttl*2/5)
 		err := l.store.RenewLease(bounded, l.id, l.ttl)

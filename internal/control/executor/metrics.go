@@ -6,7 +6,6 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
-	"github.com/metalrun/metalrun/internal/control/store"
 )
 
 // Metrics is what an executor counts.
@@ -21,14 +20,34 @@ type Metrics struct {
 func NewMetrics(registry prometheus.Registerer) *Metrics {
 	with := promauto.With(prometheus.WrapRegistererWithPrefix("metalrun_", registry))
 	m := &Metrics{
-		working:    with.NewGauge(prometheus.GaugeOpts{Name: "executor_runs", Help: "Runs in progress on this executor."}),
-		leased:     with.NewGauge(prometheus.GaugeOpts{Name: "lease_held", Help: "1 while this executor holds a lease."}),
-		leasesLost: with.NewCounter(prometheus.CounterOpts{Name: "leases_lost_total", Help: "Leases that this executor could not renew in time."}),
-		takeovers:  with.NewCounter(prometheus.CounterOpts{Name: "leases_reaped_total", Help: "Dead executors whose runs this one has freed."}),
-		attempts:   with.NewCounterVec(prometheus.CounterOpts{Name: "step_attempts_total", Help: "Attempts at steps that have ended."}, []string{"kind", "result"}),
-		runs:       with.NewCounterVec(prometheus.CounterOpts{Name: "runs_ended_total", Help: "Runs that this executor has brought to an end."}, []string{"type", "phase"}),
+		working: with.NewGauge(prometheus.GaugeOpts{
+			Name: "executor_runs",
+			Help: "Runs in progress on this executor.",
+		}),
+		leased: with.NewGauge(prometheus.GaugeOpts{
+			Name: "lease_held",
+			Help: "1 while this executor holds a lease.",
+		}),
+		leasesLost: with.NewCounter(prometheus.CounterOpts{
+			Name: "leases_lost_total",
+			Help: "Leases that this executor could not renew in time.",
+		}),
+		takeovers: with.NewCounter(prometheus.CounterOpts{
+			Name: "leases_reaped_total",
+			Help: "Dead executors whose runs this one has freed.",
+		}),
+		attempts: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "step_attempts_total",
+			Help: "Attempts at steps that have ended.",
+		}, []string{"kind", "result"}),
+		runs: with.NewCounterVec(prometheus.CounterOpts{
+			Name: "runs_ended_total",
+			Help: "Runs that this executor has brought to an end.",
+		}, []string{"type", "phase"}),
 		attemptSeconds: with.NewHistogramVec(prometheus.HistogramOpts{
-			Name: "step_duration_seconds", Help: "Time of an attempt at a step.", Buckets: prometheus.ExponentialBuckets(0.01, 3, 13),
+			Name:    "step_duration_seconds",
+			Help:    "Time of an attempt at a step.",
+			Buckets: prometheus.ExponentialBuckets(0.01, 3, 13),
 		}, []string{"kind"}),
 	}
 	// A rate needs a zero to start from, or the first failure would not show.
@@ -39,9 +58,9 @@ func NewMetrics(registry prometheus.Registerer) *Metrics {
 	return m
 }
 
-// ended counts a run, if a write has ended it.
-func (m *Metrics) ended(work *store.Work, err error) {
-	if err == nil && !lifecycle.Active(work.Run) {
-		m.runs.WithLabelValues(work.Run.GetType(), work.Run.GetPhase().String()).Inc()
+// countIfEnded counts a run, if a write has ended it.
+func (m *Metrics) countIfEnded(run *v1.Run) {
+	if !lifecycle.Active(run) {
+		m.runs.WithLabelValues(run.GetType(), run.GetPhase().String()).Inc()
 	}
 }

@@ -1,7 +1,6 @@
 package executor
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -21,14 +20,23 @@ import (
 const installerSilence = 5 * time.Minute
 
 func (j *job) AwaitEdges(ctx context.Context) error {
+	waitingFor := "the boot edges"
+	giveUp := func(err error) error {
+		return fmt.Errorf("%w while waiting for %s", preferCause(ctx, err), waitingFor)
+	}
 	var position *v1.BootPosition
 	err := store.Persist(ctx, func() (err error) {
 		position, err = j.Site.Store.BootPosition(ctx)
 		return err
 	})
-	waitingFor, told := "the boot edges", false
-	for pause := 20 * time.Millisecond; err == nil; pause = min(2*pause, time.Second) {
-		switch live, behind, err := j.Site.Store.EdgesBehind(ctx, position.GetRevision()); {
+	if err != nil {
+		return giveUp(err)
+	}
+
+	told := false
+	for pause := 20 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+		live, behind, err := j.Site.Store.EdgesBehind(ctx, position.GetRevision())
+		switch {
 		case err != nil: // the next round asks again
 		case live == 0:
 			waitingFor = "a boot edge, and none is live; start bootedge, and check that it can reach the apiserver"
@@ -41,15 +49,26 @@ func (j *job) AwaitEdges(ctx context.Context) error {
 			j.Logf("waiting for %s", waitingFor)
 			told = true
 		}
-		err = loop.Pause(ctx, pause, nil)
+		if err := loop.Pause(ctx, pause, nil); err != nil {
+			return giveUp(err)
+		}
 	}
-	return fmt.Errorf("%w while waiting for %s", cmp.Or(context.Cause(ctx), err), waitingFor)
+}
+
+// preferCause returns why ctx has ended, if it has, since err then only follows from that.
+func preferCause(ctx context.Context, err error) error {
+	if cause := context.Cause(ctx); cause != nil {
+		return cause
+	}
+	return err
 }
 
 func (j *job) OfferInstaller(ctx context.Context, task *v1.Task) error {
 	machine := j.work.Machine
 	task = proto.CloneOf(task)
-	task.MachineId, task.MacAddresses, task.Serial = machine.GetMachineId(), machine.GetSpec().GetMacAddresses(), machine.GetSpec().GetSerial()
+	task.MachineId = machine.GetMachineId()
+	task.MacAddresses = machine.GetSpec().GetMacAddresses()
+	task.Serial = machine.GetSpec().GetSerial()
 	task.RootDisk = machine.GetSpec().GetRootDisk()
 	err := j.write(func(notes store.Notes) (*store.Work, error) {
 		return j.Site.Store.OfferInstaller(j.lease.ctx, j.claim, notes, j.id, task)
@@ -65,38 +84,48 @@ func (j *job) InstallerStarted(ctx context.Context) (bool, error) {
 	if errors.Is(err, store.ErrAttemptOver) {
 		return false, nil
 	}
-	return err == nil && attempt.Started, err
+	if err != nil {
+		return false, err
+	}
+	return attempt.Started, nil
 }
 
 func (j *job) InstallerFinished() bool { return j.installerFinished }
 
 func (j *job) AwaitInstaller(ctx context.Context, netbootTimeout time.Duration) (*v1.Outcome, error) {
-	id, began := j.work.Machine.GetMachineId(), time.Now()
-	attempt := &store.Attempt{}
+	id := j.work.Machine.GetMachineId()
+	began := time.Now()
+	started := false
 	var progress bootProgress
+	giveUp := func(err error) error {
+		if ctx.Err() != nil && !started {
+			return j.neverNetbooted(progress, context.Cause(ctx))
+		}
+		return fmt.Errorf("waiting for the installer on machine %s: %w", id, preferCause(ctx, err))
+	}
+
 	for {
-		latest, err := j.readAttempt(ctx)
-		if err == nil {
-			attempt = latest
-			if !attempt.Started {
-				j.followBoot(ctx, attempt, &progress)
-			}
-			switch waited := time.Since(began); {
-			case attempt.Outcome != nil:
-				j.installerFinished = true
-				return attempt.Outcome, outcomeError(id, attempt.Outcome)
-			case !attempt.Started && waited >= netbootTimeout:
-				return nil, j.neverNetbooted(progress, fmt.Errorf("gave up after %s", netbootTimeout))
-			case attempt.Started && min(waited, attempt.Silence) > installerSilence:
-				return nil, fmt.Errorf("the installer on machine %s has been silent for %s; check its console, its power and its link to the edge", id, installerSilence)
-			}
-			err = loop.Pause(ctx, min(netbootTimeout, 5*time.Second), j.news)
-		}
-		if err != nil && ctx.Err() != nil && !attempt.Started {
-			return nil, j.neverNetbooted(progress, context.Cause(ctx))
-		}
+		attempt, err := j.readAttempt(ctx)
 		if err != nil {
-			return nil, fmt.Errorf("waiting for the installer on machine %s: %w", id, cmp.Or(context.Cause(ctx), err))
+			return nil, giveUp(err)
+		}
+		started = attempt.Started
+		if !started {
+			j.followBoot(ctx, attempt, &progress)
+		}
+		waited := time.Since(began)
+		switch {
+		case attempt.Outcome != nil:
+			j.installerFinished = true
+			return attempt.Outcome, outcomeError(id, attempt.Outcome)
+		case !started && waited >= netbootTimeout:
+			return nil, j.neverNetbooted(progress, fmt.Errorf("gave up after %s", netbootTimeout))
+		case started && min(waited, attempt.Silence) > installerSilence:
+			return nil, fmt.Errorf("the installer on machine %s has been silent for %s; "+
+				"check its console, its power and its link to the edge", id, installerSilence)
+		}
+		if err := loop.Pause(ctx, min(netbootTimeout, 5*time.Second), j.news); err != nil {
+			return nil, giveUp(err)
 		}
 	}
 }
@@ -119,7 +148,9 @@ func (j *job) readAttempt(ctx context.Context) (attempt *store.Attempt, err erro
 	})
 	// Only a cancel ends an attempt behind its worker's back, and that news may be a moment away.
 	if errors.Is(err, store.ErrAttemptOver) {
-		err = cmp.Or(j.flush(), err)
+		if err := j.flush(); err != nil {
+			return nil, err
+		}
 	}
 	return attempt, err
 }

@@ -74,8 +74,17 @@ func TestTheInstallerIsOfferedOnceEveryLiveEdgeKnows(t *testing.T) {
 	if err := report(&v1.ReportRequest{Sequence: 1}); !errors.Is(err, store.ErrAttemptOver) {
 		t.Fatalf("a report before enrolment gave %v", err)
 	}
-	for _, c := range []struct{ token, key, want string }{{"guess", "k", ""}, {token, "k", id}, {token, "k", id}, {token, "other", ""}} {
-		if got, err := r.Enroll(r.ctx, c.token, []byte(c.key)); (err == nil) != (c.want != "") || (err == nil && got != c.want) {
+	enrolments := []struct{ token, key, want string }{
+		{token: "guess", key: "k"},
+		{token: token, key: "k", want: id},
+		{token: token, key: "k", want: id},
+		{token: token, key: "other"},
+	}
+	for _, c := range enrolments {
+		got, err := r.Enroll(r.ctx, c.token, []byte(c.key))
+		accepted := err == nil
+		wantAccepted := c.want != ""
+		if accepted != wantAccepted || (accepted && got != c.want) {
 			t.Fatalf("%+v gave %q, %v", c, got, err)
 		}
 	}
@@ -83,7 +92,8 @@ func TestTheInstallerIsOfferedOnceEveryLiveEdgeKnows(t *testing.T) {
 		t.Fatal("the spent token is still in the boot tables")
 	}
 	attempt, err := r.Attempt(r.ctx, id)
-	if r.ok(err); attempt.Task.GetSerial() != "S1" || len(attempt.Task.GetMacAddresses()) != 1 {
+	r.ok(err)
+	if attempt.Task.GetSerial() != "S1" || len(attempt.Task.GetMacAddresses()) != 1 {
 		t.Fatalf("the task does not identify the machine: %v", attempt.Task)
 	}
 
@@ -93,8 +103,13 @@ func TestTheInstallerIsOfferedOnceEveryLiveEdgeKnows(t *testing.T) {
 	r.ok(report(&v1.ReportRequest{Sequence: 2, Outcome: &v1.Outcome{SshHostKey: "ssh-ed25519 new"}}))
 	r.wantStep(r.ended(run), v1.StepStatus_SUCCEEDED, 0, "")
 	pinned, err := r.site.Pinned(r.ctx, "ssh:m")
-	if r.ok(err); pinned != "ssh-ed25519 new" || string(r.log(run, store.SourceInstaller, "stdout")) != "writing\n" || r.sync("quick").GetInstanceId() != id {
-		t.Fatalf("pinned %q, logged %q", pinned, r.log(run, store.SourceInstaller, "stdout"))
+	r.ok(err)
+	logged := string(r.log(run, store.SourceInstaller, "stdout"))
+	if pinned != "ssh-ed25519 new" || logged != "writing\n" {
+		t.Fatalf("pinned %q, logged %q", pinned, logged)
+	}
+	if got := r.sync("quick").GetInstanceId(); got != id {
+		t.Fatalf("the boot tables have the instance id %q, want %q", got, id)
 	}
 	if err := r.site.Trust(r.ctx, "ssh:m", "ssh-ed25519 other"); !errors.Is(err, providers.ErrPinChanged) {
 		t.Fatalf("another host key gave %v", err)
@@ -109,7 +124,8 @@ func TestACancelTakesAwayTheInstallersLeave(t *testing.T) {
 			r.executor()
 			run := r.start(repaveStep)
 			r.await(ofType("boot.installer_offered"))
-			token, id := r.sync("edge").GetInstallerToken(), <-offered
+			token := r.sync("edge").GetInstallerToken()
+			id := <-offered
 			if enrol {
 				_, err := r.Enroll(r.ctx, token, []byte("k"))
 				r.ok(err)
@@ -119,7 +135,8 @@ func TestACancelTakesAwayTheInstallersLeave(t *testing.T) {
 
 			_, enrolErr := r.Enroll(r.ctx, token, []byte("k"))
 			reportErr := r.Report(r.ctx, &v1.ReportRequest{AttemptId: id, Sequence: 1})
-			if enrolErr == nil || !errors.Is(reportErr, store.ErrAttemptOver) || r.sync("edge").GetInstallerToken() != "" {
+			tokenLeft := r.sync("edge").GetInstallerToken()
+			if enrolErr == nil || !errors.Is(reportErr, store.ErrAttemptOver) || tokenLeft != "" {
 				t.Fatalf("after the cancel, Enroll gave %v and Report %v", enrolErr, reportErr)
 			}
 		})
@@ -171,8 +188,10 @@ func TestWithNoLiveEdgeNothingIsPoweredOn(t *testing.T) {
 	r := newRig(t, installing(offered, time.Hour))
 	r.executor()
 	step := proto.CloneOf(repaveStep)
-	step.MaxRetries, step.TimeoutSeconds = proto.Int32(0), proto.Int32(2)
-	r.wantStep(r.ended(r.start(step)), v1.StepStatus_FAILED, 0, "none is live")
+	step.MaxRetries = proto.Int32(0)
+	step.TimeoutSeconds = proto.Int32(2)
+	run := r.start(step)
+	r.wantStep(r.ended(run), v1.StepStatus_FAILED, 0, "none is live")
 	if len(offered) > 0 {
 		t.Fatal("the step went on")
 	}

@@ -56,15 +56,18 @@ func (j *job) CheckEdges(ctx context.Context, installer bool, mode providers.Net
 	files := boot.FilesToInstall(j.work.Machine, mode == providers.MediaBoot)
 	var lacking []string
 	for _, edge := range live {
-		if slices.ContainsFunc(files, func(name string) bool { return !slices.Contains(edge.GetBootFiles(), name) }) {
+		lacks := func(name string) bool { return !slices.Contains(edge.GetBootFiles(), name) }
+		if slices.ContainsFunc(files, lacks) {
 			lacking = append(lacking, edge.GetEdgeId())
 		}
 	}
+	names := strings.Join(files, " and ")
 	if len(lacking) == len(live) {
-		return fmt.Errorf("no live boot edge has the installer's %s; copy the boot files into its files_dir", strings.Join(files, " and "))
+		return fmt.Errorf("no live boot edge has the installer's %s; copy the boot files into its files_dir", names)
 	}
 	if len(lacking) > 0 {
-		j.Logf("warning: the installer's %s must be on the edge that the machine asks, and not all are on %s", strings.Join(files, " and "), strings.Join(lacking, ", "))
+		j.Logf("warning: the installer's %s must be on the edge that the machine asks, and not all are on %s",
+			names, strings.Join(lacking, ", "))
 	}
 	return nil
 }
@@ -80,7 +83,9 @@ func (j *job) liveEdges(ctx context.Context) (live []*v1.Edge, err error) {
 				if edge.GetLive() {
 					live = append(live, edge)
 				}
-				justGone = justGone || time.Since(edge.GetLastSeen().AsTime()) < restart
+				if time.Since(edge.GetLastSeen().AsTime()) < restart {
+					justGone = true
+				}
 			})
 		})
 		return len(live) > 0 || !justGone, err

@@ -21,16 +21,36 @@ type bootStage struct {
 
 // bootStages is in the order of a boot.
 var bootStages = []bootStage{
-	{"dhcp", "DHCP: %s",
-		"it asked for DHCP (%s) and never fetched its boot script; check the iPXE loaders and TFTP, and that Secure Boot is off"},
-	{"loader", "loader: %s",
-		"it got its loader (%s) and never fetched its boot script; check that Secure Boot is off, and that it can reach the edge's HTTP port"},
-	{"bootscript", "boot script: %s",
-		"it fetched bootscript (%s), but the installer never called; check its console, and that it can reach the edge"},
-	{"media", "virtual media: %s",
-		"its BMC fetched the ISO (%s), but the installer never called; check its console, and that it can reach the edge"},
-	{"kernel", "kernel: %s",
-		"it fetched the kernel (%s), but the installer never called; check its console, which names a NIC that lacks a driver or firmware"},
+	{
+		resource: "dhcp",
+		news:     "DHCP: %s",
+		stall: "it asked for DHCP (%s) and never fetched its boot script; " +
+			"check the iPXE loaders and TFTP, and that Secure Boot is off",
+	},
+	{
+		resource: "loader",
+		news:     "loader: %s",
+		stall: "it got its loader (%s) and never fetched its boot script; " +
+			"check that Secure Boot is off, and that it can reach the edge's HTTP port",
+	},
+	{
+		resource: "bootscript",
+		news:     "boot script: %s",
+		stall: "it fetched bootscript (%s), but the installer never called; " +
+			"check its console, and that it can reach the edge",
+	},
+	{
+		resource: "media",
+		news:     "virtual media: %s",
+		stall: "its BMC fetched the ISO (%s), but the installer never called; " +
+			"check its console, and that it can reach the edge",
+	},
+	{
+		resource: "kernel",
+		news:     "kernel: %s",
+		stall: "it fetched the kernel (%s), but the installer never called; " +
+			"check its console, which names a NIC that lacks a driver or firmware",
+	},
 }
 
 // bootProgress is the furthest that a machine has got. Its zero value is nowhere.

@@ -51,35 +51,62 @@ type worker struct {
 
 // run returns when the run has ended or ctx has, and in that case leaves the run to be resumed.
 func (w *worker) run(ctx context.Context) {
-	var err error
-	for more := true; more && err == nil && ctx.Err() == nil; {
-		var work *store.Work
-		if work, err = w.Site.Store.StartStep(w.lease.ctx, w.claim); work != nil && !w.claimed.IsValid() {
-			w.joinTrace(work.Run)
-		}
-		switch {
-		case errors.Is(err, store.ErrCanceled):
-			w.interrupt(err)
-			more, err = false, w.stopCanceled(ctx, work)
-		case err == nil && w.lease.check() == nil:
-			if more, err = w.attempt(work); errors.Is(err, store.ErrCanceled) {
-				more, err = true, nil
-			}
-		}
-	}
+	err := w.runSteps(ctx)
 	if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrFenced) {
 		w.log.Error("giving the run back", "error", err)
 	}
 }
 
+func (w *worker) runSteps(ctx context.Context) error {
+	for ctx.Err() == nil {
+		// A cancelled run comes with its work as well as an error.
+		work, err := w.Site.Store.StartStep(w.lease.ctx, w.claim)
+		if work != nil && !w.claimed.IsValid() {
+			w.joinTrace(work.Run)
+		}
+		if errors.Is(err, store.ErrCanceled) {
+			w.interrupt(err)
+			return w.stopCanceled(ctx, work)
+		}
+		if err != nil {
+			return err
+		}
+		if w.lease.check() != nil {
+			continue // ctx ends with the lease
+		}
+
+		more, err := w.attempt(work)
+		if errors.Is(err, store.ErrCanceled) {
+			continue // StartStep then gives the step that is to be stopped
+		}
+		if err != nil {
+			return err
+		}
+		if !more {
+			return nil
+		}
+	}
+	return nil
+}
+
+// interrupted reports whether the lease is gone, the run is cancelled, or the executor is stopping.
+func (w *worker) interrupted() bool {
+	return w.lease.check() != nil || w.running.Err() != nil
+}
+
 // joinTrace makes this claim part of the trace that StartRun began. Its span ends at once, so that it is
 // there even if this executor is killed.
 func (w *worker) joinTrace(run *v1.Run) {
-	ctx, end := tracing.Start(tracing.Continue(context.Background(), run.GetTraceparent()), "claim", trace.WithAttributes(
-		attribute.String("metalrun.run", run.GetRunId()), attribute.String("metalrun.machine", run.GetMachineId()),
-		attribute.String("metalrun.executor", w.lease.id), attribute.Int64("metalrun.epoch", w.claim.Epoch)))
+	ctx := tracing.Continue(context.Background(), run.GetTraceparent())
+	ctx, end := tracing.Start(ctx, "claim", trace.WithAttributes(
+		attribute.String("metalrun.run", run.GetRunId()),
+		attribute.String("metalrun.machine", run.GetMachineId()),
+		attribute.String("metalrun.executor", w.lease.id),
+		attribute.Int64("metalrun.epoch", w.claim.Epoch),
+	))
 	end(new(error))
-	w.claimed, w.log = trace.SpanContextFromContext(ctx), w.log.With("machine", run.GetMachineId(), "trace", tracing.ID(ctx))
+	w.claimed = trace.SpanContextFromContext(ctx)
+	w.log = w.log.With("machine", run.GetMachineId(), "trace", tracing.ID(ctx))
 }
 
 // attempt makes one attempt at the running step and records how it went. It reports whether the run goes on.
@@ -92,47 +119,67 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 	}
 	w.retrying = false
 	began := time.Now()
+
 	step, err := w.step(work)
-	var result lifecycle.StepResult
-	if err == nil {
-		err = w.precheck(step, job)
+	if err != nil {
+		return w.retryOrFail(step, job, err, began)
 	}
-	if err == nil {
-		result, err = w.do(step, job)
+	if err := w.precheck(step, job); err != nil {
+		return w.retryOrFail(step, job, err, began)
 	}
-	if err == nil {
-		job.Logf("%s", result.Message)
-		work, err = w.Site.Store.FinishStep(w.lease.ctx, w.claim, job.close(), result)
-		w.Metrics.ended(work, err)
-		return err == nil && lifecycle.Active(work.Run), err
+	result, err := w.do(step, job)
+	if err != nil {
+		return w.retryOrFail(step, job, err, began)
 	}
-	if w.lease.check() != nil || w.running.Err() != nil {
+	return w.finishStep(job, result)
+}
+
+// finishStep records a step's success, and reports whether the run goes on.
+func (w *worker) finishStep(job *job, result lifecycle.StepResult) (bool, error) {
+	job.Logf("%s", result.Message)
+	notes := job.close()
+	work, err := w.Site.Store.FinishStep(w.lease.ctx, w.claim, notes, result)
+	if err != nil {
+		return false, err
+	}
+	w.Metrics.countIfEnded(work.Run)
+	return lifecycle.Active(work.Run), nil
+}
+
+// retryOrFail deals with an attempt that did not succeed, and reports whether the run goes on.
+func (w *worker) retryOrFail(step steps.Step, job *job, cause error, began time.Time) (bool, error) {
+	if w.interrupted() {
 		// Not the step's failure, so it costs no retry.
 		job.close()
 		return false, context.Cause(w.running)
 	}
 
-	retries := int(work.Run.GetSteps()[step.Index].GetRetryCount())
-	job.logLine("stderr", fmt.Sprintf("attempt %d failed: %v", retries+1, err))
-	w.log.Warn("attempt failed", "step", job.Step(), "attempt", retries+1, "error", err)
-	if providers.IsPermanent(err) || retries >= w.maxRetries(step) {
-		return false, w.fail(step, job, err, began.Add(w.timeout(step)))
+	retries := int(job.work.Run.GetSteps()[step.Index].GetRetryCount())
+	job.logLine("stderr", fmt.Sprintf("attempt %d failed: %v", retries+1, cause))
+	w.log.Warn("attempt failed", "step", job.Step(), "attempt", retries+1, "error", cause)
+	if providers.IsPermanent(cause) || retries >= w.maxRetries(step) {
+		stepDeadline := began.Add(w.timeout(step))
+		return false, w.fail(step, job, cause, stepDeadline)
 	}
+
 	kept := step.ForRetry(job)
 	notes := job.close()
 	notes.Checkpoints = kept
-	if _, err := w.Site.Store.RetryStep(w.lease.ctx, w.claim, notes, err.Error()); err != nil {
+	if _, err := w.Site.Store.RetryStep(w.lease.ctx, w.claim, notes, cause.Error()); err != nil {
 		return false, err
 	}
 	w.retrying = true
-	return true, loop.Pause(w.running, retryDelay(retries), nil)
+	if err := loop.Pause(w.running, retryDelay(retries), nil); err != nil {
+		return false, err
+	}
+	return true, nil
 }
 
 // fail ends the run, once its machine has its power back or the time for that is over.
 func (w *worker) fail(step steps.Step, job *job, cause error, stepDeadline time.Time) error {
 	until := time.Now().Add(max(time.Until(stepDeadline), restoreAfterFailure))
 	restored, err := w.restorePower(w.running, step, job, until)
-	if w.lease.check() != nil || w.running.Err() != nil {
+	if w.interrupted() {
 		job.close()
 		return context.Cause(w.running) // whoever goes on has the same duty
 	}
@@ -144,9 +191,13 @@ func (w *worker) fail(step steps.Step, job *job, cause error, stepDeadline time.
 	case restored:
 		message = fmt.Sprintf("%.2000s; the machine was off, and its power has been restored", message)
 	}
-	work, err := w.Site.Store.FailRun(w.lease.ctx, w.claim, job.close(), message)
-	w.Metrics.ended(work, err)
-	return err
+	notes := job.close()
+	work, err := w.Site.Store.FailRun(w.lease.ctx, w.claim, notes, message)
+	if err != nil {
+		return err
+	}
+	w.Metrics.countIfEnded(work.Run)
+	return nil
 }
 
 func (w *worker) restorePower(ctx context.Context, step steps.Step, job *job, until time.Time) (restored bool, err error) {
@@ -165,10 +216,14 @@ func (w *worker) timeout(step steps.Step) time.Duration {
 // do runs a step within its timeout, and after a failure stops what it left running. The timeout starts
 // afresh at a takeover, so that an outage of metalrun is not charged to the machine.
 func (w *worker) do(step steps.Step, job *job) (result lifecycle.StepResult, err error) {
-	running, endSpan := tracing.Start(trace.ContextWithSpanContext(w.running, w.claimed), "step "+step.Kind(),
-		trace.WithAttributes(attribute.String("metalrun.step", job.Step()), attribute.String("metalrun.attempt", job.ID())))
+	running := trace.ContextWithSpanContext(w.running, w.claimed)
+	running, endSpan := tracing.Start(running, "step "+step.Kind(), trace.WithAttributes(
+		attribute.String("metalrun.step", job.Step()),
+		attribute.String("metalrun.attempt", job.ID()),
+	))
 	defer endSpan(&err)
-	defer prometheus.NewTimer(w.Metrics.attemptSeconds.WithLabelValues(step.Kind())).ObserveDuration()
+	timer := prometheus.NewTimer(w.Metrics.attemptSeconds.WithLabelValues(step.Kind()))
+	defer timer.ObserveDuration()
 	defer func() {
 		outcome := "failed"
 		if err == nil {
@@ -188,7 +243,10 @@ func (w *worker) do(step steps.Step, job *job) (result lifecycle.StepResult, err
 		result, err = step.Do(ctx, job)
 		return err
 	})
-	if err == nil || w.lease.check() != nil || w.running.Err() != nil {
+	if err == nil {
+		return result, nil
+	}
+	if w.interrupted() {
 		return result, err
 	}
 	if ctx.Err() != nil && !errors.Is(err, timedOut) {
@@ -220,12 +278,15 @@ func (w *worker) windDown(ctx context.Context, work *store.Work) *v1.Condition {
 	trouble := func(reason, message string) *v1.Condition {
 		return &v1.Condition{Type: providers.NeedsIntervention, Status: true, Reason: reason, Message: message}
 	}
-	step, err := w.step(work)
-	if err == nil {
-		err = w.stop(ctx, step, job)
-	}
-	if err != nil {
+	stopFailed := func(err error) *v1.Condition {
 		return trouble("StopFailed", fmt.Sprintf("%s may still be running: %v", name, err))
+	}
+	step, err := w.step(work)
+	if err != nil {
+		return stopFailed(err)
+	}
+	if err := w.stop(ctx, step, job); err != nil {
+		return stopFailed(err)
 	}
 	if _, err := w.restorePower(ctx, step, job, time.Now().Add(restoreAfterCancel)); err != nil {
 		return trouble("PowerNotRestored", fmt.Sprintf("after %s, %v", name, err))
@@ -239,10 +300,18 @@ func (w *worker) stop(ctx context.Context, step steps.Step, job *job) error {
 	return contain(w.log, func() error { return step.Stop(ctx, job) })
 }
 
+// step returns the running step. Beside an error it still says which step that is.
 func (w *worker) step(work *store.Work) (steps.Step, error) {
-	step := steps.Step{Machine: work.Machine, Run: work.Run, Plan: work.Plan, Index: lifecycle.NextStep(work.Run), Waits: w.Config.Waits}
-	var err error
-	if step.Can, err = w.Site.Open(work.Machine); err != nil {
+	can, err := w.Site.Open(work.Machine)
+	step := steps.Step{
+		Machine: work.Machine,
+		Can:     can,
+		Run:     work.Run,
+		Plan:    work.Plan,
+		Index:   lifecycle.NextStep(work.Run),
+		Waits:   w.Config.Waits,
+	}
+	if err != nil {
 		return step, providers.Permanent(err)
 	}
 	return step, nil

@@ -29,7 +29,16 @@ func Clusters(ctx context.Context, s *providerhost.Site, feed *events.Feed, log 
 		return store.IDs(ctx, s.Store.Clusters, (*v1.Cluster).GetClusterId)
 	}
 	feed.Each(store.WithActor(ctx, "reconciler"), log, "cluster", list, func(ctx context.Context, id string) error {
-		return (&follower{site: s, feed: feed, id: id, due: loop.NewSignal()}).run(ctx)
+		f := &follower{
+			site:     s,
+			feed:     feed,
+			id:       id,
+			due:      loop.NewSignal(),
+			nodes:    map[string]kubeadm.NodeState{},
+			machines: map[string]string{},
+			stale:    map[string]bool{},
+		}
+		return f.run(ctx)
 	})
 }
 
@@ -53,10 +62,10 @@ func (f *follower) run(ctx context.Context) error {
 	cluster, err := kubeadm.Connect(ctx, f.site, f.id)
 	if errors.Is(err, providers.ErrNoKubeconfig) {
 		return loop.Pause(ctx, math.MaxInt64, nil)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	f.reachable, f.nodes, f.machines, f.stale = nil, map[string]kubeadm.NodeState{}, map[string]string{}, map[string]bool{}
 	_, stop := f.feed.Tap(func(event store.Event) { f.sawMachine(event.GetMachine()) })
 	defer stop()
 	if err := f.site.Store.EachMachine(ctx, "cluster="+strconv.Quote(f.id), f.sawMachine); err != nil {
@@ -68,35 +77,60 @@ func (f *follower) run(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	watching.Go(func() {
-		for pause := time.Duration(0); loop.Pause(ctx, pause, nil) == nil; pause = 2 * time.Second {
-			if err := cluster.WatchNodes(ctx, f.sawAll, f.sawNode); err != nil && ctx.Err() == nil {
-				f.setReachable(&v1.Condition{Type: providers.Reachable, Reason: cmp.Or(string(apierrors.ReasonForError(err)), "NoAnswer"), Message: err.Error()})
+		for {
+			err := cluster.WatchNodes(ctx, f.sawAll, f.sawNode)
+			if err != nil && ctx.Err() == nil {
+				reason := cmp.Or(string(apierrors.ReasonForError(err)), "NoAnswer")
+				f.setReachable(&v1.Condition{Type: providers.Reachable, Reason: reason, Message: err.Error()})
+			}
+			if err := loop.Pause(ctx, 2*time.Second, nil); err != nil {
+				return
 			}
 		}
 	})
+	return f.recordChanges(ctx)
+}
+
+// recordChanges stores what the watch has seen, until that fails or ctx ends.
+func (f *follower) recordChanges(ctx context.Context) error {
 	var recorded *v1.Condition
-	for err == nil {
-		f.mu.Lock()
-		reachable, stale := f.reachable, f.stale
-		f.stale = map[string]bool{}
-		f.mu.Unlock()
+	for {
+		reachable, stale := f.takeChanges()
+		// Each record is independent, and one that cannot be written must not hold back the others.
+		var firstErr error
 		if reachable != recorded {
-			recorded, err = reachable, f.site.Store.ObserveCluster(ctx, f.id, reachable)
+			firstErr = f.site.Store.ObserveCluster(ctx, f.id, reachable)
+			recorded = reachable
 		}
 		for id := range stale {
-			err = cmp.Or(err, f.site.Store.Observe(ctx, id, func(machine *v1.Machine, now time.Time) {
-				f.mu.Lock()
-				defer f.mu.Unlock()
-				for _, c := range f.conditions(machine) {
-					lifecycle.SetCondition(machine.GetStatus(), c, now)
-				}
-			}))
+			err := f.site.Store.Observe(ctx, id, f.setConditions)
+			if firstErr == nil {
+				firstErr = err
+			}
 		}
-		if err == nil {
-			err = loop.Pause(ctx, time.Hour, f.due)
+		if firstErr != nil {
+			return firstErr
+		}
+		if err := loop.Pause(ctx, time.Hour, f.due); err != nil {
+			return err
 		}
 	}
-	return err
+}
+
+func (f *follower) takeChanges() (reachable *v1.Condition, stale map[string]bool) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	stale = f.stale
+	f.stale = map[string]bool{}
+	return f.reachable, stale
+}
+
+func (f *follower) setConditions(machine *v1.Machine, now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, c := range f.conditions(machine) {
+		lifecycle.SetCondition(machine.GetStatus(), c, now)
+	}
 }
 
 // conditions says what a machine's conditions should be. During a run they are the steps' to set.
@@ -109,14 +143,20 @@ func (f *follower) conditions(machine *v1.Machine) (wanted []*v1.Condition) {
 		// What was last known stands.
 		for _, kind := range []string{providers.InCustomerCluster, providers.Drained} {
 			if c := lifecycle.Condition(status, kind); c != nil {
-				wanted = append(wanted, &v1.Condition{Type: kind, Status: c.GetStatus(), Reason: "ClusterUnreachable", Message: "as last seen; cluster " + f.id + " cannot be reached"})
+				wanted = append(wanted, &v1.Condition{
+					Type:    kind,
+					Status:  c.GetStatus(),
+					Reason:  "ClusterUnreachable",
+					Message: "as last seen; cluster " + f.id + " cannot be reached",
+				})
 			}
 		}
 		return wanted
 	}
 	node, found := f.nodes[kubeadm.NodeName(machine)]
 	overwritten := lifecycle.Condition(status, providers.Provisioned).GetReason() == lifecycle.ReasonDiskOverwritten
-	if overwritten || (status.GetClusterId() == "" && node.Created.Before(status.GetOs().GetInstalledAt().AsTime())) {
+	olderThanOS := node.Created.Before(status.GetOs().GetInstalledAt().AsTime())
+	if overwritten || (status.GetClusterId() == "" && olderThanOS) {
 		found = false // that node was the OS before this one
 	}
 	return lifecycle.Membership(found, node.Cordoned)
@@ -134,7 +174,8 @@ func (f *follower) sawMachine(machine *v1.Machine) {
 	defer f.mu.Unlock()
 	f.machines[kubeadm.NodeName(machine)] = machine.GetMachineId()
 	for _, c := range f.conditions(machine) {
-		if has := lifecycle.Condition(machine.GetStatus(), c.GetType()); has.GetStatus() != c.GetStatus() || has.GetReason() != c.GetReason() {
+		has := lifecycle.Condition(machine.GetStatus(), c.GetType())
+		if has.GetStatus() != c.GetStatus() || has.GetReason() != c.GetReason() {
 			f.stale[machine.GetMachineId()] = true
 			f.due.Raise()
 		}
@@ -161,7 +202,9 @@ func (f *follower) sawNode(name string, node kubeadm.NodeState, exists bool) {
 		f.stale[id] = true
 		f.due.Raise()
 	}
-	if f.nodes[name] = node; !exists {
+	if exists {
+		f.nodes[name] = node
+	} else {
 		delete(f.nodes, name)
 	}
 }

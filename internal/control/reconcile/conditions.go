@@ -37,14 +37,18 @@ func Conditions(ctx context.Context, s *providerhost.Site, interval time.Duratio
 	defer probes.Wait()
 	var underWay atomic.Int32
 
-	loop.Loop{Name: "conditions", Every: min(probeTick, interval), Timeout: 10 * time.Second}.Run(ctx, log, func(round context.Context) error {
-		due, err := s.Store.ClaimProbes(round, min(probeBatch, maxProbes-int(underWay.Load())), interval)
+	probing := loop.Loop{Name: "conditions", Every: min(probeTick, interval), Timeout: 10 * time.Second}
+	probing.Run(ctx, log, func(round context.Context) error {
+		room := min(probeBatch, maxProbes-int(underWay.Load()))
+		due, err := s.Store.ClaimProbes(round, room, interval)
 		for i, machine := range due {
 			underWay.Add(1)
 			probes.Go(func() {
 				defer underWay.Add(-1)
 				// They go out in bursts, so that their results can share a transaction.
-				if loop.Pause(ctx, probeTick*time.Duration(i-i%probeBurst)/probeBatch, nil) != nil {
+				firstOfBurst := i - i%probeBurst
+				delay := probeTick * time.Duration(firstOfBurst) / probeBatch
+				if err := loop.Pause(ctx, delay, nil); err != nil {
 					return
 				}
 				if err := probe(ctx, s, machine); err != nil && ctx.Err() == nil {
@@ -57,17 +61,20 @@ func Conditions(ctx context.Context, s *providerhost.Site, interval time.Duratio
 }
 
 func probe(ctx context.Context, s *providerhost.Site, machine *v1.Machine) error {
-	found := look(ctx, s, machine)
+	found := observe(ctx, s, machine)
 	before := machine.GetStatus()
 	record := func(status *v1.MachineStatus, now time.Time) bool {
 		changed := lifecycle.Observe(status, found.Conditions, now)
 		// A run records the power itself, and may have switched it since it was read.
 		if before.GetActiveRunId() == "" && status.GetLastRunId() == before.GetLastRunId() {
-			changed = lifecycle.ObservePower(status, found.Power) || changed
+			powerChanged := lifecycle.ObservePower(status, found.Power)
+			changed = changed || powerChanged
 		}
 		return changed
 	}
-	if !record(before, time.Now()) {
+	// It is tried on the copy first, so that a probe that finds nothing new writes nothing.
+	changed := record(before, time.Now())
+	if !changed {
 		return nil
 	}
 	return s.Store.Observe(ctx, machine.GetMachineId(), func(current *v1.Machine, now time.Time) {
@@ -77,7 +84,8 @@ func probe(ctx context.Context, s *providerhost.Site, machine *v1.Machine) error
 	})
 }
 
-func look(ctx context.Context, s *providerhost.Site, machine *v1.Machine) providers.Observation {
+// observe asks a machine's provider how the machine is.
+func observe(ctx context.Context, s *providerhost.Site, machine *v1.Machine) providers.Observation {
 	can, err := s.Open(machine)
 	if err != nil || can.Probe == nil {
 		return providers.Observation{} // it is told so when a run is started

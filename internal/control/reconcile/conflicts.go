@@ -11,5 +11,6 @@ import (
 
 // Conflicts mends the IdentityConflict marks that a write could not set or clear itself. It returns when ctx ends.
 func Conflicts(ctx context.Context, s *store.Store, log *slog.Logger) {
-	loop.Loop{Name: "identity conflicts", Every: 2 * time.Minute, Timeout: 2 * time.Minute}.Run(store.WithActor(ctx, "reconciler"), log, s.MarkConflicts)
+	ctx = store.WithActor(ctx, "reconciler")
+	loop.Loop{Name: "identity conflicts", Every: 2 * time.Minute, Timeout: 2 * time.Minute}.Run(ctx, log, s.MarkConflicts)
 }

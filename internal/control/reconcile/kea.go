@@ -26,32 +26,47 @@ func Kea(ctx context.Context, config kea.Config, s *store.Store, feed *events.Fe
 	defer stop()
 
 	var lastProblem string
-	loop.Loop{Name: "kea", Every: cmp.Or(config.Interval, 30*time.Second), Wake: changed}.Run(ctx, log, func(ctx context.Context) error {
+	syncing := loop.Loop{Name: "kea", Every: cmp.Or(config.Interval, 30*time.Second), Wake: changed}
+	syncing.Run(ctx, log, func(ctx context.Context) error {
 		// Each sync may reload Kea, so changes get a moment to gather.
 		if err := loop.Pause(ctx, 250*time.Millisecond, nil); err != nil {
 			return err
 		}
 		var entries []*v1.BootEntry
-		if err := s.EachBootEntry(ctx, func(entry *v1.BootEntry) error {
+		err := s.EachBootEntry(ctx, func(entry *v1.BootEntry) error {
 			entries = append(entries, entry)
 			return nil
-		}); err != nil {
+		})
+		if err != nil {
 			return err
 		}
-		result, err := config.Sync(ctx, entries)
-		if err == nil && (result.Added+result.Removed > 0 || result.ClassesChanged) {
-			err = s.Record(ctx, "kea.synced", fmt.Sprintf("added %d reservations and removed %d", result.Added, result.Removed))
-		}
+		skipped, err := syncKea(ctx, config, s, entries)
 
 		// A lasting problem is recorded once, and not each round.
-		problem := strings.Join(result.Skipped, "; ")
+		problem := strings.Join(skipped, "; ")
 		if err != nil {
 			problem = err.Error()
 		}
+		var recordErr error
 		if problem != lastProblem && problem != "" {
-			err = errors.Join(err, s.Record(ctx, "kea.failed", problem))
+			recordErr = s.Record(ctx, "kea.failed", problem)
 		}
 		lastProblem = problem
-		return err
+		return errors.Join(err, recordErr)
 	})
+}
+
+// syncKea syncs once, and records an event if that changed anything. It says which machines got no reservation.
+func syncKea(ctx context.Context, config kea.Config, s *store.Store, entries []*v1.BootEntry) (skipped []string, err error) {
+	result, err := config.Sync(ctx, entries)
+	if err != nil {
+		return nil, err
+	}
+	if result.Added+result.Removed > 0 || result.ClassesChanged {
+		message := fmt.Sprintf("added %d reservations and removed %d", result.Added, result.Removed)
+		if err := s.Record(ctx, "kea.synced", message); err != nil {
+			return nil, err
+		}
+	}
+	return result.Skipped, nil
 }

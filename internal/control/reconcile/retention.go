@@ -16,8 +16,11 @@ import (
 func Retention(ctx context.Context, s *store.Store, keep time.Duration, hasNATS bool, log *slog.Logger) {
 	every := min(cmp.Or(keep, time.Hour), 10*time.Minute)
 	loop.Loop{Name: "retention", Every: every}.Run(ctx, log, func(ctx context.Context) error {
-		if err := s.ForgetGone(ctx); err != nil || keep == 0 {
+		if err := s.ForgetGone(ctx); err != nil {
 			return err
+		}
+		if keep == 0 {
+			return nil
 		}
 		// A NATS that the site no longer has must not keep events for ever.
 		if !hasNATS {

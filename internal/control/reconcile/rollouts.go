@@ -28,7 +28,8 @@ func Rollouts(ctx context.Context, s *providerhost.Site, feed *events.Feed, log 
 	tenantsTurn := make(chan struct{}, 1)
 	running := map[string]context.CancelFunc{}
 
-	loop.Loop{Name: "rollouts", Every: 5 * time.Second, Wake: created, Timeout: time.Minute}.Run(ctx, log, func(round context.Context) error {
+	listing := loop.Loop{Name: "rollouts", Every: 5 * time.Second, Wake: created, Timeout: time.Minute}
+	listing.Run(ctx, log, func(round context.Context) error {
 		customers, err := s.Store.CustomersWithRollouts(round)
 		if err != nil {
 			return err
@@ -66,7 +67,8 @@ type lane struct {
 func (l lane) run(ctx context.Context, feed *events.Feed, log *slog.Logger) {
 	changed, stop := feed.Signal(l.concerns)
 	defer stop()
-	loop.Loop{Name: fmt.Sprintf("rollouts of customer %q", l.customer), Every: 5 * time.Second, Wake: changed}.Run(ctx, log, l.round)
+	name := fmt.Sprintf("rollouts of customer %q", l.customer)
+	loop.Loop{Name: name, Every: 5 * time.Second, Wake: changed}.Run(ctx, log, l.round)
 }
 
 func (l lane) concerns(event store.Event) bool {
@@ -91,7 +93,8 @@ func (l lane) round(ctx context.Context) error {
 			failures = append(failures, fmt.Errorf("%s: %w", id, err))
 		}
 		// It rests as long as it has worked, so that others get the database, and news gathers.
-		if owed += worked; owed > 10*time.Millisecond || i == len(ids)-1 {
+		owed += worked
+		if owed > 10*time.Millisecond || i == len(ids)-1 {
 			if err := loop.Pause(ctx, min(owed, time.Second), nil); err != nil {
 				return err
 			}

@@ -107,8 +107,8 @@ func greet(ctx context.Context, endpoint providers.BMCEndpoint, expected bool) (
 // covers reports whether an address is one that the scan was told to ask.
 func (s *scanner) covers(host, port string) bool { return s.covered[host] && port == s.port }
 
-// lookFor returns a function that asks the BMC at a machine's bmc_endpoint, inside the ranges or not.
-func (s *scanner) lookFor(ctx context.Context) lookFunc {
+// oldBMCAsker returns a function that asks the BMC at a machine's bmc_endpoint, inside the ranges or not.
+func (s *scanner) oldBMCAsker(ctx context.Context) askFunc {
 	return func(machine *v1.Machine) answer {
 		hosts := s.known.hostsOf(machine)
 		if len(hosts) == 0 {
@@ -121,11 +121,14 @@ func (s *scanner) lookFor(ctx context.Context) lookFunc {
 		if speaksRedfish(machine) {
 			return s.answerAt(ctx, host, portOf(machine))
 		}
-		if a := s.answerAt(ctx, host, s.port); a.err == nil && len(a.systems) > 0 {
+		a := s.answerAt(ctx, host, s.port)
+		if a.err == nil && len(a.systems) > 0 {
 			return a
 		}
 		endpoint := bmcOf(machine)
-		return s.once(endpoint.Scheme+" "+endpoint.HostPort, func() answer { return answer{unidentified: listens(ctx, endpoint)} })
+		return s.once(endpoint.Scheme+" "+endpoint.HostPort, func() answer {
+			return answer{unidentified: listens(ctx, endpoint)}
+		})
 	}
 }
 
@@ -143,7 +146,8 @@ func listens(ctx context.Context, endpoint providers.BMCEndpoint) bool {
 	if strings.HasPrefix(endpoint.Scheme, "ipmi") {
 		network = "udp"
 	}
-	conn, err := (&net.Dialer{Timeout: wait}).DialContext(ctx, network, endpoint.HostPort)
+	dialer := net.Dialer{Timeout: wait}
+	conn, err := dialer.DialContext(ctx, network, endpoint.HostPort)
 	if err != nil {
 		return false
 	}

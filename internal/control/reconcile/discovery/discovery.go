@@ -28,8 +28,11 @@ func Run(ctx context.Context, s *providerhost.Site, feed *events.Feed, log *slog
 	defer stop()
 	loop.Loop{Name: "discovery", Every: 10 * time.Second, Wake: started}.Run(ctx, log, func(ctx context.Context) error {
 		scan, err := s.Store.NextScan(ctx)
-		if scan == nil || err != nil {
+		if err != nil {
 			return err
+		}
+		if scan == nil {
+			return nil
 		}
 		ctx = store.WithActor(ctx, scan.GetScanId())
 		scanner, err := newScanner(ctx, s, scan)
@@ -72,15 +75,23 @@ func newScanner(ctx context.Context, s *providerhost.Site, scan *v1.Scan) (*scan
 	if err != nil {
 		return nil, err
 	}
-	scheme, port := "redfish", 443
+	scheme := "redfish"
+	defaultPort := 443
 	if req.GetPlainHttp() {
-		scheme, port = "redfish+http", 80
+		scheme = "redfish+http"
+		defaultPort = 80
 	}
 	perSecond := cmp.Or(int(req.GetRate()), 20)
 	made := &scanner{
-		site: s, req: req, created: scan.GetCreatedAt().AsTime(), known: known,
-		scheme: scheme, port: strconv.Itoa(cmp.Or(int(req.GetPort()), port)), covered: map[string]bool{},
-		batchSize: 4 * perSecond, pace: rate.NewLimiter(rate.Limit(perSecond), 1),
+		site:      s,
+		req:       req,
+		created:   scan.GetCreatedAt().AsTime(),
+		known:     known,
+		scheme:    scheme,
+		port:      strconv.Itoa(cmp.Or(int(req.GetPort()), defaultPort)),
+		covered:   map[string]bool{},
+		batchSize: 4 * perSecond,
+		pace:      rate.NewLimiter(rate.Limit(perSecond), 1),
 	}
 	for _, addr := range addresses {
 		made.hosts = append(made.hosts, addr.String())
@@ -126,11 +137,11 @@ func (s *scanner) runBatch(ctx context.Context, scan *v1.Scan) (store.ScanProgre
 		return progress, err
 	}
 
-	look := s.lookFor(ctx)
+	askOldBMC := s.oldBMCAsker(ctx)
 	for _, a := range answers {
 		due := now
 		if firstPass {
-			due = s.known.turnOf(a, look)
+			due = s.known.turnOf(a, askOldBMC)
 		}
 		switch due {
 		case afterAllAnswers:
@@ -138,7 +149,7 @@ func (s *scanner) runBatch(ctx context.Context, scan *v1.Scan) (store.ScanProgre
 		case afterAllMoves:
 			progress.Deferred = append(progress.Deferred, a.host)
 		case now:
-			findings, err := s.known.settle(ctx, a, look)
+			findings, err := s.known.settle(ctx, a, askOldBMC)
 			if err != nil {
 				return progress, err
 			}
@@ -153,7 +164,7 @@ func (s *scanner) askAll(ctx context.Context, hosts []string) ([]answer, error) 
 	answers := make([]answer, len(hosts))
 	var asking sync.WaitGroup
 	for i, host := range hosts {
-		if s.pace.Wait(ctx) != nil {
+		if err := s.pace.Wait(ctx); err != nil {
 			break
 		}
 		asking.Go(func() { answers[i] = s.answerAt(ctx, host, s.port) })
@@ -164,7 +175,7 @@ func (s *scanner) askAll(ctx context.Context, hosts []string) ([]answer, error) 
 	}
 	// This asks the old BMCs of machines that seem to have moved, all at once, since each may be slow to fail.
 	for _, a := range answers {
-		asking.Go(func() { s.known.turnOf(a, s.lookFor(ctx)) })
+		asking.Go(func() { s.known.turnOf(a, s.oldBMCAsker(ctx)) })
 	}
 	asking.Wait()
 	return answers, context.Cause(ctx)

@@ -56,7 +56,8 @@ func endpointFor(machine *v1.Machine, a answer, found redfish.Identity, moved bo
 	if written == "" {
 		return a.endpoint(found.Path)
 	}
-	old, s := bmcOf(machine), spellingOf(written)
+	old := bmcOf(machine)
+	s := spellingOf(written)
 	if !speaksRedfish(machine) {
 		if moved {
 			s.address = movedAddress(s.address, portOf(machine), a.host, portOf(machine))

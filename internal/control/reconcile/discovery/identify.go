@@ -37,7 +37,8 @@ func hasSerial(found redfish.Identity, serial string) bool {
 }
 
 func (inv *inventory) compare(machine *v1.Machine, found redfish.Identity) likeness {
-	scanned, known := lastScanned(machine), macsOf(machine)
+	scanned := lastScanned(machine)
+	known := macsOf(machine)
 	var l likeness
 	telling := 0
 	for _, addr := range found.MACs {
@@ -179,20 +180,20 @@ type verdict struct {
 	reason string
 }
 
-// lookFunc asks the BMC at a machine's bmc_endpoint.
-type lookFunc func(*v1.Machine) answer
+// askFunc asks the BMC at a machine's bmc_endpoint.
+type askFunc func(*v1.Machine) answer
 
 // turnOf is when all the systems of an answer can be settled.
-func (inv *inventory) turnOf(a answer, look lookFunc) turn {
+func (inv *inventory) turnOf(a answer, askOldBMC askFunc) turn {
 	latest := now
 	for _, found := range a.systems {
-		latest = max(latest, inv.identify(a, found, look).turn)
+		latest = max(latest, inv.identify(a, found, askOldBMC).turn)
 	}
 	return latest
 }
 
 // identify says which machine a system is. It changes nothing.
-func (inv *inventory) identify(a answer, found redfish.Identity, look lookFunc) verdict {
+func (inv *inventory) identify(a answer, found redfish.Identity, askOldBMC askFunc) verdict {
 	if found.Serial == "" && found.UUID == "" && len(found.MACs) == 0 && len(inv.candidates(a, found)) == 0 {
 		return verdict{action: refuse, reason: "it reports no serial number, no UUID and no MAC; register it by hand"}
 	}
@@ -203,7 +204,7 @@ func (inv *inventory) identify(a answer, found redfish.Identity, look lookFunc) 
 		if c.here {
 			return verdict{action: keep, machine: c.machine}
 		}
-		if v, concerns := inv.considerMove(c, found, look); concerns {
+		if v, concerns := inv.considerMove(c, found, askOldBMC); concerns {
 			return v
 		}
 	}
@@ -231,11 +232,11 @@ func (inv *inventory) takePlace(act action, machine *v1.Machine) verdict {
 }
 
 // considerMove weighs a machine that is registered elsewhere. It returns false if the system is not that machine.
-func (inv *inventory) considerMove(c candidate, found redfish.Identity, look lookFunc) (verdict, bool) {
+func (inv *inventory) considerMove(c candidate, found redfish.Identity, askOldBMC askFunc) (verdict, bool) {
 	if (c.otherMACs || c.contradicted) && !c.unique() {
 		return verdict{}, false
 	}
-	old := look(c.machine)
+	old := askOldBMC(c.machine)
 	for _, there := range old.systems {
 		l := inv.compare(c.machine, there)
 		if !mayLeadTo(c.machine, there) || !l.possible() || slices.Compare(l.weight(false), c.weight(false)) < 0 {

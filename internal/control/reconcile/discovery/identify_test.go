@@ -128,7 +128,8 @@ func TestIdentify(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inv, a := newInventory(), answering(c.found)
+			inv := newInventory()
+			a := answering(c.found)
 			for _, machine := range c.machines {
 				inv.add(machine)
 			}
@@ -143,7 +144,8 @@ func TestIdentify(t *testing.T) {
 }
 
 func TestAMachineThatMayBeElsewhereIsNotReplaced(t *testing.T) {
-	inv, found := newInventory(), system("T", "", "b")
+	inv := newInventory()
+	found := system("T", "", "b")
 	inv.add(byScan("m", "192.0.2.1", "S", "", "a"))
 	inv.sighted["m"] = "redfish://192.0.2.9:443"
 	if got := inv.identify(answering(found), found, nil); got.action != refuse || !strings.Contains(got.reason, "192.0.2.9") {

@@ -35,8 +35,12 @@ type inventory struct {
 
 func newInventory() *inventory {
 	return &inventory{
-		ids: map[string]bool{}, ips: map[string]bool{}, byKey: map[string][]*v1.Machine{}, byHost: map[string][]*v1.Machine{},
-		seen: map[string]map[string]bool{}, sighted: map[string]string{},
+		ids:     map[string]bool{},
+		ips:     map[string]bool{},
+		byKey:   map[string][]*v1.Machine{},
+		byHost:  map[string][]*v1.Machine{},
+		seen:    map[string]map[string]bool{},
+		sighted: map[string]string{},
 	}
 }
 
@@ -208,7 +212,8 @@ func macsOf(machine *v1.Machine) []string {
 
 // lastScanned is nil for a machine that has since been given another serial number by hand.
 func lastScanned(machine *v1.Machine) *v1.ScannedSystem {
-	scanned, serial := machine.GetStatus().GetScanned(), serialOf(machine)
+	scanned := machine.GetStatus().GetScanned()
+	serial := serialOf(machine)
 	if differ(serial, scanned.GetSerial()) && !agree(serial, scanned.GetSku()) {
 		return nil
 	}

@@ -157,9 +157,11 @@ func (s *scanner) loginsFor(ctx context.Context, a answer, bmc string) ([]login,
 	}
 
 	var ids []string
-	own, proven := map[string]bool{}, map[string]bool{}
+	own := map[string]bool{}
+	proven := map[string]bool{}
 	for _, machine := range s.known.behind(a.host, a.port) {
-		id, status := machine.GetSpec().GetBmcCredentialRef(), machine.GetStatus()
+		id := machine.GetSpec().GetBmcCredentialRef()
+		status := machine.GetStatus()
 		ids = append(ids, id)
 		if speaksRedfish(machine) && (status.GetScanned() != nil || lifecycle.Holds(status, providers.BMCReachable)) {
 			proven[id] = true

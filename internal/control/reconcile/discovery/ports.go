@@ -122,7 +122,10 @@ func movePorts(network *v1.Network, successors map[string]string) {
 	}
 	successorOf := func(text string) string {
 		addr, err := mac.Parse(text)
-		if successor, ok := successors[addr.String()]; ok && err == nil {
+		if err != nil {
+			return text
+		}
+		if successor, ok := successors[addr.String()]; ok {
 			return successor
 		}
 		return text

@@ -21,29 +21,28 @@ import (
 )
 
 // settle acts on an answer. Only a failure of the database is an error.
-func (inv *inventory) settle(ctx context.Context, a answer, look lookFunc) ([]*v1.Finding, error) {
+func (inv *inventory) settle(ctx context.Context, a answer, askOldBMC askFunc) ([]*v1.Finding, error) {
 	if a.err != nil {
 		return inv.failures(a), nil
 	}
 	// Systems may have changed places behind one BMC.
 	systems := slices.Clone(a.systems)
 	slices.SortStableFunc(systems, func(x, y redfish.Identity) int {
-		return cmp.Compare(inv.identify(a, x, look).turn, inv.identify(a, y, look).turn)
+		return cmp.Compare(inv.identify(a, x, askOldBMC).turn, inv.identify(a, y, askOldBMC).turn)
 	})
 	var findings []*v1.Finding
 	for _, found := range systems {
-		v := inv.identify(a, found, look)
+		v := inv.identify(a, found, askOldBMC)
 		finding := &v1.Finding{BmcEndpoint: a.endpoint(found.Path)}
-		err := inv.carryOut(ctx, a, found, v, finding)
-		if err != nil && fault.KindOf(err) == 0 {
-			return nil, err
-		}
-		if err != nil {
+		if err := inv.carryOut(ctx, a, found, v, finding); err != nil {
+			if fault.KindOf(err) == 0 {
+				return nil, err
+			}
 			finding.Outcome = v1.Finding_FAILED
 			finding.Message = err.Error()
-		}
-		if err != nil && v.machine != nil && (v.action == move || v.action == refuse) {
-			inv.sighted[v.machine.GetMachineId()] = finding.GetBmcEndpoint()
+			if v.machine != nil && (v.action == move || v.action == refuse) {
+				inv.sighted[v.machine.GetMachineId()] = finding.GetBmcEndpoint()
+			}
 		}
 		findings = append(findings, finding)
 	}
@@ -116,7 +115,9 @@ func (inv *inventory) respecify(a answer, found redfish.Identity, v verdict) (*v
 }
 
 func (inv *inventory) update(ctx context.Context, a answer, found redfish.Identity, v verdict, finding *v1.Finding) error {
-	machine, old, scanned := v.machine, v.machine.GetSpec(), scannedSystem(found)
+	machine := v.machine
+	old := machine.GetSpec()
+	scanned := scannedSystem(found)
 	spec, notes := inv.respecify(a, found, v)
 	finding.MachineId = machine.GetMachineId()
 	finding.Outcome = v1.Finding_UNCHANGED
@@ -166,8 +167,11 @@ func (inv *inventory) freeID(found redfish.Identity) string {
 
 func (inv *inventory) register(ctx context.Context, a answer, found redfish.Identity, finding *v1.Finding) error {
 	spec := &v1.MachineSpec{
-		BmcEndpoint: finding.GetBmcEndpoint(), BmcCredentialRef: a.credentialID, Provider: cmp.Or(inv.req.GetProvider(), "datacenter"),
-		Serial: lifecycle.Printable(found.Serial), MacAddresses: inv.ownMACs(found),
+		BmcEndpoint:      finding.GetBmcEndpoint(),
+		BmcCredentialRef: a.credentialID,
+		Provider:         cmp.Or(inv.req.GetProvider(), "datacenter"),
+		Serial:           lifecycle.Printable(found.Serial),
+		MacAddresses:     inv.ownMACs(found),
 	}
 	machine := &v1.Machine{MachineId: inv.freeID(found), Labels: map[string]string{}, Spec: spec}
 	maps.Copy(machine.Labels, inv.req.GetLabels())

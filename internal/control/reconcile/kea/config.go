@@ -2,7 +2,6 @@ package kea
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"net/netip"
 	"slices"
@@ -63,31 +62,40 @@ type option struct {
 	AlwaysSend bool   `json:"always-send"`
 }
 
-func parseConfig(root object) (c *serverConfig, err error) {
-	read := func(from object, key string, into any) {
-		if from[key] != nil {
-			err = cmp.Or(err, json.Unmarshal(from[key], into))
-		}
+// memberReader decodes members of JSON objects, and does nothing more after its first error.
+type memberReader struct{ err error }
+
+func (r *memberReader) read(from object, key string, into any) {
+	if r.err != nil || from[key] == nil {
+		return
 	}
-	c = &serverConfig{root: root, global: &subnet{object: root}}
-	read(root, "subnet4", &c.top)
-	read(root, "shared-networks", &c.sharedNetworks)
-	read(root, "client-classes", &c.classes)
-	read(root, "reservations", &c.global.raw)
-	read(root, "reservations", &c.global.reservations)
+	r.err = json.Unmarshal(from[key], into)
+}
+
+func parseConfig(root object) (*serverConfig, error) {
+	var r memberReader
+	c := &serverConfig{root: root, global: &subnet{object: root}}
+	r.read(root, "subnet4", &c.top)
+	r.read(root, "shared-networks", &c.sharedNetworks)
+	r.read(root, "client-classes", &c.classes)
+	r.read(root, "reservations", &c.global.raw)
+	r.read(root, "reservations", &c.global.reservations)
 	c.shared = make([][]object, len(c.sharedNetworks))
 	for i, network := range c.sharedNetworks {
-		read(network, "subnet4", &c.shared[i])
+		r.read(network, "subnet4", &c.shared[i])
 	}
 	for i, fields := range slices.Concat(c.top, slices.Concat(c.shared...)) {
 		s := &subnet{object: fields, inSharedNetwork: i >= len(c.top)}
-		read(fields, "id", &s.id)
-		read(fields, "subnet", &s.prefix)
-		read(fields, "reservations", &s.raw)
-		read(fields, "reservations", &s.reservations)
+		r.read(fields, "id", &s.id)
+		r.read(fields, "subnet", &s.prefix)
+		r.read(fields, "reservations", &s.raw)
+		r.read(fields, "reservations", &s.reservations)
 		c.subnets = append(c.subnets, s)
 	}
-	return c, err
+	if r.err != nil {
+		return nil, r.err
+	}
+	return c, nil
 }
 
 func (c *serverConfig) encode() object {
@@ -103,7 +111,9 @@ func (c *serverConfig) encode() object {
 		c.root["shared-networks"] = encode(c.sharedNetworks)
 	}
 	// Kea's grammar has no empty list of classes.
-	if c.root["client-classes"] = encode(c.classes); len(c.classes) == 0 {
+	if len(c.classes) > 0 {
+		c.root["client-classes"] = encode(c.classes)
+	} else {
 		delete(c.root, "client-classes")
 	}
 	return c.root
@@ -119,8 +129,7 @@ func (c *serverConfig) setClasses(want []class, early bool) bool {
 	var have []class
 	var theirs, ours []json.RawMessage
 	for _, raw := range c.classes {
-		var parsed class
-		if json.Unmarshal(raw, &parsed) == nil && (parsed.Name == ourClass || strings.HasPrefix(parsed.Name, ourClass+"/")) {
+		if parsed, isOurs := parseOurClass(raw); isOurs {
 			have = append(have, parsed)
 		} else {
 			theirs = append(theirs, raw)
@@ -142,4 +151,13 @@ func (c *serverConfig) setClasses(want []class, early bool) bool {
 	}
 	c.classes = slices.Concat(ours, theirs)
 	return switched || !bytes.Equal(encode(have), encode(want))
+}
+
+// parseOurClass returns false for a class of the operator's.
+func parseOurClass(raw json.RawMessage) (class, bool) {
+	var parsed class
+	if err := json.Unmarshal(raw, &parsed); err != nil {
+		return class{}, false
+	}
+	return parsed, parsed.Name == ourClass || strings.HasPrefix(parsed.Name, ourClass+"/")
 }

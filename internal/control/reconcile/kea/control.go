@@ -52,19 +52,23 @@ func (c Config) call(ctx context.Context, command string, arguments, into any) e
 		Text      string
 		Arguments json.RawMessage
 	}
-	if body = bytes.TrimSpace(body); !bytes.HasPrefix(body, []byte("[")) {
+	body = bytes.TrimSpace(body)
+	if !bytes.HasPrefix(body, []byte("[")) {
 		body = slices.Concat([]byte("["), body, []byte("]"))
 	}
-	const nothingFound = 3
-	switch {
-	case json.Unmarshal(body, &replies) != nil || len(replies) != 1:
+	err = json.Unmarshal(body, &replies)
+	if err != nil || len(replies) != 1 {
 		return fmt.Errorf("%s answered %s with %s, and not as Kea does; check kea.url", c.URL, command, resp.Status)
-	case replies[0].Result != 0 && replies[0].Result != nothingFound:
-		return fmt.Errorf("%s was %w: %s", command, errRefused, replies[0].Text)
-	case into != nil:
-		return json.Unmarshal(replies[0].Arguments, into)
 	}
-	return nil
+	reply := replies[0]
+	const nothingFound = 3
+	if reply.Result != 0 && reply.Result != nothingFound {
+		return fmt.Errorf("%s was %w: %s", command, errRefused, reply.Text)
+	}
+	if into == nil {
+		return nil
+	}
+	return json.Unmarshal(reply.Arguments, into)
 }
 
 // object is a JSON object whose members stay as they came.

@@ -109,10 +109,11 @@ func (c Config) Sync(ctx context.Context, entries []*v1.BootEntry) (Result, erro
 	if err != nil {
 		return result, err
 	}
-	if c.Persist {
-		return result, c.call(ctx, "config-write", nil, nil)
+	if !c.Persist {
+		return result, nil
 	}
-	return result, nil
+	err = c.call(ctx, "config-write", nil, nil)
+	return result, err
 }
 
 // difference is what Kea lacks, and Result what making up for it will have done.
@@ -175,7 +176,8 @@ func (c Config) applyByHook(ctx context.Context, todo difference, entries []*v1.
 	if rest.isEmpty() {
 		return result, nil
 	}
-	return result, c.applyWhole(ctx, rest)
+	err = c.applyWhole(ctx, rest)
+	return result, err
 }
 
 // applyOneByOne uses host_cmds on Kea's memory, where config-get sees the result. It counts what it has done.

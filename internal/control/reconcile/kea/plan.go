@@ -26,16 +26,23 @@ func (c Config) classes() []class {
 	}
 	// Kea evaluates all classes again once a reservation has given one. A test that named KNOWN would come
 	// in a later pass, and lose to the operator's own classes.
-	const ours, isIPXE = "member('" + ourClass + "') and ", "option[77].hex == 'iPXE'"
-	classes := []class{{Name: ourClass}, {Name: ourClass + "/ipxe", Test: ours + isIPXE, BootFileName: boot.ScriptURL(c.EdgeAddr, "${netX/mac}")}}
+	const (
+		ours   = "member('" + ourClass + "') and "
+		isIPXE = "option[77].hex == 'iPXE'"
+	)
+	classes := []class{
+		{Name: ourClass},
+		{Name: ourClass + "/ipxe", Test: ours + isIPXE, BootFileName: boot.ScriptURL(c.EdgeAddr, "${netX/mac}")},
+	}
 	for _, firmware := range boot.Firmwares {
 		var arches []string
 		for _, arch := range firmware.Arches {
 			arches = append(arches, fmt.Sprintf("substring(option[93].hex,0,2) == 0x%04x", arch))
 		}
 		one := class{
-			Name: ourClass + "/" + firmware.Name, BootFileName: firmware.BootFile(c.EdgeAddr),
-			Test: ours + "not (" + isIPXE + ") and (" + strings.Join(arches, " or ") + ")",
+			Name:         ourClass + "/" + firmware.Name,
+			BootFileName: firmware.BootFile(c.EdgeAddr),
+			Test:         ours + "not (" + isIPXE + ") and (" + strings.Join(arches, " or ") + ")",
 		}
 		if firmware.HTTP {
 			one.OptionData = []option{{Name: "vendor-class-identifier", Data: "HTTPClient", AlwaysSend: true}}
@@ -47,13 +54,19 @@ func (c Config) classes() []class {
 
 // bootFile fills in the template, whose variables are written {{name}} or __name__.
 func (c Config) bootFile(entry *v1.BootEntry, mac string) string {
+	variables := map[string]string{
+		"machine_id":   entry.GetMachineId(),
+		"component_id": entry.GetMachineId(),
+		"mac":          mac,
+		"ip":           entry.GetIp(),
+		"hostname":     entry.GetHostname(),
+	}
 	var pairs []string
-	for name, value := range map[string]string{
-		"machine_id": entry.GetMachineId(), "component_id": entry.GetMachineId(), "mac": mac, "ip": entry.GetIp(), "hostname": entry.GetHostname(),
-	} {
+	for name, value := range variables {
 		pairs = append(pairs, "{{"+name+"}}", value, "__"+name+"__", value)
 	}
-	return strings.NewReplacer(pairs...).Replace(cmp.Or(c.BootFileName, boot.ScriptURL(c.EdgeAddr, "{{mac}}")))
+	template := cmp.Or(c.BootFileName, boot.ScriptURL(c.EdgeAddr, "{{mac}}"))
+	return strings.NewReplacer(pairs...).Replace(template)
 }
 
 // needsGlobalClass reports whether a subnet's machines must get our class from a global reservation. In a
@@ -69,20 +82,8 @@ type change struct {
 // plan compares our reservations with the entries. Where the operator has reserved a MAC or an address,
 // theirs stands.
 func (c Config) plan(config *serverConfig, entries []*v1.BootEntry) (changes []change, skipped []string) {
-	taken := map[string]string{}
-	note := func(reservations []reservation) {
-		for _, r := range reservations {
-			if r.UserContext.MachineID == "" {
-				taken[r.HWAddress], taken[r.IPAddress] = "the operator", "the operator"
-			}
-		}
-	}
-	note(config.global.reservations)
-	for _, s := range config.subnets {
-		note(s.reservations)
-	}
-	delete(taken, "")
-
+	all := append([]*subnet{config.global}, config.subnets...)
+	taken := takenByOperator(all)
 	wanted := map[*subnet]map[string]reservation{config.global: {}}
 	for _, entry := range entries {
 		if len(entry.GetMacAddresses()) == 0 {
@@ -105,31 +106,59 @@ func (c Config) plan(config *serverConfig, entries []*v1.BootEntry) (changes []c
 		}
 	}
 
-	for _, s := range append([]*subnet{config.global}, config.subnets...) {
-		one := change{subnet: s}
-		for _, have := range s.reservations {
-			if have.NextServer == "0.0.0.0" {
-				have.NextServer = ""
-			}
-			if key := string(encode(have)); wanted[s][key].HWAddress != "" {
-				delete(wanted[s], key)
-			} else if have.UserContext.MachineID != "" {
-				one.remove = append(one.remove, have)
-			}
-		}
-		for _, key := range slices.Sorted(maps.Keys(wanted[s])) {
-			one.add = append(one.add, wanted[s][key])
-		}
-		changes = append(changes, one)
+	for _, s := range all {
+		changes = append(changes, s.changeTo(wanted[s]))
 	}
 	return changes, skipped
 }
+
+// takenByOperator names the owner of each MAC and address in a reservation that is not ours.
+func takenByOperator(subnets []*subnet) map[string]string {
+	taken := map[string]string{}
+	for _, s := range subnets {
+		for _, r := range s.reservations {
+			if r.UserContext.MachineID == "" {
+				taken[r.HWAddress] = "the operator"
+				taken[r.IPAddress] = "the operator"
+			}
+		}
+	}
+	delete(taken, "")
+	return taken
+}
+
+// changeTo compares a subnet's reservations with the wanted ones, which are keyed by their JSON.
+func (s *subnet) changeTo(wanted map[string]reservation) change {
+	todo := change{subnet: s}
+	missing := maps.Clone(wanted)
+	for _, have := range s.reservations {
+		if have.NextServer == "0.0.0.0" {
+			have.NextServer = ""
+		}
+		key := string(encode(have))
+		if missing[key].HWAddress != "" {
+			delete(missing, key)
+		} else if have.UserContext.MachineID != "" {
+			todo.remove = append(todo.remove, have)
+		}
+	}
+	for _, key := range slices.Sorted(maps.Keys(missing)) {
+		todo.add = append(todo.add, missing[key])
+	}
+	return todo
+}
+
+// maxBootFileName is the room for one in a DHCP message.
+const maxBootFileName = 127
 
 // reserve returns a machine's reservations. Kea gives an address to one MAC only, so the first has it.
 func (c Config) reserve(config *serverConfig, entry *v1.BootEntry, taken map[string]string) (*subnet, []reservation, error) {
 	ip, _ := netip.ParseAddr(entry.GetIp())
 	index := slices.IndexFunc(config.subnets, func(s *subnet) bool {
-		return s.prefix.Contains(ip) || (!ip.IsValid() && (s.id == c.SubnetID || (c.SubnetID == 0 && len(config.subnets) == 1)))
+		if ip.IsValid() {
+			return s.prefix.Contains(ip)
+		}
+		return s.id == c.SubnetID || (c.SubnetID == 0 && len(config.subnets) == 1)
 	})
 	if index < 0 {
 		return nil, nil, fmt.Errorf("its spec.ip %q is in none of Kea's subnets; set it, or kea.subnet_id", entry.GetIp())
@@ -146,7 +175,10 @@ func (c Config) reserve(config *serverConfig, entry *v1.BootEntry, taken map[str
 		}
 		if c.choosesByClass() {
 			r.ClientClasses = []string{ourClass}
-		} else if r.BootFileName = c.bootFile(entry, mac); len(r.BootFileName) > 127 {
+		} else {
+			r.BootFileName = c.bootFile(entry, mac)
+		}
+		if len(r.BootFileName) > maxBootFileName {
 			return nil, nil, errors.New("its boot file name is longer than the 127 bytes that DHCP has for it")
 		}
 		for _, key := range []string{r.HWAddress, r.IPAddress} {
