@@ -29,14 +29,19 @@ func (s clusterStep) isMember() bool {
 	return lifecycle.Holds(s.Machine.GetStatus(), providers.InCustomerCluster)
 }
 
-// member is the result of a step that found the machine to be a node.
-func (s clusterStep) member(cordoned bool, format string) lifecycle.StepResult {
-	return lifecycle.StepResult{Message: fmt.Sprintf(format, s.cluster), Conditions: lifecycle.Membership(true, cordoned), ClusterID: &s.cluster}
+// nodeResult is the result of a step that found the machine to be a node. format takes the cluster's id.
+func (s clusterStep) nodeResult(cordoned bool, format string) lifecycle.StepResult {
+	return lifecycle.StepResult{
+		Message:    fmt.Sprintf(format, s.cluster),
+		Conditions: lifecycle.Membership(true, cordoned),
+		ClusterID:  &s.cluster,
+	}
 }
 
-// outside adds to a result that the machine is in no cluster.
-func outside(result lifecycle.StepResult) lifecycle.StepResult {
-	result.Conditions, result.ClusterID = append(result.Conditions, lifecycle.Membership(false, false)...), new("")
+// inNoCluster adds to a result that the machine is in no cluster.
+func inNoCluster(result lifecycle.StepResult) lifecycle.StepResult {
+	result.Conditions = append(result.Conditions, lifecycle.Membership(false, false)...)
+	result.ClusterID = new("")
 	return result
 }
 

@@ -25,11 +25,14 @@ func (s drain) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	case errors.Is(err, providers.ErrNoKubeconfig) && !s.isMember():
 		return done("skipped: the machine has not joined cluster %s", s.cluster), nil
 	case errors.Is(err, providers.ErrNoKubeconfig):
-		return lifecycle.StepResult{}, fmt.Errorf("%w, so the machine cannot be drained; drain it yourself, and use a plan with no drain step", err)
+		return lifecycle.StepResult{}, fmt.Errorf("%w, so the machine cannot be drained; "+
+			"drain it yourself, and use a plan with no drain step", err)
+	case err != nil:
+		return lifecycle.StepResult{}, err
 	case !wasNode && s.cluster != lifecycle.ClusterOf(s.Machine):
-		return done("skipped: the machine is not a node of cluster %s", s.cluster), err
+		return done("skipped: the machine is not a node of cluster %s", s.cluster), nil
 	case !wasNode:
-		return outside(done("skipped: the machine is not a node of cluster %s", s.cluster)), err
+		return inNoCluster(done("skipped: the machine is not a node of cluster %s", s.cluster)), nil
 	}
-	return s.member(true, "drained in cluster %s"), err
+	return s.nodeResult(true, "drained in cluster %s"), nil
 }

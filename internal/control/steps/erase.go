@@ -17,7 +17,10 @@ func (s erase) check() error { return need(s.Can.Erase != nil, "Erase", hintNetb
 
 func (s erase) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	summary, err := s.Can.Erase.Erase(ctx, job, s.spec, s.NetbootMode())
-	return lifecycle.StepResult{Message: summary, ErasedAll: s.spec.GetAllDisks(), Power: v1.MachineStatus_ON}, err
+	if err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	return lifecycle.StepResult{Message: summary, ErasedAll: s.spec.GetAllDisks(), Power: v1.MachineStatus_ON}, nil
 }
 
 func (s erase) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }

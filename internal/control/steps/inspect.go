@@ -28,20 +28,27 @@ func (s inspect) check() error {
 	return need(s.Can.Inspect != nil, "Inspect", hintBMC)
 }
 
-func (s inspect) do(ctx context.Context, job Job) (result lifecycle.StepResult, err error) {
-	var found *v1.Hardware
-	if s.inBand() {
-		found, err = s.Can.Inspect.InspectInBand(ctx, job, s.NetbootMode())
-	} else {
-		err = providers.Insist(ctx, job, func() (err error) {
-			found, err = s.Can.Inspect.Inspect(ctx)
-			return err
-		})
+func (s inspect) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	found, err := s.listHardware(ctx, job)
+	if err != nil {
+		return lifecycle.StepResult{}, err
 	}
-	result = done("found %d CPUs, %d MiB of memory, %d disks and %d NICs",
+	result := done("found %d CPUs, %d MiB of memory, %d disks and %d NICs",
 		len(found.GetCpus()), found.GetMemoryBytes()>>20, len(found.GetDisks()), len(found.GetNics()))
 	result.Hardware = found
-	return result, err
+	return result, nil
+}
+
+func (s inspect) listHardware(ctx context.Context, job Job) (*v1.Hardware, error) {
+	if s.inBand() {
+		return s.Can.Inspect.InspectInBand(ctx, job, s.NetbootMode())
+	}
+	var found *v1.Hardware
+	err := providers.Insist(ctx, job, func() (err error) {
+		found, err = s.Can.Inspect.Inspect(ctx)
+		return err
+	})
+	return found, err
 }
 
 func (s inspect) stop(ctx context.Context, job Job) error { return s.stopInstaller(ctx, job) }

@@ -1,7 +1,6 @@
 package steps
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,7 +19,10 @@ type kubeadmJoin struct {
 }
 
 func (s kubeadmJoin) check() error {
-	return cmp.Or(s.clusterStep.check(), need(s.cluster == "" || s.Can.RemoteExec != nil, "RemoteExec", hintSSH))
+	if err := s.clusterStep.check(); err != nil {
+		return err
+	}
+	return need(s.cluster == "" || s.Can.RemoteExec != nil, "RemoteExec", hintSSH)
 }
 
 func (s kubeadmJoin) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
@@ -31,11 +33,19 @@ func (s kubeadmJoin) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	result := s.member(false, "joined cluster %s")
+	request := providers.Joining{
+		ClusterID: s.cluster,
+		Spec:      s.spec,
+		Stdout:    job.Output("stdout"),
+		Stderr:    job.Output("stderr"),
+		Kept:      kept,
+	}
+	if err := s.Can.ClusterJoin.Join(ctx, job, request); err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	result := s.nodeResult(false, "joined cluster %s")
 	result.Joined = true
-	return result, s.Can.ClusterJoin.Join(ctx, job, providers.Joining{
-		ClusterID: s.cluster, Spec: s.spec, Stdout: job.Output("stdout"), Stderr: job.Output("stderr"), Kept: kept,
-	})
+	return result, nil
 }
 
 // keepNode stores the labels and taints of the old Node before the join removes it. A failed join may have
@@ -53,14 +63,21 @@ func (s kubeadmJoin) keepNode(ctx context.Context, job Job) (*v1.KeptNode, error
 	if errors.Is(err, providers.ErrNoKubeconfig) {
 		return nil, nil
 	}
-	if node == nil || err != nil {
-		return stored, err
+	if err != nil {
+		return nil, err
+	}
+	if node == nil {
+		return stored, nil
 	}
 	kept := lifecycle.MergeKept(stored, node.Kept)
 	if proto.Size(kept) > maxKeptBytes {
-		return nil, providers.Permanent(fmt.Errorf("the labels and taints of the machine's node exceed %d KiB; remove some", maxKeptBytes>>10))
+		return nil, providers.Permanent(fmt.Errorf("the labels and taints of the machine's node exceed %d KiB; remove some",
+			maxKeptBytes>>10))
 	}
-	return kept, job.KeepNode(ctx, kept)
+	if err := job.KeepNode(ctx, kept); err != nil {
+		return nil, err
+	}
+	return kept, nil
 }
 
 // maxKeptBytes keeps the machine within any message.

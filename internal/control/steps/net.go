@@ -20,20 +20,25 @@ type netReconfig struct {
 
 func (s netReconfig) check() error {
 	network, err := netplan.Load(s.Machine.GetSpec().GetNetwork())
-	if err == nil {
-		err = network.Fault()
-	}
 	if err != nil {
+		return fmt.Errorf("cannot apply spec.network: %w", err)
+	}
+	if err := network.Fault(); err != nil {
 		return fmt.Errorf("cannot apply spec.network: %w", err)
 	}
 	return need(s.Can.Network != nil, "Network", "; check spec.ssh_endpoint and spec.network")
 }
 
-func (s netReconfig) do(ctx context.Context, job Job) (result lifecycle.StepResult, err error) {
-	result = done("the network is applied")
-	result.SSHEndpoint, err = s.Can.Network.Apply(ctx, job, time.Duration(cmp.Or(s.spec.GetConfirmSeconds(), 120))*time.Second)
-	if result.SSHEndpoint != "" {
-		result.Message += ", and ssh_endpoint is now " + result.SSHEndpoint
+func (s netReconfig) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	confirmWithin := time.Duration(cmp.Or(s.spec.GetConfirmSeconds(), 120)) * time.Second
+	movedTo, err := s.Can.Network.Apply(ctx, job, confirmWithin)
+	if err != nil {
+		return lifecycle.StepResult{}, err
 	}
-	return result, err
+	result := done("the network is applied")
+	if movedTo != "" {
+		result.SSHEndpoint = movedTo
+		result.Message += ", and ssh_endpoint is now " + movedTo
+	}
+	return result, nil
 }

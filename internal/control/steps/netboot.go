@@ -24,38 +24,42 @@ func (s setNetboot) do(ctx context.Context, job Job) (lifecycle.StepResult, erro
 	if err := job.Record(ctx, "netboot", ""); err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	if !s.cycleFollows() {
-		return done("the next boot is by %s", s.NetbootMode()), s.insistOnNetboot(ctx, job)
+	setOverride := s.insistOnNetboot
+	if s.cycleFollows() {
+		setOverride = s.tryEarly
 	}
-	refusal, err := s.tryEarly(ctx, job)
-	if refusal != nil {
-		job.Logf("the boot override is left until the power is off: %v", refusal)
+	if err := setOverride(ctx, job); err != nil {
+		return lifecycle.StepResult{}, err
 	}
-	return done("the next boot is by %s", s.NetbootMode()), err
+	return done("the next boot is by %s", s.NetbootMode()), nil
 }
 
 // cycleFollows reports whether the next boot begins with the power off, when the override is set again.
 func (s setNetboot) cycleFollows() bool {
 	for _, step := range s.Rest()[1:] {
-		if uses := step.Uses(); uses.Restarts {
-			next, isReboot := step.procedure().(reboot)
-			return uses.Installer || (isReboot && next.byBMC()) || lifecycle.PowerAction(step.Spec()) == lifecycle.SwitchCycle
+		uses := step.Uses()
+		if !uses.Restarts {
+			continue
 		}
+		if next, isReboot := step.procedure().(reboot); isReboot {
+			return next.byBMC()
+		}
+		return uses.Installer || lifecycle.PowerAction(step.Spec()) == lifecycle.SwitchCycle
 	}
 	return false
 }
 
 // tryEarly finds out what can be known before the power is cut. It fails only on what would fail then too: a
 // BMC in POST, where a blank server may sit for ever, takes no override.
-func (s setNetboot) tryEarly(ctx context.Context, job Job) (refusal, err error) {
+func (s setNetboot) tryEarly(ctx context.Context, job Job) error {
 	if s.Can.UsesProfiles {
 		if err := job.AwaitEdges(ctx); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	limit := 4 * time.Minute // a BMC may fetch the whole ISO
-	if s.NetbootMode() != providers.MediaBoot {
-		limit = 20 * time.Second
+	limit := 20 * time.Second
+	if s.NetbootMode() == providers.MediaBoot {
+		limit = 4 * time.Minute // a BMC may fetch the whole ISO
 	}
 	if deadline, ok := ctx.Deadline(); ok {
 		limit = min(limit, time.Until(deadline)*3/4)
@@ -63,18 +67,22 @@ func (s setNetboot) tryEarly(ctx context.Context, job Job) (refusal, err error) 
 	briefly, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 
-	for began := time.Now(); ; {
-		refusal = s.Can.Netboot.BootFromNetwork(briefly, job, s.NetbootMode())
+	began := time.Now()
+	for {
+		refusal := s.Can.Netboot.BootFromNetwork(briefly, job, s.NetbootMode())
 		switch {
+		case refusal == nil:
+			return nil
 		case providers.IsPermanent(refusal) || ctx.Err() != nil:
-			return nil, refusal
+			return refusal
 		case !errors.Is(refusal, providers.ErrMediaRefused) || briefly.Err() != nil:
-			return refusal, nil
+			job.Logf("the boot override is left until the power is off: %v", refusal)
+			return nil
 		case time.Since(began) > patience:
-			return nil, refusal
+			return refusal
 		}
 		if err := loop.Pause(ctx, time.Second, nil); err != nil {
-			return nil, err
+			return err
 		}
 	}
 }

@@ -27,29 +27,44 @@ func (s switchPower) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	action, untouched := lifecycle.PowerAction(s.Spec()), !s.touchedPower(job)
-	switch {
-	case action == lifecycle.SwitchOff && !wasOn && untouched:
-		return lifecycle.StepResult{Message: "it was off already", Power: v1.MachineStatus_OFF}, providers.SwitchOff(ctx, job, s.Can.Power)
-	case action == lifecycle.SwitchOff:
-		return lifecycle.StepResult{Message: "powered off", Power: v1.MachineStatus_OFF}, providers.SwitchOff(ctx, job, s.Can.Power)
-	case action == lifecycle.SwitchOn && wasOn && untouched:
-		return lifecycle.StepResult{Message: "it was on already", Power: v1.MachineStatus_ON}, s.awaitOS(ctx, job)
-	}
+	action := lifecycle.PowerAction(s.Spec())
+	untouched := !s.touchedPower(job)
 
-	// For a machine that is off, a cycle is only its second half.
-	err = providers.PowerCycle(ctx, job, s.Can.Power, func(ctx context.Context) error {
-		if s.BootsProfile() {
-			return s.Can.Netboot.BootFromNetwork(ctx, job, s.NetbootMode())
+	if action == lifecycle.SwitchOff {
+		if err := providers.SwitchOff(ctx, job, s.Can.Power); err != nil {
+			return lifecycle.StepResult{}, err
 		}
-		return nil
-	})
-	if err != nil {
+		if !wasOn && untouched {
+			return lifecycle.StepResult{Message: "it was off already", Power: v1.MachineStatus_OFF}, nil
+		}
+		return lifecycle.StepResult{Message: "powered off", Power: v1.MachineStatus_OFF}, nil
+	}
+	if action == lifecycle.SwitchOn && wasOn && untouched {
+		if err := s.awaitOS(ctx, job); err != nil {
+			return lifecycle.StepResult{}, err
+		}
+		return lifecycle.StepResult{Message: "it was on already", Power: v1.MachineStatus_ON}, nil
+	}
+	return s.cycle(ctx, job)
+}
+
+// cycle is only its second half for a machine that is off.
+func (s switchPower) cycle(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	chooseBoot := func(ctx context.Context) error {
+		if !s.BootsProfile() {
+			return nil
+		}
+		return s.Can.Netboot.BootFromNetwork(ctx, job, s.NetbootMode())
+	}
+	if err := providers.PowerCycle(ctx, job, s.Can.Power, chooseBoot); err != nil {
+		return lifecycle.StepResult{}, err
+	}
+	if err := s.awaitOS(ctx, job); err != nil {
 		return lifecycle.StepResult{}, err
 	}
 	result := restarted("powered on")
 	result.Booting = true
-	return result, s.awaitOS(ctx, job)
+	return result, nil
 }
 
 // awaitOS waits for SSH only if a later step needs it. The machine may well have no OS.
@@ -60,5 +75,6 @@ func (s switchPower) awaitOS(ctx context.Context, job Job) error {
 		return nil
 	}
 	job.Logf("waiting for SSH")
-	return s.awaitBoot(ctx, func(string) (bool, error) { return true, nil }, nil)
+	anyBoot := func(string) (bool, error) { return true, nil }
+	return s.awaitBoot(ctx, anyBoot, nil)
 }

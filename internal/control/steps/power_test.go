@@ -38,7 +38,8 @@ func (r *rig) note(event string) {
 }
 
 func (r *rig) answer(call string) error {
-	if !r.off && !r.offAt.IsZero() && !time.Now().Before(r.offAt) && !slices.ContainsFunc(r.events, isStart) {
+	shutdownIsOver := !r.offAt.IsZero() && !time.Now().Before(r.offAt)
+	if shutdownIsOver && !slices.ContainsFunc(r.events, isStart) {
 		r.off = true
 	}
 	if r.off && r.afterOff != nil {
@@ -59,7 +60,8 @@ func (r *rig) PowerOff(context.Context) error {
 		return err
 	}
 	r.note("cut")
-	r.off, r.offAt = true, time.Now()
+	r.off = true
+	r.offAt = time.Now()
 	return nil
 }
 
@@ -124,7 +126,8 @@ func (r *rig) Recall(name string) (string, bool) {
 
 // try does the last of some steps for up to 20 minutes, and restores the power if that fails.
 func (r *rig) try(ctx context.Context, can providers.Capabilities, status *v1.MachineStatus, plan ...*v1.Step) error {
-	r.began, r.checkpoints = time.Now(), map[string]string{}
+	r.began = time.Now()
+	r.checkpoints = map[string]string{}
 	step := Step{
 		Machine: &v1.Machine{Status: status}, Can: can, Plan: &v1.Plan{Steps: plan}, Index: len(plan) - 1,
 		Waits: Waits{Shutdown: 3 * time.Minute},
@@ -231,8 +234,8 @@ func TestAMachineIsNotLeftOff(t *testing.T) {
 func TestAnOSThatHaltsAndLeavesThePowerOnIsStartedAfterACancel(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{ssh: true, lacksButton: true, shutdownTime: time.Hour, began: time.Now(), checkpoints: map[string]string{}}
-		cycle := &v1.Step{Kind: &v1.Step_Power{Power: &v1.SwitchPower{Action: "cycle"}}}
-		step := Step{Can: providers.Capabilities{Power: r, RemoteExec: r}, Plan: &v1.Plan{Steps: []*v1.Step{cycle}}, Waits: Waits{Shutdown: time.Minute}}
+		step := onlyStep(providers.Capabilities{Power: r, RemoteExec: r}, powerStep("cycle"))
+		step.Waits.Shutdown = time.Minute
 		ctx, cancel := context.WithCancel(t.Context())
 		time.AfterFunc(5*time.Second, cancel)
 		_, cancelled := step.Do(ctx, r)

@@ -22,22 +22,29 @@ func (s Step) Precheck(ctx context.Context, job Job) error {
 		return nil
 	}
 	outcome := "nothing was changed"
-	for earlier := s; earlier.Index > 0; {
-		earlier.Index--
-		switch {
-		case !earlier.ranInThisRun():
-		case !earlier.isPreliminary():
+	for _, earlier := range s.earlier() {
+		if !earlier.ranInThisRun() {
+			continue
+		}
+		if !earlier.isPreliminary() {
 			return nil
-		case earlier.Spec().GetSsh() != nil:
+		}
+		if earlier.Spec().GetSsh() != nil {
 			outcome = "nothing was changed, other than by the commands before this step"
 		}
 	}
-	for _, c := range []struct {
+
+	checks := []struct {
 		check    func(context.Context, Job) error
 		patience time.Duration
 	}{
-		{s.checkBMC, s.Waits.BMC}, {s.checkInstalls, s.Waits.BMC}, {s.checkEdges, patience}, {s.checkOS, patience}, {s.checkClusters, patience},
-	} {
+		{s.checkBMC, s.Waits.BMC},
+		{s.checkInstalls, s.Waits.BMC},
+		{s.checkEdges, patience},
+		{s.checkOS, patience},
+		{s.checkClusters, patience},
+	}
+	for _, c := range checks {
 		if err := patiently(ctx, job, c.patience, c.check); err != nil {
 			return providers.Permanent(fmt.Errorf("%w; %s", err, outcome))
 		}
@@ -52,8 +59,10 @@ func (s Step) isPreliminary() bool {
 // ranInThisRun is false for a step that a resumed run has skipped.
 func (s Step) ranInThisRun() bool { return s.Run.GetSteps()[s.Index].GetStartedAt() != nil }
 
+// patiently repeats a check, for a time, while it fails in a way that may pass.
 func patiently(ctx context.Context, job Job, limit time.Duration, check func(context.Context, Job) error) error {
-	for began, pause := time.Now(), 250*time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
+	began := time.Now()
+	for pause := 250 * time.Millisecond; ; pause = min(2*pause, 2*time.Second) {
 		err := check(ctx, job)
 		if err == nil || providers.IsPermanent(err) || time.Since(began) > limit {
 			return err
@@ -61,7 +70,7 @@ func patiently(ctx context.Context, job Job, limit time.Duration, check func(con
 		if pause == time.Second {
 			job.Logf("checking again before anything is changed: %v", err)
 		}
-		if loop.Pause(ctx, pause, nil) != nil {
+		if cause := loop.Pause(ctx, pause, nil); cause != nil {
 			return err
 		}
 	}
@@ -102,7 +111,8 @@ func (s Step) checkPorts(ctx context.Context, job Job, limit time.Duration) erro
 	defer cancel()
 	reported, _ := lister.Ports(listing)
 	own := s.Machine.GetSpec().GetMacAddresses()
-	if len(reported) == 0 || slices.ContainsFunc(reported, func(addr string) bool { return slices.Contains(own, addr) }) {
+	isOwn := func(addr string) bool { return slices.Contains(own, addr) }
+	if len(reported) == 0 || slices.ContainsFunc(reported, isOwn) {
 		return nil
 	}
 	taken, err := job.MACOfAnother(ctx, reported)
@@ -110,8 +120,8 @@ func (s Step) checkPorts(ctx context.Context, job Job, limit time.Duration) erro
 		return err
 	}
 	if taken != "" {
-		return providers.Permanent(fmt.Errorf("the BMC of machine %s manages a server with the MAC %s, which is another machine's; check spec.bmc_endpoint",
-			s.Machine.GetMachineId(), taken))
+		return providers.Permanent(fmt.Errorf("the BMC of machine %s manages a server with the MAC %s, "+
+			"which is another machine's; check spec.bmc_endpoint", s.Machine.GetMachineId(), taken))
 	}
 	if len(own) > 0 {
 		job.Logf("warning: the BMC reports none of the machine's MACs; spec.serial would make sure that it is the right one")
@@ -130,7 +140,8 @@ func (s Step) checkInstalls(ctx context.Context, _ Job) error {
 		if image == "" {
 			continue
 		}
-		if err := checker.CheckInstall(ctx, providers.Installation{ImageID: image, Mode: step.NetbootMode()}); err != nil {
+		request := providers.Installation{ImageID: image, Mode: step.NetbootMode()}
+		if err := checker.CheckInstall(ctx, request); err != nil {
 			return err
 		}
 	}
@@ -181,7 +192,8 @@ func (s Step) checkClusters(ctx context.Context, _ Job) error {
 		return nil
 	}
 	// The cluster may be down until this machine is up.
-	if lifecycle.PowerAction(s.Spec()) == lifecycle.SwitchOn && !s.will(func(u Uses) bool { return u.Drains || u.Wipes }) {
+	switchesOn := lifecycle.PowerAction(s.Spec()) == lifecycle.SwitchOn
+	if switchesOn && !s.will(func(u Uses) bool { return u.Drains || u.Wipes }) {
 		return nil
 	}
 	var used []string
@@ -202,12 +214,17 @@ func (s Step) checkClusters(ctx context.Context, _ Job) error {
 		briefly, cancel := context.WithTimeout(ctx, 30*time.Second)
 		node, err := reader.ReadNode(briefly, cluster)
 		cancel()
+		isUsed := slices.Contains(used, cluster)
 		switch {
-		case errors.Is(err, providers.ErrNoKubeconfig), errors.Is(err, providers.ErrNotFound) && !slices.Contains(used, cluster):
-		case err != nil && !slices.Contains(used, cluster):
-			return fmt.Errorf("cannot tell what the machine's node is: %w; a new run with no cluster step and allow_control_plane does not ask", err)
-		case err != nil:
+		case errors.Is(err, providers.ErrNoKubeconfig):
+			continue
+		case err != nil && isUsed:
 			return err
+		case errors.Is(err, providers.ErrNotFound):
+			continue
+		case err != nil:
+			return fmt.Errorf("cannot tell what the machine's node is: %w; "+
+				"a new run with no cluster step and allow_control_plane does not ask", err)
 		case node != nil:
 			if err := s.checkNode(cluster, node, wipes); err != nil {
 				return providers.Permanent(err)
@@ -224,8 +241,11 @@ func (s Step) checkNode(cluster string, node *providers.Node, wipes bool) error 
 		return fmt.Errorf("machine %s is a control-plane node of cluster %s, and a join makes only workers; "+
 			"to drain or wipe it all the same, set allow_control_plane (--allow-control-plane)", id, cluster)
 	}
-	if !node.Cordoned && !drains && slices.Contains(s.skippedDrains(), cluster) && s.will(func(u Uses) bool { return u.Restarts }) {
-		return fmt.Errorf("the node of machine %s in cluster %s is not cordoned, and resuming would skip its drain; start a new run", id, cluster)
+	drainSkipped := slices.Contains(s.skippedDrains(), cluster)
+	restarts := s.will(func(u Uses) bool { return u.Restarts })
+	if !node.Cordoned && !drains && drainSkipped && restarts {
+		return fmt.Errorf("the node of machine %s in cluster %s is not cordoned, "+
+			"and resuming would skip its drain; start a new run", id, cluster)
 	}
 	return nil
 }
@@ -233,12 +253,12 @@ func (s Step) checkNode(cluster string, node *providers.Node, wipes bool) error 
 // skippedDrains returns the clusters in which a resumed run counts on the drain of an earlier run.
 func (s Step) skippedDrains() []string {
 	var clusters []string
-	for earlier := s; earlier.Index > 0; {
-		earlier.Index--
+	for _, earlier := range s.earlier() {
 		if earlier.Spec().GetJoin() != nil || earlier.Spec().GetVerify() != nil {
 			break // the plan itself has put the node back
 		}
-		if uses := earlier.Uses(); uses.Drains && !earlier.ranInThisRun() {
+		uses := earlier.Uses()
+		if uses.Drains && !earlier.ranInThisRun() {
 			clusters = append(clusters, uses.Cluster)
 		}
 	}

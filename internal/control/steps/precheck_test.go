@@ -54,7 +54,8 @@ func TestWhatIsAskedOfANodeBeforeARun(t *testing.T) {
 		machine := &v1.Machine{Spec: &v1.MachineSpec{TargetClusterRef: "c"}, Status: &v1.MachineStatus{}}
 		plan := &v1.Plan{Steps: c.steps}
 		run := lifecycle.Start{Plan: plan, Request: &v1.StartRunRequest{AllowControlPlane: c.consent}}.Run("run", machine)
-		err := Step{Machine: machine, Can: providers.Capabilities{ClusterJoin: c.cluster}, Run: run, Plan: plan, Index: c.skipped}.Precheck(t.Context(), nil)
+		step := Step{Machine: machine, Can: providers.Capabilities{ClusterJoin: c.cluster}, Run: run, Plan: plan, Index: c.skipped}
+		err := step.Precheck(t.Context(), nil)
 		if (err == nil) != (c.want == "") || !strings.Contains(fmt.Sprint(err), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
@@ -69,9 +70,13 @@ func (pickyCloud) CheckInstall(_ context.Context, req providers.Installation) er
 
 func TestAnImageThatTheProviderLacksIsFoundBeforeTheDrain(t *testing.T) {
 	machine := &v1.Machine{Spec: &v1.MachineSpec{Image: "plan9"}, Status: &v1.MachineStatus{}}
-	plan := &v1.Plan{Steps: []*v1.Step{{Kind: &v1.Step_Drain{Drain: &v1.Drain{}}}, {Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}}}}
+	plan := &v1.Plan{Steps: []*v1.Step{
+		{Kind: &v1.Step_Drain{Drain: &v1.Drain{}}},
+		{Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}},
+	}}
 	run := lifecycle.Start{Plan: plan}.Run("run", machine)
-	err := Step{Machine: machine, Can: providers.Capabilities{Imaging: pickyCloud{}}, Run: run, Plan: plan}.Precheck(t.Context(), nil)
+	step := Step{Machine: machine, Can: providers.Capabilities{Imaging: pickyCloud{}}, Run: run, Plan: plan}
+	err := step.Precheck(t.Context(), nil)
 	if fmt.Sprint(err) != "no system is called plan9; nothing was changed" {
 		t.Fatalf("got %v", err)
 	}

@@ -1,7 +1,6 @@
 package steps
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -25,7 +24,13 @@ const oldBoot = "old-boot-id"
 // byBMC reports whether to cut the power. The installer has no SSH, so after it there is no other way.
 func (s reboot) byBMC() bool {
 	mode := strings.ToLower(s.spec.GetMode())
-	return mode == "bmc" || (s.Can.Power != nil && (mode == "" || bootsInstaller(s.lastBootStep())))
+	if mode == "bmc" {
+		return true
+	}
+	if s.Can.Power == nil {
+		return false
+	}
+	return mode == "" || bootsInstaller(s.lastBootStep())
 }
 
 func (s reboot) check() error {
@@ -57,19 +62,25 @@ func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 		return lifecycle.StepResult{}, err
 	}
 	job.Logf("SSH answers; waiting for cloud-init")
+	return s.awaitCloudInit(ctx, job)
+}
+
+func (s reboot) awaitCloudInit(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	err := s.Can.RemoteExec.AwaitCloudInit(ctx, job)
 	if err != nil && !errors.Is(err, providers.ErrCloudInitFailed) {
 		return lifecycle.StepResult{}, err
 	}
 	if s.lastBootStep().GetRepave() != nil {
-		return restarted("the OS is up%s", s.reportCloudInit(ctx, job)), err
+		warnings := s.reportCloudInit(ctx, job) // they are logged after a failure too
+		return restarted("the OS is up%s", warnings), err
 	}
 	if err != nil {
 		// Only a first boot depends on it. An old fault must not make every reboot fail.
 		return restarted("the OS is up, but %v", err), nil
 	}
 	if s.BootsProfile() {
-		return restarted("the OS is up%s", s.reportCloudInit(ctx, job)), nil
+		warnings := s.reportCloudInit(ctx, job)
+		return restarted("the OS is up%s", warnings), nil
 	}
 	return restarted("the OS is up"), nil
 }
@@ -97,8 +108,10 @@ func (s reboot) reportCloudInit(ctx context.Context, job Job) string {
 }
 
 func (s reboot) cyclePower(ctx context.Context, job Job) error {
-	if _, ok := job.Recall(oldBoot); !ok && s.Can.RemoteExec != nil && !bootsInstaller(s.lastBootStep()) {
-		if err := job.Record(ctx, oldBoot, s.leaveOldBoot(ctx)); err != nil {
+	_, recorded := job.Recall(oldBoot)
+	if !recorded && s.Can.RemoteExec != nil && !bootsInstaller(s.lastBootStep()) {
+		id := s.leaveOldBoot(ctx)
+		if err := job.Record(ctx, oldBoot, id); err != nil {
 			return err
 		}
 	}
@@ -181,11 +194,12 @@ func (s reboot) askOS(ctx context.Context, job Job) error {
 	old, resumed := job.Recall(oldBoot)
 	if !resumed {
 		var err error
-		if old, err = s.Can.RemoteExec.BootID(ctx); err != nil {
+		old, err = s.Can.RemoteExec.BootID(ctx)
+		if err != nil {
 			return err
 		}
 	}
-	return s.awaitBoot(ctx, func(id string) (bool, error) {
+	rebootIfOld := func(id string) (bool, error) {
 		if id != old {
 			return true, nil
 		}
@@ -201,7 +215,8 @@ func (s reboot) askOS(ctx context.Context, job Job) error {
 			return false, err
 		}
 		return true, nil
-	}, nil)
+	}
+	return s.awaitBoot(ctx, rebootIfOld, nil)
 }
 
 // chooseBootWhileOn must work with a dead BMC, unless the machine is to netboot. The disk is the default anyway.
@@ -235,19 +250,23 @@ func (s reboot) chooseBoot(ctx context.Context, job Job) error {
 // meanwhile, unless that is nil.
 func (s Step) awaitBoot(ctx context.Context, accept func(id string) (bool, error), meanwhile func()) error {
 	var last error
-	for calledAt := time.Now(); ; {
+	calledAt := time.Now()
+	for {
 		if meanwhile != nil && time.Since(calledAt) > 30*time.Second {
 			meanwhile()
 			calledAt = time.Now()
 		}
 		id, err := s.Can.RemoteExec.BootID(ctx)
 		if err == nil {
-			if ok, err := accept(id); ok || err != nil {
-				return err
+			accepted, acceptErr := accept(id)
+			if accepted || acceptErr != nil {
+				return acceptErr
 			}
+			err = errors.New("it still runs the same boot")
 		}
+		// A call that was cut short says less than the one before it.
 		if ctx.Err() == nil || last == nil {
-			last = cmp.Or(err, errors.New("it still runs the same boot"))
+			last = err
 		}
 		select {
 		case <-time.After(2 * time.Second):

@@ -29,23 +29,33 @@ type host struct {
 
 // act does something unless the executor has died, which it may do just before or just after.
 func (h *host) act(ctx context.Context, do func()) error {
-	for _, half := range []func(){do, func() {}} {
-		if h.calls++; h.calls == h.crashAt {
-			h.crash()
-		}
-		if ctx.Err() != nil {
-			return ctx.Err()
-		}
-		half()
+	if err := h.mayCrash(ctx); err != nil {
+		return err
 	}
-	return nil
+	do()
+	return h.mayCrash(ctx)
+}
+
+func (h *host) mayCrash(ctx context.Context) error {
+	h.calls++
+	if h.calls == h.crashAt {
+		h.crash()
+	}
+	return ctx.Err()
 }
 
 func (h *host) boot() {
-	h.on, h.boots, h.actions, h.next = true, h.boots+1, append(h.actions, "boot "+h.next), ""
+	h.on = true
+	h.boots++
+	h.actions = append(h.actions, "boot "+h.next)
+	h.next = ""
 }
 
-func (h *host) IsOn(ctx context.Context) (bool, error) { return h.on, h.act(ctx, func() {}) }
+func (h *host) IsOn(ctx context.Context) (bool, error) {
+	err := h.act(ctx, func() {})
+	return h.on, err
+}
+
 func (h *host) PowerOff(ctx context.Context) error     { return h.act(ctx, func() { h.on = false }) }
 func (h *host) Reboot(ctx context.Context) error       { return h.act(ctx, h.boot) }
 func (h *host) Flush(ctx context.Context) error        { return h.act(ctx, func() {}) }
@@ -67,7 +77,8 @@ func (h *host) BootID(ctx context.Context) (string, error) {
 	if !h.on {
 		return "", errors.New("no route to host")
 	}
-	return strconv.Itoa(h.boots), h.act(ctx, func() {})
+	err := h.act(ctx, func() {})
+	return strconv.Itoa(h.boots), err
 }
 
 func (h *host) AwaitCloudInit(ctx context.Context, _ providers.Job) error {
@@ -117,9 +128,11 @@ func TestARebootCutOffAnywhereBootsTheMachineOnce(t *testing.T) {
 			for crashAt, crashed := 1, true; crashed; crashAt++ {
 				ctx, crash := context.WithCancel(t.Context())
 				h := &host{on: true, crashAt: crashAt, crash: crash}
-				step, job := rebootAfter(h, c.mode, c.earlier...), memoryJob{host: h, checkpoints: map[string]string{}}
+				step := rebootAfter(h, c.mode, c.earlier...)
+				job := memoryJob{host: h, checkpoints: map[string]string{}}
 				_, err := step.Do(ctx, job)
-				if crashed = ctx.Err() != nil; crashed {
+				crashed = ctx.Err() != nil
+				if crashed {
 					_, err = step.Do(t.Context(), job)
 				}
 				crash()
@@ -142,7 +155,8 @@ func TestARebootThatDoesNotHappenFails(t *testing.T) {
 		step.Can.RemoteExec = deafHost{h}
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		if _, err := step.Do(ctx, memoryJob{host: h, checkpoints: map[string]string{}}); !strings.Contains(fmt.Sprint(err), "still runs the same boot") {
+		_, err := step.Do(ctx, memoryJob{host: h, checkpoints: map[string]string{}})
+		if !strings.Contains(fmt.Sprint(err), "still runs the same boot") {
 			t.Fatalf("got %v", err)
 		}
 	})
@@ -153,7 +167,8 @@ func TestEveryKindHasAProcedureAndATimeout(t *testing.T) {
 	for i := range kinds.Len() {
 		spec := &v1.Step{}
 		spec.ProtoReflect().Mutable(kinds.Get(i))
-		if step := (Step{Plan: &v1.Plan{Steps: []*v1.Step{spec}}}); step.procedure() == nil || DefaultTimeouts[step.Kind()] == 0 {
+		step := Step{Plan: &v1.Plan{Steps: []*v1.Step{spec}}}
+		if step.procedure() == nil || DefaultTimeouts[step.Kind()] == 0 {
 			t.Errorf("kind %s lacks one", kinds.Get(i).Name())
 		}
 	}

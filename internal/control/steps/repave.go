@@ -28,15 +28,21 @@ func (s repaveImage) check() error {
 }
 
 func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
-	installed, err := s.Can.Imaging.Install(ctx, job, providers.Installation{ImageID: s.image(), Mode: s.NetbootMode()})
+	request := providers.Installation{ImageID: s.image(), Mode: s.NetbootMode()}
+	installed, err := s.Can.Imaging.Install(ctx, job, request)
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}
-	return outside(lifecycle.StepResult{
+	return inNoCluster(lifecycle.StepResult{
 		Message:  installed.Summary,
 		Hardware: installed.Hardware,
 		Power:    v1.MachineStatus_ON,
-		OS:       &v1.InstalledOs{InstanceId: installed.InstanceID, ImageId: s.image(), SshHostKey: installed.SSHHostKey, SshUser: installed.SSHUser},
+		OS: &v1.InstalledOs{
+			InstanceId: installed.InstanceID,
+			ImageId:    s.image(),
+			SshHostKey: installed.SSHHostKey,
+			SshUser:    installed.SSHUser,
+		},
 		Conditions: []*v1.Condition{
 			{Type: providers.Provisioned, Status: true, Reason: "Installed", Message: "image " + s.image()},
 		},
@@ -53,7 +59,7 @@ func (s Step) stopInstaller(ctx context.Context, job Job) error {
 		return nil
 	}
 	job.Logf("powering off, so that the installer cannot go on")
-	return providers.Insist(ctx, job, func() error { return s.Can.Power.PowerOff(ctx) })
+	return s.cutPower(ctx, job)
 }
 
 func (s Step) mayRunInstaller(ctx context.Context, job Job) bool {

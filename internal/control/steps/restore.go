@@ -15,6 +15,8 @@ import (
 // lateCut is how long a command to cut the power, which was under way when its step ended, may take to act.
 const lateCut = 5 * time.Second
 
+var errGaveUp = errors.New("gave up")
+
 // ForRetry returns the checkpoints of a failed attempt that the next one goes on from, so that it does not cut the
 // power again. Only the installer needs a new boot, since each attempt has its own token.
 func (s Step) ForRetry(job Job) map[string]string {
@@ -62,7 +64,8 @@ func (s Step) RestorePower(ctx context.Context, job Job, until time.Time) (resto
 		return false, fmt.Errorf("the machine MAY BE OFF: its power could not be read, to restore it: %w", err)
 	}
 	_, osIsGone := job.Recall(halted)
-	if !wentOff && (!osIsGone || providers.PoweredOn(job)) {
+	haltedButOn := osIsGone && !providers.PoweredOn(job)
+	if !wentOff && !haltedButOn {
 		return false, nil
 	}
 	job.Logf("restoring the power")
@@ -89,11 +92,14 @@ func (s Step) readPowerToRestore(ctx context.Context, job Job) (bool, error) {
 // startAgain first cuts the power of a machine whose OS has halted and left it on.
 func (s Step) startAgain(ctx context.Context, job Job, isOff bool) error {
 	if !isOff {
-		if err := providers.Insist(ctx, job, func() error { return s.Can.Power.PowerOff(ctx) }); err != nil {
+		if err := s.cutPower(ctx, job); err != nil {
 			return err
 		}
 	}
 	return providers.SwitchOn(ctx, job, s.Can.Power)
 }
 
-var errGaveUp = errors.New("gave up")
+// cutPower does not ask the OS first.
+func (s Step) cutPower(ctx context.Context, job Job) error {
+	return providers.Insist(ctx, job, func() error { return s.Can.Power.PowerOff(ctx) })
+}

@@ -20,7 +20,10 @@ type rmaAction struct {
 }
 
 // The checkpoints for how the erase came out.
-const erased, notErased = "rma-erased", "rma-not-erased"
+const (
+	erased    = "rma-erased"
+	notErased = "rma-not-erased"
+)
 
 func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	record := &v1.RmaRecord{Ticket: cmp.Or(s.spec.GetTicket(), s.Run.GetTicket()), RunId: s.Run.GetRunId()}
@@ -33,13 +36,15 @@ func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error
 	}
 
 	if s.cluster != "" {
-		switch err := s.Can.ClusterJoin.Leave(ctx, job, s.cluster); {
+		err := s.Can.ClusterJoin.Leave(ctx, job, s.cluster)
+		switch {
 		case errors.Is(err, providers.ErrNoKubeconfig):
 			report = append(report, "its node was not deleted: "+err.Error())
 		case err != nil:
 			return lifecycle.StepResult{}, err
 		default:
-			record.LeftCluster, report = true, append(report, "left cluster "+s.cluster)
+			record.LeftCluster = true
+			report = append(report, "left cluster "+s.cluster)
 		}
 	}
 
@@ -48,26 +53,31 @@ func (s rmaAction) do(ctx context.Context, job Job) (lifecycle.StepResult, error
 			return lifecycle.StepResult{}, err
 		}
 		summary, ok := job.Recall(erased)
-		if record.Erased = ok; !ok {
+		record.Erased = ok
+		if !ok {
 			why, _ := job.Recall(notErased)
 			summary = "NOT ERASED: " + why
 		}
 		report = append(report, summary)
 	}
 
-	err := s.powerOff(ctx, job)
-	if record.PoweredOff = err == nil; err == nil {
-		report = append(report, "powered off")
-	} else {
+	if err := s.powerOff(ctx, job); err != nil {
 		report = append(report, "not powered off: "+err.Error())
+	} else {
+		record.PoweredOff = true
+		report = append(report, "powered off")
 	}
+	if ctx.Err() != nil {
+		return lifecycle.StepResult{}, context.Cause(ctx)
+	}
+
 	record.Summary = lifecycle.Printable(strings.Join(report, "; "))
 	erasedAll := record.GetErased() && s.spec.GetErase().GetAllDisks()
 	result := lifecycle.StepResult{Message: record.GetSummary(), RMA: record, ErasedAll: erasedAll}
 	if record.GetPoweredOff() {
 		result.Power = v1.MachineStatus_OFF
 	}
-	return outside(result), context.Cause(ctx)
+	return inNoCluster(result), nil
 }
 
 func (s rmaAction) powerOff(ctx context.Context, job Job) error {
@@ -92,8 +102,9 @@ func (s rmaAction) reachBMC(ctx context.Context, job Job, limit time.Duration) e
 
 // erase tries once, and leaves a checkpoint that says how it went.
 func (s rmaAction) erase(ctx context.Context, job Job) error {
-	_, done := job.Recall(erased)
-	if _, failed := job.Recall(notErased); done || failed {
+	_, succeeded := job.Recall(erased)
+	_, failed := job.Recall(notErased)
+	if succeeded || failed {
 		return nil
 	}
 	if s.Can.Erase == nil {
@@ -103,10 +114,13 @@ func (s rmaAction) erase(ctx context.Context, job Job) error {
 		return job.Record(ctx, notErased, err.Error())
 	}
 	summary, err := s.Can.Erase.Erase(ctx, job, s.spec.GetErase(), s.NetbootMode())
-	if ctx.Err() != nil {
-		return cmp.Or(err, context.Cause(ctx))
-	} else if err != nil {
+	switch {
+	case err != nil && ctx.Err() != nil:
+		return err
+	case err != nil:
 		return job.Record(ctx, notErased, err.Error())
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
 	}
 	return job.Record(ctx, erased, summary)
 }

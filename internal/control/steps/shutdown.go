@@ -154,14 +154,16 @@ func (s shutdown) askAndWait(ctx context.Context) error {
 		}
 		if mayHalt && time.Since(askedAt) > buttonPatience {
 			mayHalt = false
-			if s.halt(ctx) == nil {
-				askedAt, mayPress = time.Now(), false
+			if err := s.halt(ctx); err == nil {
+				askedAt = time.Now()
+				mayPress = false
 			}
 		}
 		if askedAt.IsZero() && !mayPress && !s.resumed {
 			return fmt.Errorf("the OS cannot be asked: %w", refusal)
 		}
-		if on, err := s.power.IsOn(ctx); err == nil && !on {
+		on, err := s.power.IsOn(ctx) // a failed read is made again
+		if err == nil && !on {
 			return nil
 		}
 		if err := loop.Pause(ctx, time.Second, nil); err != nil {
@@ -173,8 +175,7 @@ func (s shutdown) askAndWait(ctx context.Context) error {
 func (s shutdown) halt(ctx context.Context) error {
 	briefly, cancel := context.WithTimeout(ctx, 3*sshPatience)
 	defer cancel()
-	err := s.os.Halt(briefly)
-	if err != nil {
+	if err := s.os.Halt(briefly); err != nil {
 		s.job.Logf("the OS was not asked over SSH: %v", err)
 		return err
 	}

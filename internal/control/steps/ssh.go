@@ -19,10 +19,14 @@ func (s sshCommand) check() error { return need(s.Can.RemoteExec != nil, "Remote
 
 func (s sshCommand) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 	code, err := s.Can.RemoteExec.Run(ctx, job, s.command(job))
-	if err == nil && code != 0 {
-		err = fmt.Errorf("the command exited with status %d on machine %s; its output is in the run's log", code, s.Machine.GetMachineId())
+	if err != nil {
+		return lifecycle.StepResult{}, err
 	}
-	return done("the command exited with status 0"), err
+	if code != 0 {
+		return lifecycle.StepResult{}, fmt.Errorf("the command exited with status %d on machine %s; "+
+			"its output is in the run's log", code, s.Machine.GetMachineId())
+	}
+	return done("the command exited with status 0"), nil
 }
 
 func (s sshCommand) stop(ctx context.Context, job Job) error {
@@ -30,5 +34,10 @@ func (s sshCommand) stop(ctx context.Context, job Job) error {
 }
 
 func (s sshCommand) command(job Job) providers.Command {
-	return providers.Command{Script: s.spec.GetCommand(), Sudo: s.spec.GetSudo(), Stdout: job.Output("stdout"), Stderr: job.Output("stderr")}
+	return providers.Command{
+		Script: s.spec.GetCommand(),
+		Sudo:   s.spec.GetSudo(),
+		Stdout: job.Output("stdout"),
+		Stderr: job.Output("stderr"),
+	}
 }

@@ -62,9 +62,18 @@ type stopper interface {
 
 // DefaultTimeouts holds the limit for one attempt at each kind of step, by the kind's name in a plan.
 var DefaultTimeouts = map[string]time.Duration{
-	"ssh": 10 * time.Minute, "reboot": 20 * time.Minute, "netboot": 5 * time.Minute, "repave": time.Hour,
-	"drain": 30 * time.Minute, "join": 15 * time.Minute, "verify": 10 * time.Minute, "net": 10 * time.Minute,
-	"rma": 48 * time.Hour, "inspect": 30 * time.Minute, "erase": 48 * time.Hour, "power": 20 * time.Minute,
+	"ssh":     10 * time.Minute,
+	"reboot":  20 * time.Minute,
+	"netboot": 5 * time.Minute,
+	"repave":  time.Hour,
+	"drain":   30 * time.Minute,
+	"join":    15 * time.Minute,
+	"verify":  10 * time.Minute,
+	"net":     10 * time.Minute,
+	"rma":     48 * time.Hour,
+	"inspect": 30 * time.Minute,
+	"erase":   48 * time.Hour,
+	"power":   20 * time.Minute,
 }
 
 func (s Step) procedure() procedure {
@@ -80,7 +89,8 @@ func (s Step) procedure() procedure {
 	case *v1.Step_Drain:
 		return drain{s.onCluster(kind.Drain.GetClusterRef()), kind.Drain}
 	case *v1.Step_Join:
-		return kubeadmJoin{clusterStep{s, cmp.Or(kind.Join.GetClusterRef(), s.Machine.GetSpec().GetTargetClusterRef())}, kind.Join}
+		target := cmp.Or(kind.Join.GetClusterRef(), s.Machine.GetSpec().GetTargetClusterRef())
+		return kubeadmJoin{clusterStep{s, target}, kind.Join}
 	case *v1.Step_Verify:
 		return verifyInCluster{s.onCluster(kind.Verify.GetClusterRef())}
 	case *v1.Step_Net:
@@ -103,19 +113,21 @@ func (s Step) Spec() *v1.Step { return s.Plan.GetSteps()[s.Index] }
 // Kind is the name of the step's kind in a plan, such as "ssh".
 func (s Step) Kind() string {
 	step := s.Spec().ProtoReflect()
-	if field := step.WhichOneof(step.Descriptor().Oneofs().ByName("kind")); field != nil {
-		return string(field.Name())
+	kinds := step.Descriptor().Oneofs().ByName("kind")
+	field := step.WhichOneof(kinds)
+	if field == nil {
+		return ""
 	}
-	return ""
+	return string(field.Name())
 }
 
 // Check says why the step could not be done on its machine.
 func (s Step) Check() error {
-	err := errors.New("is of a kind that this version of metalrun does not know")
-	if p := s.procedure(); p != nil {
-		err = p.check()
+	p := s.procedure()
+	if p == nil {
+		return s.Refuse("it is of a kind that this version of metalrun does not know")
 	}
-	if err != nil {
+	if err := p.check(); err != nil {
 		return s.Refuse("it " + err.Error())
 	}
 	if err := s.CheckNetbootMode(); err != nil && !errors.Is(err, providers.ErrNotConfigured) {
@@ -126,12 +138,14 @@ func (s Step) Check() error {
 
 // Refuse is the error for a step that cannot be done.
 func (s Step) Refuse(why string) error {
-	return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: %s", s.Spec().GetName(), s.Machine.GetMachineId(), why)
+	return fault.FailedPrecondition.Errorf("step %s cannot run on machine %s: %s",
+		s.Spec().GetName(), s.Machine.GetMachineId(), why)
 }
 
 // CheckNetbootMode says why a step that depends on a netboot could not have it.
 func (s Step) CheckNetbootMode() error {
-	if uses := s.Uses(); !uses.Netboot || uses.BMCIsOptional || s.Can.CheckNetbootMode == nil {
+	uses := s.Uses()
+	if !uses.Netboot || uses.BMCIsOptional || s.Can.CheckNetbootMode == nil {
 		return nil
 	}
 	return s.Can.CheckNetbootMode(s.NetbootMode())
@@ -152,10 +166,11 @@ func (s Step) Do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
 
 // Stop ends whatever an attempt that failed or was cancelled has left running on the machine.
 func (s Step) Stop(ctx context.Context, job Job) error {
-	if p, ok := s.procedure().(stopper); ok && s.Check() == nil {
-		return p.stop(ctx, job)
+	p, ok := s.procedure().(stopper)
+	if !ok || s.Check() != nil {
+		return nil
 	}
-	return nil
+	return p.stop(ctx, job)
 }
 
 // need is the error for a capability that is absent. hint names what usually brings it.
@@ -179,6 +194,7 @@ func done(format string, args ...any) lifecycle.StepResult {
 // restarted is the result of a step that has started the machine.
 func restarted(format string, args ...any) lifecycle.StepResult {
 	result := done(format, args...)
-	result.Power, result.Restarted = v1.MachineStatus_ON, true
+	result.Power = v1.MachineStatus_ON
+	result.Restarted = true
 	return result
 }

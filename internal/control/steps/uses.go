@@ -25,7 +25,8 @@ func (s Step) Uses() Uses {
 	case setNetboot:
 		return Uses{BMC: true, Netboot: true}
 	case reboot:
-		return Uses{BMC: p.byBMC() || s.BootsProfile(), Netboot: s.BootsProfile(), OS: s.Can.RemoteExec != nil, Restarts: true}
+		netboots := s.BootsProfile()
+		return Uses{BMC: p.byBMC() || netboots, Netboot: netboots, OS: s.Can.RemoteExec != nil, Restarts: true}
 	case switchPower:
 		return Uses{BMC: true, Netboot: s.BootsProfile(), Restarts: true}
 	case repaveImage:
@@ -42,7 +43,10 @@ func (s Step) Uses() Uses {
 		return Uses{Cluster: p.cluster}
 	case rmaAction:
 		erases := p.spec.GetErase() != nil
-		return Uses{BMC: true, BMCIsOptional: true, Netboot: erases, Installer: erases, Cluster: p.cluster, Restarts: true, Wipes: true}
+		return Uses{
+			BMC: true, BMCIsOptional: true, Netboot: erases, Installer: erases,
+			Cluster: p.cluster, Restarts: true, Wipes: true,
+		}
 	}
 	return Uses{}
 }
@@ -68,8 +72,23 @@ func (u Uses) ActsThrough(field identity.Field) bool {
 // Rest returns this step and those after it.
 func (s Step) Rest() []Step {
 	var rest []Step
-	for ; s.Index < len(s.Plan.GetSteps()); s.Index++ {
-		rest = append(rest, s)
+	for index := s.Index; index < len(s.Plan.GetSteps()); index++ {
+		rest = append(rest, s.at(index))
 	}
 	return rest
+}
+
+// earlier returns the steps before this one, the latest first.
+func (s Step) earlier() []Step {
+	var earlier []Step
+	for index := s.Index - 1; index >= 0; index-- {
+		earlier = append(earlier, s.at(index))
+	}
+	return earlier
+}
+
+// at returns another step of the same run.
+func (s Step) at(index int) Step {
+	s.Index = index
+	return s
 }

@@ -19,19 +19,23 @@ func (s verifyInCluster) do(ctx context.Context, job Job) (lifecycle.StepResult,
 	}
 	// A machine that had not joined when it was to be drained or switched on is not expected to have by a boot.
 	before := s.Plan.GetSteps()[:s.Index]
-	upkeep := slices.ContainsFunc(before, func(step *v1.Step) bool { return step.GetDrain() != nil || step.GetPower() != nil })
-	if !s.isMember() && upkeep && !slices.ContainsFunc(before, mayJoin) {
+	if !s.isMember() && slices.ContainsFunc(before, isUpkeep) && !slices.ContainsFunc(before, mayJoin) {
 		return done("skipped: the machine is not a node of cluster %s", s.cluster), nil
 	}
-	schedulable, err := s.Can.ClusterJoin.Verify(ctx, job, s.cluster, !lifecycle.StaysInMaintenance(s.Run))
+	uncordon := !lifecycle.StaysInMaintenance(s.Run)
+	schedulable, err := s.Can.ClusterJoin.Verify(ctx, job, s.cluster, uncordon)
 	switch {
 	case errors.Is(err, providers.ErrNoKubeconfig):
 		return done("skipped: cluster %s has no kubeconfig, so the node was not checked", s.cluster), nil
+	case err != nil:
+		return lifecycle.StepResult{}, err
 	case !schedulable:
-		return s.member(true, "ready in cluster %s, and still cordoned"), err
+		return s.nodeResult(true, "ready in cluster %s, and still cordoned"), nil
 	}
-	return s.member(false, "ready in cluster %s"), err
+	return s.nodeResult(false, "ready in cluster %s"), nil
 }
+
+func isUpkeep(step *v1.Step) bool { return step.GetDrain() != nil || step.GetPower() != nil }
 
 // mayJoin reports whether a step could make a node. A new OS may join by its user-data.
 func mayJoin(step *v1.Step) bool { return step.GetJoin() != nil || step.GetRepave() != nil }
