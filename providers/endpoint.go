@@ -28,7 +28,12 @@ type BMCEndpoint struct {
 }
 
 var bmcPorts = map[string]string{
-	"redfish": "443", "redfish+http": "80", "ipmi": "623", "ipmitool": "623", "amt": "16992", "amt+https": "16993",
+	"redfish":      "443",
+	"redfish+http": "80",
+	"ipmi":         "623",
+	"ipmitool":     "623",
+	"amt":          "16992",
+	"amt+https":    "16993",
 }
 
 // ParseBMCEndpoint reads a bmc_endpoint. Its errors do not repeat the input, which may hold a password.
@@ -47,7 +52,8 @@ func ParseBMCEndpoint(s string) (BMCEndpoint, error) {
 	scheme, netboot := readScheme(u.Scheme)
 	switch {
 	case scheme == "":
-		return BMCEndpoint{}, fmt.Errorf("unknown scheme %q; use redfish, redfish+http, redfish-virtualmedia, ipmi, ipmitool, amt or amt+https", u.Scheme)
+		return BMCEndpoint{}, fmt.Errorf("unknown scheme %q; "+
+			"use redfish, redfish+http, redfish-virtualmedia, ipmi, ipmitool, amt or amt+https", u.Scheme)
 	case bare && u.Port() == bmcPorts["ipmi"]:
 		scheme = "ipmi"
 	case u.Scheme == "amt" && u.Port() == bmcPorts["amt+https"]:
@@ -57,7 +63,13 @@ func ParseBMCEndpoint(s string) (BMCEndpoint, error) {
 	if err != nil {
 		return BMCEndpoint{}, err
 	}
-	return BMCEndpoint{Scheme: scheme, HostPort: hostPort, Path: systemPath(u.Path), Options: u.Query(), Netboot: netboot}, nil
+	return BMCEndpoint{
+		Scheme:   scheme,
+		HostPort: hostPort,
+		Path:     systemPath(u.Path),
+		Options:  u.Query(),
+		Netboot:  netboot,
+	}, nil
 }
 
 // redfishScheme matches our spellings and Metal3's, such as idrac-virtualmedia+https. Its drivers for one
@@ -82,13 +94,15 @@ func readScheme(spelling string) (scheme string, netboot NetbootMode) {
 	if parts == nil {
 		return "", ""
 	}
-	switch parts[1] {
+	driver := parts[1]
+	transport := parts[2]
+	switch driver {
 	case "virtualmedia":
 		netboot = MediaBoot
 	case "uefihttp":
 		netboot = HTTPBoot
 	}
-	if parts[2] == "+http" {
+	if transport == "+http" {
 		return "redfish+http", netboot
 	}
 	return "redfish", netboot
@@ -114,10 +128,11 @@ func ParseSSHEndpoint(s string) (string, error) {
 
 // bracketed makes a bare IPv6 address fit in a URL.
 func bracketed(s string) string {
-	if addr, err := netip.ParseAddr(s); err == nil && addr.Is6() {
-		return "[" + strings.Replace(s, "%", "%25", 1) + "]"
+	addr, err := netip.ParseAddr(s)
+	if err != nil || !addr.Is6() {
+		return s
 	}
-	return s
+	return "[" + strings.Replace(s, "%", "%25", 1) + "]"
 }
 
 var hostName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9._-]*$`)

@@ -25,8 +25,11 @@ const (
 // outlasts failed reads, since a change of power is what makes many BMCs lose their link.
 func Reach(ctx context.Context, reached func() (bool, error), command func() error) error {
 	done, err := reached()
-	if err != nil || done {
+	if err != nil {
 		return err
+	}
+	if done {
+		return nil
 	}
 	patience := acceptedPatience
 	failure := command()
@@ -40,13 +43,15 @@ func Reach(ctx context.Context, reached func() (bool, error), command func() err
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		done, err := reached()
 		switch {
-		case err == nil && done:
-			return nil
 		case IsPermanent(err):
 			return err
-		case err == nil && (unchanged >= patience || IsPermanent(failure)):
+		case err != nil:
+			// The time of an outage does not count.
+		case done:
+			return nil
+		case unchanged >= patience || IsPermanent(failure):
 			return failure
-		case err == nil:
+		default:
 			unchanged += pause
 		}
 		if cause := loop.Pause(ctx, pause, nil); cause != nil {

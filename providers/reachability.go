@@ -9,17 +9,20 @@ import (
 // Reachability is the condition for one try at an endpoint. It keeps the text of network errors out of
 // the message, since that changes from one try to the next.
 func Reachability(conditionType, okReason, endpoint string, err error) *v1.Condition {
-	c := &v1.Condition{Type: conditionType, Status: err == nil, Reason: okReason}
+	if err == nil {
+		return &v1.Condition{Type: conditionType, Status: true, Reason: okReason}
+	}
+	c := &v1.Condition{Type: conditionType, Message: err.Error()}
 	switch {
-	case err == nil:
 	case errors.Is(err, ErrLoginRefused):
-		c.Reason, c.Message = ReasonLoginRefused, err.Error()
+		c.Reason = ReasonLoginRefused
 	case errors.Is(err, ErrPinChanged):
-		c.Reason, c.Message = ReasonPinChanged, err.Error()
+		c.Reason = ReasonPinChanged
 	case IsPermanent(err):
-		c.Reason, c.Message = "Misconfigured", err.Error()
+		c.Reason = "Misconfigured"
 	default:
-		c.Reason, c.Message = "NoAnswer", "no proper answer from "+endpoint
+		c.Reason = "NoAnswer"
+		c.Message = "no proper answer from " + endpoint
 	}
 	return c
 }

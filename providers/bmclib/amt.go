@@ -84,8 +84,11 @@ func (a *amtSession) switchPower(ctx context.Context, want powerState) error {
 
 func (a *amtSession) pressButton(ctx context.Context) error {
 	power, err := a.readPower(ctx)
-	if err != nil || power.state == off {
+	if err != nil {
 		return err
+	}
+	if power.state == off {
+		return nil
 	}
 	if !slices.Contains(power.offered, cimGracefulOff) {
 		return providers.Permanent(errors.New("it offers no graceful shutdown, which needs Intel's agent in the running OS"))

@@ -106,7 +106,8 @@ func (a *amt) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // answer returns "" for a request that it refuses with a fault.
 func (a *amt) answer(fields map[string]string, request string) string {
-	action, resource := path.Base(fields["Action"]), path.Base(fields["ResourceURI"])
+	action := path.Base(fields["Action"])
+	resource := path.Base(fields["ResourceURI"])
 	returned := 0
 	switch {
 	case action == "Enumerate":
@@ -204,7 +205,8 @@ func press(ctx context.Context, b providers.Power) error {
 
 func TestAMT(t *testing.T) {
 	firmware := &amt{power: "8"}
-	b, ctx := firmware.serve(t), t.Context()
+	b := firmware.serve(t)
+	ctx := t.Context()
 	err := errors.Join(b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx),
 		b.BootOnce(ctx, providers.BootDisk), b.PowerOff(ctx))
 	want := []string{"SetBootConfigRole", "ChangeBootOrder", "RequestPowerStateChange2", "ChangeBootOrder", "RequestPowerStateChange8"}
@@ -224,7 +226,8 @@ func TestAMTStandInServesAnotherClient(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	client, ctx := &intelamt.Conn{Host: addr.IP.String(), Port: uint32(addr.Port), User: "admin", Pass: "secret"}, t.Context()
+	client := &intelamt.Conn{Host: addr.IP.String(), Port: uint32(addr.Port), User: "admin", Pass: "secret"}
+	ctx := t.Context()
 	if err := client.Open(ctx); err != nil {
 		t.Fatal(err)
 	}
@@ -237,7 +240,8 @@ func TestAMTStandInServesAnotherClient(t *testing.T) {
 
 func TestAMTDiskBootTakesBackPXE(t *testing.T) {
 	firmware := &amt{power: "8"}
-	b, ctx := firmware.serve(t), t.Context()
+	b := firmware.serve(t)
+	ctx := t.Context()
 	err := errors.Join(b.BootOnce(ctx, providers.BootPXE), b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx))
 	if err != nil || !slices.Equal(firmware.boots, []string{"disk"}) {
 		t.Fatalf("%v; the boots were %v", err, firmware.boots)
@@ -329,7 +333,8 @@ func serveTLS(t *testing.T, firmware *amt, config *tls.Config) (url string) {
 
 func TestAMTOverTLSIsPinned(t *testing.T) {
 	firmware := &amt{power: "8"}
-	url, ctx := serveTLS(t, firmware, nil), briefly(t, 20*time.Second)
+	url := serveTLS(t, firmware, nil)
+	ctx := briefly(t, 20*time.Second)
 	b := driver(url, "secret")
 	peer := providers.BMCPeer(b.Endpoint.HostPort)
 	if err := b.Site.Trust(ctx, peer, "sha256:another"); err != nil {
@@ -347,7 +352,8 @@ func TestAMTOverTLSIsPinned(t *testing.T) {
 
 func TestAMTOldTLSOnlyWhenAskedFor(t *testing.T) {
 	old := &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_RSA_WITH_AES_128_CBC_SHA}}
-	url, ctx := serveTLS(t, &amt{power: "8"}, old), briefly(t, 20*time.Second)
+	url := serveTLS(t, &amt{power: "8"}, old)
+	ctx := briefly(t, 20*time.Second)
 	if err := driver(url, "secret").PowerOn(ctx); !strings.Contains(fmt.Sprint(err), "?tls=legacy") {
 		t.Errorf("got %v", err)
 	}
@@ -358,8 +364,12 @@ func TestAMTOldTLSOnlyWhenAskedFor(t *testing.T) {
 
 func TestASilentAMTDoesNotOutlastItsContext(t *testing.T) {
 	ctx, cancel := context.WithCancelCause(t.Context())
-	cause, release := errors.New("cancelled"), make(chan struct{})
-	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { cancel(cause); <-release }))
+	cause := errors.New("cancelled")
+	release := make(chan struct{})
+	server := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
+		cancel(cause)
+		<-release
+	}))
 	defer server.Close()
 	defer close(release)
 	if err := driver(strings.Replace(server.URL, "http:", "amt:", 1), "secret").PowerOn(ctx); !errors.Is(err, cause) {

@@ -100,8 +100,11 @@ func (b *BMC) trust(ctx context.Context, chain []*x509.Certificate) error {
 	}
 	// A signed certificate may be renewed. It is pinned too, or a self-signed one would be a first use.
 	pinned, err := b.Site.Pinned(ctx, peer)
-	if err != nil || pinned != "" {
+	if err != nil {
 		return err
+	}
+	if pinned != "" {
+		return nil
 	}
 	return b.Site.Trust(ctx, peer, identity)
 }

@@ -18,24 +18,31 @@ import (
 func driver(url, password string) *BMC {
 	endpoint, _ := providers.ParseBMCEndpoint(url)
 	return &BMC{
-		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &gate.Set{},
-		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: ipmisim.Username, Password: password}}},
+		Machine:  &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}},
+		Endpoint: endpoint,
+		Gates:    &gate.Set{},
+		Site:     &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: ipmisim.Username, Password: password}}},
 	}
 }
 
 func TestIpmitool(t *testing.T) {
 	dir := t.TempDir()
-	url := strings.Replace(ipmisim.Start(t, dir, `if [ "$2" = get ]; then echo "$3:$(cat "$3" 2>/dev/null || echo 0)"; exit; fi
-		echo "$3 $4" >>changes; echo "$4" >"$3"`), "ipmi:", "ipmitool:", 1)
+	const chassis = `if [ "$2" = get ]; then echo "$3:$(cat "$3" 2>/dev/null || echo 0)"; exit; fi
+		echo "$3 $4" >>changes; echo "$4" >"$3"`
+	url := strings.Replace(ipmisim.Start(t, dir, chassis), "ipmi:", "ipmitool:", 1)
 	program, err := exec.LookPath("ipmitool")
+	if err != nil {
+		t.Fatal(err)
+	}
 	// The wrapper names the suite, since ipmi_sim lists none, and warns as ipmitool does where it must guess.
 	wrapper := "#!/bin/sh\necho 'Unable to Get Channel Cipher Suites' >&2\nexec " + program + ` -C 3 "$@"`
-	if err := errors.Join(err, os.WriteFile(dir+"/ipmitool", []byte(wrapper), 0o700)); err != nil {
+	if err := os.WriteFile(dir+"/ipmitool", []byte(wrapper), 0o700); err != nil {
 		t.Fatal(err)
 	}
 	t.Setenv("PATH", dir)
 
-	b, ctx := driver(url, ipmisim.Password), t.Context()
+	b := driver(url, ipmisim.Password)
+	ctx := t.Context()
 	err = errors.Join(b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx), b.PowerOff(ctx), b.PowerOff(ctx))
 	if changes, _ := os.ReadFile(dir + "/changes"); err != nil || string(changes) != "boot pxe\npower 1\npower 0\n" {
 		t.Fatalf("%v; the changes were %q", err, changes)

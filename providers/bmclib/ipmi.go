@@ -87,8 +87,11 @@ func (t *ipmitool) switchPower(ctx context.Context, want powerState) error {
 // pressButton looks first, since the press would start a machine that is off.
 func (t *ipmitool) pressButton(ctx context.Context) error {
 	state, err := t.powerState(ctx)
-	if err != nil || state == off {
+	if err != nil {
 		return err
+	}
+	if state == off {
+		return nil
 	}
 	_, err = t.send(ctx, chassisControl, softShutdown)
 	code, _ := errors.AsType[completionCode](err)

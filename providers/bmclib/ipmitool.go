@@ -49,9 +49,12 @@ func (*ipmitool) close() {}
 // terms are what a login asks for.
 type terms struct{ suite, privilege string }
 
+// suitesByOption is what is tried for each value of the endpoint's option cipher.
+var suitesByOption = map[string][]string{"": {"17", "3"}, "17": {"17"}, "3": {"3"}}
+
 // choices returns the terms to try, in order. A suite is always named, since asking which they have hangs some BMCs.
 func (b *BMC) choices() ([]terms, error) {
-	suites, ok := map[string][]string{"": {"17", "3"}, "17": {"17"}, "3": {"3"}}[b.Endpoint.Options.Get("cipher")]
+	suites, ok := suitesByOption[b.Endpoint.Options.Get("cipher")]
 	if !ok {
 		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
 	}

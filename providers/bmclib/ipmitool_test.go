@@ -32,7 +32,7 @@ func TestIpmitoolDrivesTheLabBMC(t *testing.T) {
 	server, b := onBoard(t, "127.0.0.1", bmc.IPMI{}, "")
 	server.ShutsDownIn(board.Never)
 	host, port, _ := net.SplitHostPort(b.Endpoint.HostPort)
-	for _, step := range [][2]string{
+	for _, step := range []struct{ args, want string }{
 		{"-C 17 chassis power status", "Chassis Power is on"},
 		{"-C 3 chassis power soft", "Soft"},
 		{"-C 17 chassis power off", "Down/Off"},
@@ -41,11 +41,11 @@ func TestIpmitoolDrivesTheLabBMC(t *testing.T) {
 		{"-C 17 chassis bootparam get 5", "Force PXE"},
 		{"-C 17 chassis power on", "Up/On"},
 	} {
-		args := append([]string{"-I", "lanplus", "-H", host, "-p", port, "-U", board.Username, "-E"}, strings.Fields(step[0])...)
+		args := append([]string{"-I", "lanplus", "-H", host, "-p", port, "-U", board.Username, "-E"}, strings.Fields(step.args)...)
 		cmd := exec.CommandContext(t.Context(), "ipmitool", args...)
 		cmd.Env = []string{"IPMITOOL_PASSWORD=" + board.Password}
-		if said, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(said), step[1]) {
-			t.Fatalf("%s: %v: %s", step[0], err, said)
+		if said, err := cmd.CombinedOutput(); err != nil || !strings.Contains(string(said), step.want) {
+			t.Fatalf("%s: %v: %s", step.args, err, said)
 		}
 	}
 	if history := server.History(); !slices.Equal(history, []string{board.Pressed, board.Cut, "start Pxe"}) {
@@ -127,7 +127,8 @@ func TestIpmitoolCertainRefusals(t *testing.T) {
 
 func TestIpmitoolWithABMCThatLacksASuiteAndKeepsNoOverride(t *testing.T) {
 	t.Parallel()
-	url := strings.Replace(ipmisim.Start(t, t.TempDir(), `[ "$3" = boot ] && echo boot:none || echo "$3:0"`), "ipmi:", "ipmitool:", 1)
+	const chassis = `[ "$3" = boot ] && echo boot:none || echo "$3:0"`
+	url := strings.Replace(ipmisim.Start(t, t.TempDir(), chassis), "ipmi:", "ipmitool:", 1)
 	if _, err := driver(url+"?cipher=17", ipmisim.Password).IsOn(t.Context()); err == nil || providers.IsPermanent(err) {
 		t.Errorf("suite 17 gave %v", err)
 	}

@@ -22,10 +22,16 @@ func (c redfishConsole) Attach(ctx context.Context, in io.Reader, out io.Writer,
 		return err
 	}
 	if route.Protocol == "ssh" {
-		return ssh.Console{
-			Config: c.ssh, Site: c.Site, HostPort: route.HostPort, Command: route.Command, CredentialID: c.Machine.GetSpec().GetBmcCredentialRef(),
-		}.Attach(ctx, in, out, opened)
+		overSSH := ssh.Console{
+			Config:       c.ssh,
+			Site:         c.Site,
+			HostPort:     route.HostPort,
+			Command:      route.Command,
+			CredentialID: c.Machine.GetSpec().GetBmcCredentialRef(),
+		}
+		return overSSH.Attach(ctx, in, out, opened)
 	}
 	endpoint := providers.BMCEndpoint{Scheme: "ipmi", HostPort: route.HostPort, Options: c.Endpoint.Options}
-	return (&ipmi.BMC{Machine: c.Machine, Endpoint: endpoint, Site: c.Site, Gates: c.Gates}).Attach(ctx, in, out, opened)
+	overIPMI := &ipmi.BMC{Machine: c.Machine, Endpoint: endpoint, Site: c.Site, Gates: c.Gates}
+	return overIPMI.Attach(ctx, in, out, opened)
 }

@@ -63,7 +63,8 @@ type machine struct {
 // Open offers what the machine's endpoints allow.
 func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
 	m := &machine{Machine: spec, config: p.config, site: site}
-	can.Probe, m.os = m, inband.Offer(&can, p.config.SSH, spec, site)
+	can.Probe = m
+	m.os = inband.Offer(&can, p.config.SSH, spec, site)
 	if m.GetSpec().GetBmcEndpoint() == "" {
 		return can, nil
 	}
@@ -74,23 +75,33 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 	switch endpoint.Scheme {
 	case "redfish", "redfish+http":
 		driver := &redfish.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
-		m.protocol, m.bmc, can.Console = "Redfish", driver, redfishConsole{driver, p.config.SSH}
+		m.protocol = "Redfish"
+		m.bmc = driver
+		can.Console = redfishConsole{driver, p.config.SSH}
 	case "ipmi":
 		driver := &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
-		m.protocol, m.bmc, can.Console = "IPMI", driver, driver
+		m.protocol = "IPMI"
+		m.bmc = driver
+		can.Console = driver
 	case "ipmitool":
-		m.protocol, m.bmc = "IPMI", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		m.protocol = "IPMI"
+		m.bmc = &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 		can.Console = &ipmi.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 	case "amt", "amt+https":
-		m.protocol, m.bmc = "AMT", &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
+		m.protocol = "AMT"
+		m.bmc = &bmclib.BMC{Machine: spec, Endpoint: endpoint, Site: site, Gates: &p.gates}
 	}
-	can.Power, can.Inspect = m.bmc, m
+	can.Power = m.bmc
+	can.Inspect = m
 	can.DefaultNetbootMode = endpoint.Netboot
 	can.InspectsOnlyInBand = m.protocol != "Redfish"
 	can.PowerCredentials = []string{m.GetSpec().GetBmcCredentialRef()}
 	if len(m.GetSpec().GetMacAddresses()) > 0 {
-		can.Netboot, can.Imaging, can.Erase = m, m, m
-		can.UsesProfiles, can.CheckNetbootMode = true, m.checkNetbootMode
+		can.Netboot = m
+		can.Imaging = m
+		can.Erase = m
+		can.UsesProfiles = true
+		can.CheckNetbootMode = m.checkNetbootMode
 	}
 	return can, nil
 }

@@ -33,7 +33,8 @@ type board struct {
 func (b *board) IsOn() bool { return b.on.Load() }
 func (b *board) PowerOff()  { b.on.Store(false) }
 func (b *board) PowerOn() error {
-	if b.on.Store(true); b.TakeOverride() == "Pxe" {
+	b.on.Store(true)
+	if b.TakeOverride() == "Pxe" {
 		b.netboots.Add(1)
 	}
 	return nil
@@ -43,17 +44,25 @@ func (b *board) PowerOn() error {
 func newRedfishMachine(t *testing.T) (providertest.Subject, *board, *sshd.Server) {
 	key, _ := secrets.NewSSHKey()
 	public, _ := secrets.SSHPublicKey(key)
-	host, b := sshd.Start(t, public), &board{}
+	host := sshd.Start(t, public)
+	b := &board{}
 	b.BMC = &bmc.BMC{Power: b, Username: host.User, Password: "right", MAC: "02:00:00:00:00:01"}
 	server := httptest.NewTLSServer(b.Handler())
 	t.Cleanup(server.Close)
-	return providertest.Subject{
-		Provider: New(Config{}), Image: "os", Installs: func() int { return int(b.netboots.Load()) },
+	login := &v1.Credential{CredentialId: providers.OwnCredential, Username: host.User, Password: "right", PrivateKey: key}
+	subject := providertest.Subject{
+		Provider: New(Config{}),
+		Image:    "os",
+		Installs: func() int { return int(b.netboots.Load()) },
 		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{
-			BmcEndpoint: server.URL, BmcCredentialRef: providers.OwnCredential, SshEndpoint: host.Addr, MacAddresses: []string{b.MAC},
+			BmcEndpoint:      server.URL,
+			BmcCredentialRef: providers.OwnCredential,
+			SshEndpoint:      host.Addr,
+			MacAddresses:     []string{b.MAC},
 		}},
-		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: providers.OwnCredential, Username: host.User, Password: "right", PrivateKey: key}}},
-	}, b, host
+		Site: &providertest.Site{Credentials: []*v1.Credential{login}},
+	}
+	return subject, b, host
 }
 
 func TestConformsOverRedfish(t *testing.T) {
@@ -69,12 +78,16 @@ func TestConformsOverIPMI(t *testing.T) {
 		if [ "$3 $4 $(cat boot)" = "power 1 pxe" ]; then printf x >>netboots; echo none >boot; fi`
 	providertest.Conform(t, func(t *testing.T) providertest.Subject {
 		dir := t.TempDir()
+		endpoint := ipmisim.Start(t, dir, chassis)
+		login := &v1.Credential{CredentialId: providers.OwnCredential, Username: ipmisim.Username, Password: ipmisim.Password}
 		return providertest.Subject{
 			Provider: New(Config{}), Image: "os",
 			Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{
-				BmcEndpoint: ipmisim.Start(t, dir, chassis) + "?cipher=3", BmcCredentialRef: providers.OwnCredential, MacAddresses: []string{"02:00:00:00:00:01"},
+				BmcEndpoint:      endpoint + "?cipher=3",
+				BmcCredentialRef: providers.OwnCredential,
+				MacAddresses:     []string{"02:00:00:00:00:01"},
 			}},
-			Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: providers.OwnCredential, Username: ipmisim.Username, Password: ipmisim.Password}}},
+			Site: &providertest.Site{Credentials: []*v1.Credential{login}},
 			Installs: func() int {
 				marks, _ := os.ReadFile(dir + "/netboots")
 				return len(marks)
@@ -92,19 +105,25 @@ func converse(t *testing.T, s providertest.Subject, typed, want string) {
 	in, keys := io.Pipe()
 	shown, out := io.Pipe()
 	go func() {
-		out.CloseWithError(can.Console.Attach(ctx, in, out, func() { go fmt.Fprintln(keys, typed) }))
+		typeLine := func() { go fmt.Fprintln(keys, typed) }
+		err := can.Console.Attach(ctx, in, out, typeLine)
+		out.CloseWithError(err)
 	}()
 	lines := bufio.NewScanner(shown)
-	for found := false; !found; found = strings.Contains(lines.Text(), want) {
+	for {
 		if !lines.Scan() {
 			t.Fatalf("the console never showed %q: %v", want, lines.Err())
+		}
+		if strings.Contains(lines.Text(), want) {
+			break
 		}
 	}
 	// An open console must not keep the BMC from other calls.
 	_, err := can.Power.IsOn(ctx)
 	keys.Close()
-	if _, endErr := io.Copy(io.Discard, shown); errors.Join(err, endErr) != nil {
-		t.Fatal(errors.Join(err, endErr))
+	_, endErr := io.Copy(io.Discard, shown)
+	if err := errors.Join(err, endErr); err != nil {
+		t.Fatal(err)
 	}
 }
 
@@ -115,7 +134,8 @@ func TestConsoleOverTheSSHThatRedfishAdvertises(t *testing.T) {
 		t.Fatalf("with none advertised, got %v", err)
 	}
 	_, port, _ := net.SplitHostPort(host.Addr)
-	b.Console = `{"SSH": {"ServiceEnabled": true, "Port": ` + port + `, "SharedWithManagerCLI": true, "ConsoleEntryCommand": "sed s/ping/pong/"}}`
+	b.Console = `{"SSH": {"ServiceEnabled": true, "Port": ` + port +
+		`, "SharedWithManagerCLI": true, "ConsoleEntryCommand": "sed s/ping/pong/"}}`
 	converse(t, s, "ping", "pong")
 	if pin, _ := s.Site.Pinned(t.Context(), providers.ConsolePeer(host.Addr)); pin != host.HostKey("ed25519") {
 		t.Errorf("the pin is %q", pin)
@@ -126,11 +146,13 @@ func TestConsoleOverSerialOverLAN(t *testing.T) {
 	s, b, _ := newRedfishMachine(t)
 	endpoint := ipmisim.StartWithSerial(t, t.TempDir(), `echo "$3:1"`, func(line string) string { return "you said " + line })
 	login := s.Site.Credentials[0]
-	login.Username, login.Password, b.Username, b.Password = ipmisim.Username, ipmisim.Password, ipmisim.Username, ipmisim.Password
+	login.Username, login.Password = ipmisim.Username, ipmisim.Password
+	b.Username, b.Password = ipmisim.Username, ipmisim.Password
+	port := endpoint[strings.LastIndex(endpoint, ":")+1:]
 
 	// Redfish names it, and prefers it to an SSH login that is also the BMC's command line.
 	b.Console = `{"SSH": {"ServiceEnabled": true, "Port": 1, "SharedWithManagerCLI": true, "ConsoleEntryCommand": "sol"},
-		"IPMI": {"ServiceEnabled": true, "Port": ` + endpoint[strings.LastIndex(endpoint, ":")+1:] + `}}`
+		"IPMI": {"ServiceEnabled": true, "Port": ` + port + `}}`
 	converse(t, s, "hello", "you said hello")
 	s.Machine.Spec.BmcEndpoint = endpoint
 	converse(t, s, "again", "you said again")

@@ -1,7 +1,6 @@
 package datacenter
 
 import (
-	"slices"
 	"testing"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -19,7 +18,8 @@ func TestConformsWithTheFaultsOfTheLabsBMC(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			providertest.Conform(t, func(t *testing.T) providertest.Subject {
-				b, netboots := testboard.New("02:00:00:00:00:01"), 0
+				b := testboard.New("02:00:00:00:00:01")
+				netboots := 0
 				login := &v1.Credential{CredentialId: providers.OwnCredential, Username: testboard.Username, Password: testboard.Password}
 				spec := &v1.MachineSpec{BmcEndpoint: serve(t, b), BmcCredentialRef: login.GetCredentialId(), MacAddresses: []string{b.MAC}}
 				return providertest.Subject{
@@ -28,7 +28,11 @@ func TestConformsWithTheFaultsOfTheLabsBMC(t *testing.T) {
 					Site:    &providertest.Site{Credentials: []*v1.Credential{login}},
 					Inflict: b.Inflict, History: b.History,
 					Installs: func() int {
-						netboots += len(slices.DeleteFunc(b.History(), func(event string) bool { return event != testboard.Start+"Pxe" }))
+						for _, event := range b.History() {
+							if event == testboard.Start+"Pxe" {
+								netboots++
+							}
+						}
 						return netboots
 					},
 				}

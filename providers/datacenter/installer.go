@@ -19,15 +19,24 @@ func (m *machine) Install(ctx context.Context, job providers.Job, req providers.
 	if err != nil {
 		return nil, err
 	}
-	outcome, err := m.runInstaller(ctx, job, req.Mode, &v1.Task{Kind: &v1.Task_WriteImage{WriteImage: &v1.WriteImageTask{
-		Image: image, Network: m.GetSpec().GetNetwork(),
-		InstanceId: job.ID(), Hostname: cmp.Or(m.GetSpec().GetHostname(), m.GetMachineId()),
-		SshUser: own.GetUsername(), SshAuthorizedKey: own.GetPublicKey(),
-	}}})
+	write := &v1.WriteImageTask{
+		Image:            image,
+		Network:          m.GetSpec().GetNetwork(),
+		InstanceId:       job.ID(),
+		Hostname:         cmp.Or(m.GetSpec().GetHostname(), m.GetMachineId()),
+		SshUser:          own.GetUsername(),
+		SshAuthorizedKey: own.GetPublicKey(),
+	}
+	outcome, err := m.runInstaller(ctx, job, req.Mode, &v1.Task{Kind: &v1.Task_WriteImage{WriteImage: write}})
 	if err != nil {
 		return nil, err
 	}
-	return &providers.Installed{Summary: outcome.GetSummary(), InstanceID: job.ID(), SSHHostKey: outcome.GetSshHostKey(), Hardware: outcome.GetHardware()}, nil
+	return &providers.Installed{
+		Summary:    outcome.GetSummary(),
+		InstanceID: job.ID(),
+		SSHHostKey: outcome.GetSshHostKey(),
+		Hardware:   outcome.GetHardware(),
+	}, nil
 }
 
 func (m *machine) InspectInBand(ctx context.Context, job providers.Job, mode providers.NetbootMode) (*v1.Hardware, error) {
@@ -47,7 +56,8 @@ func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode prov
 	}
 	job.Logf("waiting for the installer")
 	outcome, err := job.AwaitInstaller(ctx, m.config.NetbootTimeout)
-	if drive, ok := m.bmc.(providers.VirtualMedia); ok && mode == providers.MediaBoot && ctx.Err() == nil {
+	drive, hasDrive := m.bmc.(providers.VirtualMedia)
+	if hasDrive && mode == providers.MediaBoot && ctx.Err() == nil {
 		if err := drive.EjectMedia(ctx, m.mediaURL()); err != nil {
 			job.Logf("the ISO stays mounted, which does no harm: %v", err)
 		}
@@ -59,16 +69,20 @@ const startLimit = 30 * time.Minute
 
 func (m *machine) bootInstaller(ctx context.Context, job providers.Job, mode providers.NetbootMode, task *v1.Task) error {
 	started, err := job.InstallerStarted(ctx)
-	if err != nil || started {
+	if err != nil {
 		return err
+	}
+	if started {
+		return nil
 	}
 	if err := job.OfferInstaller(ctx, task); err != nil {
 		return err
 	}
 	if task.GetErase() != nil {
 		// An erase has days, and a dead machine must not take them to say that it will not start.
+		timedOut := fmt.Errorf("the machine could not be started in %s", startLimit)
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeoutCause(ctx, startLimit, fmt.Errorf("the machine could not be started in %s", startLimit))
+		ctx, cancel = context.WithTimeoutCause(ctx, startLimit, timedOut)
 		defer cancel()
 	}
 	return providers.PowerCycle(ctx, job, m.bmc, func(ctx context.Context) error {

@@ -23,7 +23,8 @@ func (m *machine) Observe(ctx context.Context) providers.Observation {
 		pinging.Go(func() {
 			briefly, cancel := context.WithTimeout(ctx, sshProbeTimeout)
 			defer cancel()
-			reachable = providers.Reachability(providers.Reachable, "SSHOK", m.GetSpec().GetSshEndpoint(), m.os.Ping(briefly))
+			err := m.os.Ping(briefly)
+			reachable = providers.Reachability(providers.Reachable, "SSHOK", m.GetSpec().GetSshEndpoint(), err)
 		})
 	}
 	var found providers.Observation

@@ -26,7 +26,8 @@ func TestProbe(t *testing.T) {
 		fmt.Fprintf(w, `{"Status": {"Health": "OK", "HealthRollup": %q}}`, health.Load())
 	}))
 	defer bmc.Close()
-	live, dead := sshd.Start(t, "").Addr, "127.0.0.1:1"
+	live := sshd.Start(t, "").Addr
+	const dead = "127.0.0.1:1"
 
 	for want, c := range map[string]struct{ ssh, bmc, health, password, pinned string }{
 		"BMCReachable=true/RedfishOK Degraded=false/HealthOK Reachable=true/SSHOK": {live, bmc.URL, "OK", "p", ""},
@@ -41,7 +42,8 @@ func TestProbe(t *testing.T) {
 		if c.pinned != "" {
 			_ = site.Trust(t.Context(), providers.BMCPeer(bmc.Listener.Addr().String()), c.pinned)
 		}
-		can, err := New(Config{}).Open(&v1.Machine{Spec: &v1.MachineSpec{SshEndpoint: c.ssh, BmcEndpoint: c.bmc + "/system", BmcCredentialRef: "c"}}, site)
+		spec := &v1.MachineSpec{SshEndpoint: c.ssh, BmcEndpoint: c.bmc + "/system", BmcCredentialRef: "c"}
+		can, err := New(Config{}).Open(&v1.Machine{Spec: spec}, site)
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -54,7 +56,8 @@ func TestProbe(t *testing.T) {
 			t.Errorf("got %v, want %s", got, want)
 		}
 		// Otherwise the condition would be written at every probe.
-		if diff := gocmp.Diff(first, can.Probe.Probe(t.Context()), protocmp.Transform()); diff != "" {
+		second := can.Probe.Probe(t.Context())
+		if diff := gocmp.Diff(first, second, protocmp.Transform()); diff != "" {
 			t.Errorf("the same facts read differently: %s", diff)
 		}
 	}

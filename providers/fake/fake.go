@@ -41,7 +41,8 @@ func (p *Provider) Open(m *v1.Machine, _ providers.Site) (providers.Capabilities
 	var delay time.Duration
 	if text, ok := m.GetLabels()[StepDelayLabel]; ok {
 		var err error
-		if delay, err = time.ParseDuration(text); err != nil {
+		delay, err = time.ParseDuration(text)
+		if err != nil {
 			return providers.Capabilities{}, fmt.Errorf("label %s must be a duration such as 2s", StepDelayLabel)
 		}
 	}
@@ -52,7 +53,8 @@ func (p *Provider) Open(m *v1.Machine, _ providers.Site) (providers.Capabilities
 		DefaultImage: "fake",
 		BeforeStep: func(ctx context.Context, job providers.Job) error {
 			entry := Entry{MachineID: m.GetMachineId(), RunID: m.GetStatus().GetActiveRunId(), JobID: job.ID(), Step: job.Step()}
-			return p.journal.record(entry, func() error { return work(ctx, job, delay, m.GetLabels()[FailStepLabel]) })
+			failStep := m.GetLabels()[FailStepLabel]
+			return p.journal.record(entry, func() error { return work(ctx, job, delay, failStep) })
 		},
 	}, nil
 }

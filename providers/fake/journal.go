@@ -33,7 +33,8 @@ func (j journal) record(entry Entry, work func() error) error {
 	if err != nil {
 		entry.Error = err.Error()
 	}
-	return errors.Join(err, j.append("end", entry))
+	endErr := j.append("end", entry)
+	return errors.Join(err, endErr)
 }
 
 func (j journal) append(event string, entry Entry) error {
@@ -44,6 +45,9 @@ func (j journal) append(event string, entry Entry) error {
 	if err != nil {
 		return err
 	}
-	entry.Time, entry.PID, entry.Event = time.Now(), os.Getpid(), event
-	return errors.Join(json.NewEncoder(file).Encode(entry), file.Close())
+	entry.Time = time.Now()
+	entry.PID = os.Getpid()
+	entry.Event = event
+	err = json.NewEncoder(file).Encode(entry)
+	return errors.Join(err, file.Close())
 }

@@ -22,7 +22,8 @@ type machine struct {
 }
 
 func newMachine(m *v1.Machine) *machine {
-	return &machine{spec: m.GetSpec(), off: m.GetStatus().GetPowerState() == v1.MachineStatus_OFF, bootID: rand.Text()}
+	off := m.GetStatus().GetPowerState() == v1.MachineStatus_OFF
+	return &machine{spec: m.GetSpec(), off: off, bootID: rand.Text()}
 }
 
 func (m *machine) IsOn(context.Context) (bool, error) {
@@ -42,7 +43,8 @@ func (m *machine) PowerOn(context.Context) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.off {
-		m.off, m.bootID = false, rand.Text()
+		m.off = false
+		m.bootID = rand.Text()
 	}
 	return nil
 }
@@ -86,7 +88,8 @@ func (*machine) Erase(context.Context, providers.Job, *v1.Erase, providers.Netbo
 
 func (*machine) Run(_ context.Context, _ providers.Job, cmd providers.Command) (int, error) {
 	output := "fake: pretended to run: " + cmd.Script + "\n"
-	_, err := cmd.Stdout.Write([]byte(output[min(cmd.Stdout.Skip, int64(len(output))):]))
+	skip := min(cmd.Stdout.Skip, int64(len(output)))
+	_, err := cmd.Stdout.Write([]byte(output[skip:]))
 	return 0, err
 }
 

@@ -37,7 +37,23 @@ type Gate struct {
 
 // Enter waits for the turn, which lasts until leave is called.
 func (s *Set) Enter(ctx context.Context, host string) (_ *Gate, leave func(), err error) {
+	g := s.addUser(host)
+	select {
+	case g.turn <- struct{}{}:
+	case <-ctx.Done():
+		s.dropUser(host, g)
+		return nil, nil, context.Cause(ctx)
+	}
+	leave = func() {
+		<-g.turn
+		s.dropUser(host, g)
+	}
+	return g, leave, nil
+}
+
+func (s *Set) addUser(host string) *Gate {
 	s.mu.Lock()
+	defer s.mu.Unlock()
 	if s.byHost == nil {
 		s.byHost = map[string]*Gate{}
 	}
@@ -47,22 +63,16 @@ func (s *Set) Enter(ctx context.Context, host string) (_ *Gate, leave func(), er
 		s.byHost[host] = g
 	}
 	g.users++
-	s.mu.Unlock()
+	return g
+}
 
-	// Nothing is kept for a BMC that is idle and takes its login.
-	forget := func() {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		if g.users--; g.users == 0 && len(g.refused) == 0 {
-			delete(s.byHost, host)
-		}
-	}
-	select {
-	case g.turn <- struct{}{}:
-		return g, func() { <-g.turn; forget() }, nil
-	case <-ctx.Done():
-		forget()
-		return nil, nil, context.Cause(ctx)
+// dropUser keeps nothing for a BMC that is idle and takes its login.
+func (s *Set) dropUser(host string, g *Gate) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	g.users--
+	if g.users == 0 && len(g.refused) == 0 {
+		delete(s.byHost, host)
 	}
 }
 
@@ -75,7 +85,8 @@ func (s *Set) Len() int {
 
 // Pace waits before a request: for atLeast, and until the last one is 20 ms old.
 func (g *Gate) Pace(ctx context.Context, atLeast time.Duration) error {
-	err := loop.Pause(ctx, max(atLeast, 20*time.Millisecond-time.Since(g.lastRequest)), nil)
+	untilDue := 20*time.Millisecond - time.Since(g.lastRequest)
+	err := loop.Pause(ctx, max(atLeast, untilDue), nil)
 	g.lastRequest = time.Now()
 	return err
 }
@@ -85,9 +96,11 @@ func (g *Gate) RefusedAt(login *v1.Credential) time.Time { return g.refused[dige
 
 // Note records whether the BMC took a login.
 func (g *Gate) Note(login *v1.Credential, taken bool) {
-	if g.refused[digest(login)] = time.Now(); taken {
+	if taken {
 		delete(g.refused, digest(login))
+		return
 	}
+	g.refused[digest(login)] = time.Now()
 }
 
 func digest(login *v1.Credential) [sha256.Size]byte {

@@ -14,7 +14,8 @@ import (
 // machine's OS, or nil if it has no ssh_endpoint.
 func Offer(can *providers.Capabilities, config ssh.Config, machine *v1.Machine, site providers.Site) *ssh.Host {
 	node := &kubeadm.Node{Machine: machine, Site: site}
-	if can.ClusterJoin = node; machine.GetSpec().GetSshEndpoint() == "" {
+	can.ClusterJoin = node
+	if machine.GetSpec().GetSshEndpoint() == "" {
 		return nil
 	}
 	can.OSCredentials = []string{machine.GetSpec().GetSshCredentialRef()}
@@ -22,7 +23,9 @@ func Offer(can *providers.Capabilities, config ssh.Config, machine *v1.Machine, 
 		can.OSCredentials = append(can.OSCredentials, hop.GetCredentialRef())
 	}
 	host := &ssh.Host{Config: config, Machine: machine, Site: site}
-	if can.RemoteExec, node.OS = host, host; proto.Size(machine.GetSpec().GetNetwork()) > 0 {
+	can.RemoteExec = host
+	node.OS = host
+	if proto.Size(machine.GetSpec().GetNetwork()) > 0 {
 		can.Network = host
 	}
 	return host

@@ -21,11 +21,7 @@ func (b *BMC) Attach(ctx context.Context, in io.Reader, out io.Writer, opened fu
 		if err := s.activateSOL(ctx); err != nil {
 			return fmt.Errorf("start Serial over LAN: %w; check that it is enabled, and that no other tool holds it", err)
 		}
-		defer func() {
-			closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
-			defer cancel()
-			_, _ = s.DeactivatePayload(closing, &transport.DeactivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1})
-		}()
+		defer s.deactivateSOL(ctx)
 		s.leave()
 		opened()
 		stream := &solStream{
@@ -40,13 +36,27 @@ func (b *BMC) Attach(ctx context.Context, in io.Reader, out io.Writer, opened fu
 
 // activateSOL asks for encryption, without which OpenBMC refuses a session that has a cipher.
 func (s session) activateSOL(ctx context.Context) error {
-	req := &transport.ActivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1, EnableEncryption: true, EnableAuthentication: true}
+	req := &transport.ActivatePayloadRequest{
+		PayloadType:          types.PayloadTypeSOL,
+		PayloadInstance:      1,
+		EnableEncryption:     true,
+		EnableAuthentication: true,
+	}
 	_, err := s.ActivatePayload(ctx, req)
 	if completionCode(err) == codeNoEncryptedPayload {
-		req.EnableEncryption, req.EnableAuthentication = false, false
+		req.EnableEncryption = false
+		req.EnableAuthentication = false
 		_, err = s.ActivatePayload(ctx, req)
 	}
 	return err
+}
+
+// deactivateSOL frees the console for others, even after a cancel.
+func (s session) deactivateSOL(ctx context.Context) {
+	closing, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	req := &transport.DeactivatePayloadRequest{PayloadType: types.PayloadTypeSOL, PayloadInstance: 1}
+	_, _ = s.DeactivatePayload(closing, req)
 }
 
 func (s session) sendSOL(ctx context.Context, packet types.SOLPayloadPacket) error {

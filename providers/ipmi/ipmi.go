@@ -57,7 +57,8 @@ func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
 		return providers.Vitals{}, err
 	}
 	vitals := providers.Vitals{Health: "OK", Power: providers.PowerState(status.PowerIsOn)}
-	if status.PowerFault || status.PowerOverload || status.PowerControlFault || status.DriveFault || status.CollingFanFault {
+	powerFault := status.PowerFault || status.PowerOverload || status.PowerControlFault
+	if powerFault || status.DriveFault || status.CollingFanFault {
 		vitals.Health = "Critical"
 	}
 	return vitals, nil
@@ -100,8 +101,11 @@ func (b *BMC) power(ctx context.Context, want bool, control chassis.ChassisContr
 func (b *BMC) PressPowerButton(ctx context.Context) error {
 	return b.do(ctx, gate.StepHoldOff, func(s session) error {
 		status, err := s.GetChassisStatus(ctx)
-		if err != nil || !status.PowerIsOn {
+		if err != nil {
 			return err
+		}
+		if !status.PowerIsOn {
+			return nil
 		}
 		_, err = s.ChassisControl(ctx, chassis.ChassisControlSoftShutdown)
 		return classify(err)
@@ -119,7 +123,8 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 		if err != nil {
 			return err
 		}
-		if err := s.SetBootDevice(ctx, selector, types.BIOSBootType(providers.UsesEFI(b.Machine)), false); err != nil {
+		bootType := types.BIOSBootType(providers.UsesEFI(b.Machine))
+		if err := s.SetBootDevice(ctx, selector, bootType, false); err != nil {
 			return err
 		}
 		var kept types.BootOptionParam_BootFlags
@@ -135,7 +140,8 @@ func (b *BMC) BootOnce(ctx context.Context, device providers.BootDevice) error {
 
 const (
 	// Supermicro has two manufacturer ids.
-	supermicro, supermicroToo = 10876, 47488
+	supermicro    = 10876
+	supermicroToo = 47488
 	// supermicroUEFIDisk is 24h in the flags' second byte. Its firmware takes the standard's 08h for a legacy disk.
 	supermicroUEFIDisk types.BootDeviceSelector = 0x24 >> 2
 )

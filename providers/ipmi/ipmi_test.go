@@ -1,7 +1,6 @@
 package ipmi
 
 import (
-	"cmp"
 	"errors"
 	"os"
 	"strings"
@@ -22,33 +21,45 @@ echo "$3 $4" >>changes
 
 func simulate(t *testing.T) (b *BMC, login *v1.Credential, dir string) {
 	t.Parallel()
-	dir, login = t.TempDir(), &v1.Credential{CredentialId: "rack", Username: ipmisim.Username, Password: ipmisim.Password}
+	dir = t.TempDir()
+	login = &v1.Credential{CredentialId: "rack", Username: ipmisim.Username, Password: ipmisim.Password}
 	endpoint, _ := providers.ParseBMCEndpoint(ipmisim.Start(t, dir, chassisScript))
 	if err := os.WriteFile(dir+"/boot", []byte("none"), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return &BMC{
-		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &gate.Set{},
-		Site: &providertest.Site{Credentials: []*v1.Credential{login}},
-	}, login, dir
+	b = &BMC{
+		Machine:  &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}},
+		Endpoint: endpoint,
+		Gates:    &gate.Set{},
+		Site:     &providertest.Site{Credentials: []*v1.Credential{login}},
+	}
+	return b, login, dir
 }
 
 // More calls are made than the simulator has sessions, so a leak would show.
 func TestPowerAndBoot(t *testing.T) {
 	b, _, dir := simulate(t)
 	ctx := t.Context()
-	err := errors.Join(b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx), b.BootOnce(ctx, providers.BootDisk), b.PowerOff(ctx), b.PowerOn(ctx))
+	err := errors.Join(
+		b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx),
+		b.BootOnce(ctx, providers.BootDisk), b.PowerOff(ctx), b.PowerOn(ctx),
+	)
 	on, onErr := b.IsOn(ctx)
 	health, healthErr := b.Health(ctx)
 	changes, _ := os.ReadFile(dir + "/changes")
-	if err := errors.Join(err, onErr, healthErr); err != nil || !on || health != "OK" || string(changes) != "boot pxe\npower 1\nboot default\npower 0\npower 1\n" {
+	const want = "boot pxe\npower 1\nboot default\npower 0\npower 1\n"
+	err = errors.Join(err, onErr, healthErr)
+	if err != nil || !on || health != "OK" || string(changes) != want {
 		t.Fatalf("%v; on is %v, health %s, and the changes were %q", err, on, health, changes)
 	}
 }
 
 func TestAnIgnoredOverrideIsAnError(t *testing.T) {
 	b, _, dir := simulate(t)
-	if err := cmp.Or(os.WriteFile(dir+"/deaf-boot", nil, 0o600), b.BootOnce(t.Context(), providers.BootPXE)); !errors.Is(err, providers.ErrOverrideIgnored) {
+	if err := os.WriteFile(dir+"/deaf-boot", nil, 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if err := b.BootOnce(t.Context(), providers.BootPXE); !errors.Is(err, providers.ErrOverrideIgnored) {
 		t.Fatalf("got %v", err)
 	}
 }
@@ -56,7 +67,8 @@ func TestAnIgnoredOverrideIsAnError(t *testing.T) {
 func TestBadLogins(t *testing.T) {
 	b, login, _ := simulate(t)
 	for _, c := range []struct{ user, password, want string }{
-		{"admin", "wrong", "refused the login; check credential rack"}, {"nobody", "secret", "refused the login"},
+		{"admin", "wrong", "refused the login; check credential rack"},
+		{"nobody", "secret", "refused the login"},
 		{"admin", strings.Repeat("x", 21), "password of 20"},
 	} {
 		login.Username, login.Password = c.user, c.password

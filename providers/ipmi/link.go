@@ -80,14 +80,14 @@ func (l *link) receive() {
 		}
 		packet := slices.Clone(buffer[:n])
 		if payloadType(packet) == types.PayloadTypeSOL {
-			offer(l.console, packet)
+			sendOrDrop(l.console, packet)
 		} else {
-			offer(l.replies, datagram{packet, err})
+			sendOrDrop(l.replies, datagram{packet, err})
 		}
 	}
 }
 
-func offer[T any](queue chan T, item T) {
+func sendOrDrop[T any](queue chan T, item T) {
 	select {
 	case queue <- item:
 	default:

@@ -83,7 +83,8 @@ func (s session) close(ctx context.Context) {
 // CheckLogin refuses a login that IPMI would cut short.
 func CheckLogin(login *v1.Credential) error {
 	if len(login.GetUsername()) > 16 || len(login.GetPassword()) > 20 {
-		return providers.Permanent(fmt.Errorf("IPMI takes a user name of at most 16 bytes and a password of 20; check credential %s", login.GetCredentialId()))
+		return providers.Permanent(fmt.Errorf("IPMI takes a user name of at most 16 bytes and a password of 20; "+
+			"check credential %s", login.GetCredentialId()))
 	}
 	return nil
 }
@@ -94,18 +95,24 @@ type terms struct {
 	privilege types.PrivilegeLevel
 }
 
-// choices returns the terms to try, in order. Suite 17 is all that some BMCs offer, and 3 all that older ones
-// do. Asking which they have hangs some, and a suite with no cipher is never used.
-func (b *BMC) choices() ([]terms, error) {
-	suites, ok := map[string][]types.CipherSuiteID{"": {17, 3}, "17": {17}, "3": {3}}[b.Endpoint.Options.Get("cipher")]
-	if !ok {
-		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
-	}
-	privileges, ok := map[string][]types.PrivilegeLevel{
+// What is tried for each value of the endpoint's options cipher and privilegelevel.
+var (
+	suitesByOption     = map[string][]types.CipherSuiteID{"": {17, 3}, "17": {17}, "3": {3}}
+	privilegesByOption = map[string][]types.PrivilegeLevel{
 		"":              {types.PrivilegeLevelAdministrator, types.PrivilegeLevelOperator},
 		"ADMINISTRATOR": {types.PrivilegeLevelAdministrator},
 		"OPERATOR":      {types.PrivilegeLevelOperator},
-	}[strings.ToUpper(b.Endpoint.Options.Get("privilegelevel"))]
+	}
+)
+
+// choices returns the terms to try, in order. Suite 17 is all that some BMCs offer, and 3 all that older ones
+// do. Asking which they have hangs some, and a suite with no cipher is never used.
+func (b *BMC) choices() ([]terms, error) {
+	suites, ok := suitesByOption[b.Endpoint.Options.Get("cipher")]
+	if !ok {
+		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
+	}
+	privileges, ok := privilegesByOption[strings.ToUpper(b.Endpoint.Options.Get("privilegelevel"))]
 	if !ok {
 		return nil, providers.Permanent(errors.New("the privilegelevel in spec.bmc_endpoint must be ADMINISTRATOR or OPERATOR"))
 	}
@@ -137,7 +144,8 @@ func (b *BMC) connect(ctx context.Context, turn *gate.Gate, login *v1.Credential
 	}
 	switch {
 	case errors.Is(err, errPrivilege):
-		return session{}, fmt.Errorf("%w, whose account must be an OPERATOR or ADMINISTRATOR on the LAN channel", providers.LoginRefused(login))
+		return session{}, fmt.Errorf("%w, whose account must be an OPERATOR or ADMINISTRATOR on the LAN channel",
+			providers.LoginRefused(login))
 	case err != nil && !providers.IsPermanent(err):
 		return session{}, fmt.Errorf("%w; check spec.bmc_endpoint, and that IPMI over LAN is enabled", err)
 	}
@@ -191,7 +199,8 @@ func (b *BMC) logIn(ctx context.Context, login *v1.Credential, asked terms) (ses
 	}
 	client.WithInterface(goipmi.InterfaceLanplus).WithUDPProxy(l)
 	client.WithCipherSuiteID(asked.suite).WithMaxPrivilegeLevel(asked.privilege)
-	client.WithTimeout(min(shortestWait<<min(b.silences, 2), longestWait)).WithRetry(0)
+	wait := min(shortestWait<<min(b.silences, 2), longestWait)
+	client.WithTimeout(wait).WithRetry(0)
 	s := session{Client: client, link: l}
 
 	err = client.Connect(ctx)
@@ -225,12 +234,15 @@ func whyNot(progress loginProgress, login *v1.Credential, err error) error {
 	case types.RmcpStatusCodeUnauthorizedName, types.RmcpStatusCodeInvalidNameLength:
 		return providers.LoginRefused(login)
 	}
-	switch {
-	case opening:
+	if opening {
 		return errSuite
-	case progress.sent == types.PayloadTypeRAKPMessage1 && strings.Contains(err.Error(), goipmi.ErrRAKPAuthentication.Error()):
+	}
+	wrongProof := strings.Contains(err.Error(), goipmi.ErrRAKPAuthentication.Error())
+	if progress.sent == types.PayloadTypeRAKPMessage1 && wrongProof {
 		return providers.LoginRefused(login)
-	case slices.Contains([]types.CompletionCode{codeLevelUnavailable, codeLevelExceedsLimit, codeInsufficientPrivilege}, completionCode(err)):
+	}
+	switch completionCode(err) {
+	case codeLevelUnavailable, codeLevelExceedsLimit, codeInsufficientPrivilege:
 		return errPrivilege
 	}
 	return err

@@ -32,14 +32,23 @@ func relay(t *testing.T, b *BMC, meddle func(reply []byte, send func())) {
 	b.Endpoint.HostPort = front.LocalAddr().String()
 	answer := func(back net.Conn, client net.Addr) {
 		buffer := make([]byte, 4096)
-		for n, err := back.Read(buffer); err == nil; n, err = back.Read(buffer) {
+		for {
+			n, err := back.Read(buffer)
+			if err != nil {
+				return
+			}
 			reply := slices.Clone(buffer[:n])
 			meddle(reply, func() { _, _ = front.WriteTo(reply, client) })
 		}
 	}
 	go func() {
-		backs, buffer := map[string]net.Conn{}, make([]byte, 4096)
-		for n, client, err := front.ReadFrom(buffer); err == nil; n, client, err = front.ReadFrom(buffer) {
+		backs := map[string]net.Conn{}
+		buffer := make([]byte, 4096)
+		for {
+			n, client, err := front.ReadFrom(buffer)
+			if err != nil {
+				return
+			}
 			if backs[client.String()] == nil {
 				back, err := net.Dial("udp", target)
 				if err != nil {
@@ -56,7 +65,9 @@ func relay(t *testing.T, b *BMC, meddle func(reply []byte, send func())) {
 
 func TestALateOrRepeatedReplyIsNoRefusedLogin(t *testing.T) {
 	for name, step := range map[string]types.PayloadType{
-		"Open Session": types.PayloadTypeRmcpOpenSessionResponse, "RAKP 2": types.PayloadTypeRAKPMessage2, "RAKP 4": types.PayloadTypeRAKPMessage4,
+		"Open Session": types.PayloadTypeRmcpOpenSessionResponse,
+		"RAKP 2":       types.PayloadTypeRAKPMessage2,
+		"RAKP 4":       types.PayloadTypeRAKPMessage4,
 	} {
 		for _, stall := range []time.Duration{0, 2500 * time.Millisecond, 3500 * time.Millisecond} {
 			t.Run(name+" after "+stall.String(), func(t *testing.T) {
@@ -89,12 +100,18 @@ func TestAnOperatorOnIPv6BootsASupermicro(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	login := &v1.Credential{CredentialId: "rack", Username: board.Username, Password: board.Password}
 	b := &BMC{
-		Machine: &v1.Machine{Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &gate.Set{},
-		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: board.Username, Password: board.Password}}},
+		Machine:  &v1.Machine{Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}},
+		Endpoint: endpoint,
+		Gates:    &gate.Set{},
+		Site:     &providertest.Site{Credentials: []*v1.Credential{login}},
 	}
 	ctx := t.Context()
-	err = errors.Join(b.PowerOff(ctx), b.PressPowerButton(ctx), b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx), b.PressPowerButton(ctx))
+	err = errors.Join(
+		b.PowerOff(ctx), b.PressPowerButton(ctx),
+		b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx), b.PressPowerButton(ctx),
+	)
 	if history := server.History(); err != nil || !strings.HasPrefix(strings.Join(history, ", "), "cut, start Hdd, pressed") {
 		t.Fatalf("%v; the power did %q", err, history)
 	}

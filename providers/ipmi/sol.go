@@ -77,7 +77,8 @@ func (s *solStream) run(ctx context.Context, in io.Reader) error {
 			if errors.Is(typed.err, io.EOF) {
 				return nil
 			}
-			s.unsent, err = typed.data, typed.err
+			s.unsent = typed.data
+			err = typed.err
 		case datagram := <-s.packets:
 			err = s.receive(datagram)
 			if s.pending == nil {
@@ -122,7 +123,8 @@ func readKeys(ctx context.Context, in io.Reader) <-chan datagram {
 func (s *solStream) begin() error {
 	s.number = s.number%solLastNumber + 1
 	s.pending = &types.SOLPayloadPacket{SequenceNumber: s.number, CharacterData: s.unsent}
-	s.unsent, s.tries = nil, 1
+	s.unsent = nil
+	s.tries = 1
 	return s.send(*s.pending)
 }
 
@@ -168,7 +170,10 @@ func (s *solStream) receive(datagram []byte) error {
 			return err
 		}
 	}
-	return s.send(types.SOLPayloadPacket{AckedSequenceNumber: packet.SequenceNumber, AcceptedCharacterCount: uint8(len(packet.CharacterData))})
+	return s.send(types.SOLPayloadPacket{
+		AckedSequenceNumber:    packet.SequenceNumber,
+		AcceptedCharacterCount: uint8(len(packet.CharacterData)),
+	})
 }
 
 // acknowledged queues the rest of keys that were taken in part. Keys that were refused whole, as they are while
@@ -178,5 +183,6 @@ func (s *solStream) acknowledged(reply types.SOLPayloadPacket) {
 	if taken := int(reply.AcceptedCharacterCount); taken > 0 && taken < len(keys) {
 		s.unsent = keys[taken:]
 	}
-	s.pending, s.unanswered = nil, 0
+	s.pending = nil
+	s.unanswered = 0
 }

@@ -40,7 +40,10 @@ func (o *openBMC) receive(packet types.SOLPayloadPacket) error {
 		return nil
 	}
 	if packet.AckedSequenceNumber != 0 {
-		if o.unacknowledged == nil || packet.AckedSequenceNumber != o.lastOut || int(packet.AcceptedCharacterCount) != len(o.unacknowledged.CharacterData) {
+		if o.unacknowledged == nil || packet.AckedSequenceNumber != o.lastOut {
+			return nil
+		}
+		if int(packet.AcceptedCharacterCount) != len(o.unacknowledged.CharacterData) {
 			return nil
 		}
 		o.unacknowledged = nil
@@ -48,7 +51,10 @@ func (o *openBMC) receive(packet types.SOLPayloadPacket) error {
 	if packet.SequenceNumber != 0 {
 		o.nextIn = o.nextIn%15 + 1
 		o.waiting = append(o.waiting, packet.CharacterData...)
-		o.emit(types.SOLPayloadPacket{AckedSequenceNumber: packet.SequenceNumber, AcceptedCharacterCount: uint8(len(packet.CharacterData))})
+		o.emit(types.SOLPayloadPacket{
+			AckedSequenceNumber:    packet.SequenceNumber,
+			AcceptedCharacterCount: uint8(len(packet.CharacterData)),
+		})
 	}
 	return nil
 }
@@ -82,11 +88,12 @@ func TestAConsoleOnOpenBMC(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				bmc := &openBMC{packets: make(chan []byte, 64), nextIn: 1, lose: c.lose}
 				var shown strings.Builder
-				stream := &solStream{out: &shown, packets: bmc.packets, send: bmc.receive, decode: func(datagram []byte) (types.SOLPayloadPacket, error) {
+				decode := func(datagram []byte) (types.SOLPayloadPacket, error) {
 					var packet types.SOLPayloadPacket
 					err := packet.Unpack(datagram)
 					return packet, err
-				}}
+				}
+				stream := &solStream{out: &shown, packets: bmc.packets, send: bmc.receive, decode: decode}
 				idle, leave := io.Pipe()
 				ended := make(chan error, 1)
 				go func() { ended <- stream.run(t.Context(), io.MultiReader(strings.NewReader(typed), idle)) }()

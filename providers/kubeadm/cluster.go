@@ -33,7 +33,8 @@ func ParseKubeconfig(text string) (*rest.Config, error) {
 	for name, user := range config.AuthInfos {
 		switch {
 		case user.Exec != nil || user.AuthProvider != nil:
-			return nil, fmt.Errorf("the user %.100q would run a program (exec or auth-provider); give it a service account's token or a client certificate", name)
+			return nil, fmt.Errorf("the user %.100q would run a program (exec or auth-provider); "+
+				"give it a service account's token or a client certificate", name)
 		case user.TokenFile != "" || user.ClientCertificate != "" || user.ClientKey != "":
 			return nil, fmt.Errorf("the user %.100q would read a file"+inline, name)
 		}
@@ -46,22 +47,28 @@ func ParseKubeconfig(text string) (*rest.Config, error) {
 			return nil, fmt.Errorf("the cluster %.100q must have a server such as https://host:6443, with no login in it", name)
 		}
 	}
-	if names := slices.Collect(maps.Keys(config.Contexts)); config.CurrentContext == "" && len(names) == 1 {
+	names := slices.Collect(maps.Keys(config.Contexts))
+	if config.CurrentContext == "" && len(names) == 1 {
 		config.CurrentContext = names[0]
 	}
 	if current := config.Contexts[config.CurrentContext]; current == nil || config.Clusters[current.Cluster] == nil {
 		return nil, errors.New("must have a current-context that names one of its clusters")
 	}
 	parsed, err := clientcmd.NewNonInteractiveClientConfig(*config, "", &clientcmd.ConfigOverrides{}, nil).ClientConfig()
-	if err == nil {
-		_, err = rest.TLSConfigFor(parsed)
-	}
 	if err != nil {
-		return nil, errors.New("has a user, a certificate or a key that cannot be used")
+		return nil, errUnusableLogin
 	}
-	parsed.UserAgent, parsed.QPS, parsed.Burst, parsed.WarningHandler = manager, 50, 100, rest.NoWarnings{}
+	if _, err := rest.TLSConfigFor(parsed); err != nil {
+		return nil, errUnusableLogin
+	}
+	parsed.UserAgent = manager
+	parsed.QPS = 50
+	parsed.Burst = 100
+	parsed.WarningHandler = rest.NoWarnings{}
 	return parsed, nil
 }
+
+var errUnusableLogin = errors.New("has a user, a certificate or a key that cannot be used")
 
 // manager is the name under which the API server records our changes.
 const manager = "metalrun"
@@ -75,7 +82,8 @@ type Cluster struct {
 
 // Connect returns a client, or ErrNoKubeconfig. It makes no request.
 func Connect(ctx context.Context, site providers.Site, id string) (c Cluster, err error) {
-	if c.Spec, err = site.Cluster(ctx, id); err != nil {
+	c.Spec, err = site.Cluster(ctx, id)
+	if err != nil {
 		return c, err
 	}
 	if c.Spec.GetKubeconfig() == "" {
@@ -96,26 +104,20 @@ type NodeState struct {
 }
 
 func stateOf(node *corev1.Node) (state NodeState, registered bool) {
-	return NodeState{node.CreationTimestamp.UTC(), node.Spec.Unschedulable}, node.Annotations[placeholder] == "" || node.Status.NodeInfo.KubeletVersion != ""
+	state = NodeState{Created: node.CreationTimestamp.UTC(), Cordoned: node.Spec.Unschedulable}
+	registered = node.Annotations[placeholder] == "" || node.Status.NodeInfo.KubeletVersion != ""
+	return state, registered
 }
 
 // WatchNodes reports all nodes, and then each change, until the watch ends.
-func (c Cluster) WatchNodes(ctx context.Context, all func(map[string]NodeState), changed func(name string, state NodeState, exists bool)) error {
-	states, page := map[string]NodeState{}, &corev1.NodeList{}
-	for first := true; first || page.Continue != ""; first = false {
-		bounded, cancel := context.WithTimeout(ctx, 30*time.Second)
-		var err error
-		page, err = c.CoreV1().Nodes().List(bounded, metav1.ListOptions{Limit: 500, Continue: page.Continue})
-		if cancel(); err != nil {
-			return err
-		}
-		for i := range page.Items {
-			if state, registered := stateOf(&page.Items[i]); registered {
-				states[page.Items[i].Name] = state
-			}
-		}
+func (c Cluster) WatchNodes(
+	ctx context.Context, all func(map[string]NodeState), changed func(name string, state NodeState, exists bool),
+) error {
+	states, version, err := c.listNodes(ctx)
+	if err != nil {
+		return err
 	}
-	watcher, err := c.CoreV1().Nodes().Watch(ctx, metav1.ListOptions{ResourceVersion: page.ResourceVersion})
+	watcher, err := c.CoreV1().Nodes().Watch(ctx, metav1.ListOptions{ResourceVersion: version})
 	if err != nil {
 		return err
 	}
@@ -128,4 +130,28 @@ func (c Cluster) WatchNodes(ctx context.Context, all func(map[string]NodeState),
 		}
 	}
 	return nil
+}
+
+// listNodes returns the registered nodes by name, and the version from which a watch goes on.
+func (c Cluster) listNodes(ctx context.Context) (states map[string]NodeState, version string, err error) {
+	states = map[string]NodeState{}
+	options := metav1.ListOptions{Limit: 500}
+	for {
+		bounded, cancel := context.WithTimeout(ctx, 30*time.Second)
+		page, err := c.CoreV1().Nodes().List(bounded, options)
+		cancel()
+		if err != nil {
+			return nil, "", err
+		}
+		for i := range page.Items {
+			node := &page.Items[i]
+			if state, registered := stateOf(node); registered {
+				states[node.Name] = state
+			}
+		}
+		if page.Continue == "" {
+			return states, page.ResourceVersion, nil
+		}
+		options.Continue = page.Continue
+	}
 }

@@ -1,7 +1,6 @@
 package kubeadm
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -29,47 +28,69 @@ const deadNodeGrace = 10
 
 // Drain cordons the node and evicts its pods. It never deletes a pod that a budget protects.
 func (n *Node) Drain(ctx context.Context, job providers.Job, clusterID string, consent *v1.DrainConsent) (wasNode bool, err error) {
-	err = n.in(ctx, clusterID, func(m member) error {
+	err = n.inCluster(ctx, clusterID, func(m member) error {
 		if err := job.Record(ctx, "drain", ""); err != nil {
 			return err
 		}
-		node, err := m.setCordon(ctx, true, func(node *corev1.Node) bool { return !node.Spec.Unschedulable })
+		isSchedulable := func(node *corev1.Node) bool { return !node.Spec.Unschedulable }
+		node, err := m.setCordon(ctx, true, isSchedulable)
 		if err != nil {
 			return err
-		} else if node == nil {
+		}
+		if node == nil {
 			return m.checkNotUnderAnotherName(ctx)
 		}
 		wasNode = true
 		job.Logf("node %s is cordoned", m.name)
-
-		evictions := &evictions{member: m, ctx: ctx, job: job, waiting: map[string]string{}}
-		helper := &drain.Helper{
-			Ctx: ctx, Client: m.Interface, GracePeriodSeconds: -1, IgnoreAllDaemonSets: true, EvictErrorRetryDelay: time.Second,
-			DeleteEmptyDirData: consent.GetDeleteEmptydirData() || m.Spec.GetDrainConsent().GetDeleteEmptydirData(),
-			Force:              consent.GetEvictUnmanagedPods() || m.Spec.GetDrainConsent().GetEvictUnmanagedPods(),
-			Out:                io.Discard, ErrOut: io.Discard,
-			OnPodDeletionOrEvictionStarted: evictions.tried, OnPodDeletionOrEvictionFinished: evictions.finished,
-		}
-		if up, _ := ready(node); !up {
-			helper.SkipWaitForDeleteTimeoutSeconds = deadNodeGrace
-		}
-		pods, refusals := helper.GetPodsForDeletion(m.name)
-		if pods == nil {
-			return errors.Join(refusals...)
-		} else if len(refusals) > 0 {
-			return providers.Permanent(errors.New(inOurWords.Replace(errors.Join(refusals...).Error())))
-		}
-		if err := helper.DeleteOrEvictPods(pods.Pods()); err != nil {
-			return cmp.Or(evictions.unfinished(), err)
-		}
-		return nil
+		return m.evictPods(ctx, job, node, consent)
 	})
 	return wasNode, err
 }
 
+func (m member) evictPods(ctx context.Context, job providers.Job, node *corev1.Node, consent *v1.DrainConsent) error {
+	evictions := &evictions{member: m, ctx: ctx, job: job, waiting: map[string]string{}}
+	clusterConsent := m.Spec.GetDrainConsent()
+	helper := &drain.Helper{
+		Ctx:                  ctx,
+		Client:               m.Interface,
+		GracePeriodSeconds:   -1,
+		IgnoreAllDaemonSets:  true,
+		EvictErrorRetryDelay: time.Second,
+		DeleteEmptyDirData:   consent.GetDeleteEmptydirData() || clusterConsent.GetDeleteEmptydirData(),
+		Force:                consent.GetEvictUnmanagedPods() || clusterConsent.GetEvictUnmanagedPods(),
+		Out:                  io.Discard,
+		ErrOut:               io.Discard,
+
+		OnPodDeletionOrEvictionStarted:  evictions.tried,
+		OnPodDeletionOrEvictionFinished: evictions.finished,
+	}
+	if up, _ := ready(node); !up {
+		helper.SkipWaitForDeleteTimeoutSeconds = deadNodeGrace
+	}
+
+	pods, refusals := helper.GetPodsForDeletion(m.name)
+	refusal := errors.Join(refusals...)
+	if pods == nil {
+		return refusal
+	}
+	if len(refusals) > 0 {
+		return providers.Permanent(errors.New(inOurWords.Replace(refusal.Error())))
+	}
+	err := helper.DeleteOrEvictPods(pods.Pods())
+	if err == nil {
+		return nil
+	}
+	if unfinished := evictions.unfinished(); unfinished != nil {
+		return unfinished
+	}
+	return err
+}
+
 // inOurWords turns kubectl's flags into our fields.
 var inOurWords = strings.NewReplacer(
-	"use --force", "set evict_unmanaged_pods in the step or the cluster", "use --delete-emptydir-data", "set delete_emptydir_data in the step or the cluster")
+	"use --force", "set evict_unmanaged_pods in the step or the cluster",
+	"use --delete-emptydir-data", "set delete_emptydir_data in the step or the cluster",
+)
 
 // checkNotUnderAnotherName keeps a machine that serves from passing for one that does not.
 func (m member) checkNotUnderAnotherName(ctx context.Context) error {
@@ -80,9 +101,14 @@ func (m member) checkNotUnderAnotherName(ctx context.Context) error {
 		return err
 	}
 	for _, node := range nodes.Items {
+		if up, _ := ready(&node); !up {
+			continue
+		}
 		for _, address := range node.Status.Addresses {
-			if up, _ := ready(&node); up && address.Address != "" && (address.Address == host || address.Address == m.Machine.GetSpec().GetIp()) {
-				return providers.Permanent(fmt.Errorf("there is no node %s, but node %s has the machine's address %s; set spec.hostname to that name", m.name, node.Name, address.Address))
+			isOwn := address.Address == host || address.Address == m.Machine.GetSpec().GetIp()
+			if address.Address != "" && isOwn {
+				return providers.Permanent(fmt.Errorf("there is no node %s, but node %s has the machine's address %s; "+
+					"set spec.hostname to that name", m.name, node.Name, address.Address))
 			}
 		}
 	}
@@ -101,27 +127,38 @@ type evictions struct {
 
 const terminating = "it has not finished terminating"
 
-// tried is called before each try. A second one means that the first was refused, and a dry run says why.
+// tried is called before each try. A second one means that the first was refused.
 func (e *evictions) tried(pod *corev1.Pod, _ bool) {
-	name, why := pod.Namespace+"/"+pod.Name, terminating
+	name := pod.Namespace + "/" + pod.Name
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	if before, again := e.waiting[name]; !again {
+	before, again := e.waiting[name]
+	if !again {
 		e.job.Logf("evicting pod %s", name)
-	} else {
-		err := e.PolicyV1().Evictions(pod.Namespace).Evict(e.ctx, &policyv1.Eviction{
-			ObjectMeta: metav1.ObjectMeta{Namespace: pod.Namespace, Name: pod.Name}, DeleteOptions: &metav1.DeleteOptions{DryRun: []string{metav1.DryRunAll}},
-		})
-		if cause, ok := apierrors.StatusCause(err, policyv1.DisruptionBudgetCause); ok {
-			why = cause.Message
-		} else if err != nil {
-			why = before
-		}
-		if why != before && why != terminating {
-			e.job.Logf("pod %s is blocked: %s", name, why)
-		}
+		e.waiting[name] = terminating
+		return
+	}
+	why := e.whyStillThere(pod, before)
+	if why != before && why != terminating {
+		e.job.Logf("pod %s is blocked: %s", name, why)
 	}
 	e.waiting[name] = why
+}
+
+// whyStillThere asks by a dry run of the eviction. If that tells nothing, the reason stays what it was before.
+func (e *evictions) whyStillThere(pod *corev1.Pod, before string) string {
+	dryRun := &policyv1.Eviction{
+		ObjectMeta:    metav1.ObjectMeta{Namespace: pod.Namespace, Name: pod.Name},
+		DeleteOptions: &metav1.DeleteOptions{DryRun: []string{metav1.DryRunAll}},
+	}
+	err := e.PolicyV1().Evictions(pod.Namespace).Evict(e.ctx, dryRun)
+	if cause, ok := apierrors.StatusCause(err, policyv1.DisruptionBudgetCause); ok {
+		return cause.Message
+	}
+	if err != nil {
+		return before
+	}
+	return terminating
 }
 
 func (e *evictions) finished(pod *corev1.Pod, _ bool, err error) {

@@ -17,40 +17,51 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-// The checkpoints: that the old Node is being removed, with whether it had an operator's cordon, and that
-// kubeadm may have been started.
-const removing, joining = "kubeadm-removing", "kubeadm-joining"
+// The checkpoints of a join.
+const (
+	// removing means that the old Node is being removed, and holds whether it had an operator's cordon.
+	removing = "kubeadm-removing"
+	// joining means that kubeadm may have been started.
+	joining = "kubeadm-joining"
+)
 
 // Join runs kubeadm on the machine, unless this OS is a node already.
 func (n *Node) Join(ctx context.Context, job providers.Job, req providers.Joining) error {
 	cluster, err := Connect(ctx, n.Site, req.ClusterID)
-	m, hasAPI := member{n, cluster, NodeName(n.Machine)}, err == nil
+	hasAPI := err == nil
 	if !hasAPI && !errors.Is(err, providers.ErrNoKubeconfig) {
 		return explain(ctx, req.ClusterID, err)
 	}
+	m := member{n, cluster, NodeName(n.Machine)}
 	if problems := validation.IsDNS1123Subdomain(m.name); len(problems) > 0 {
 		return providers.Permanent(fmt.Errorf("%q cannot be the name of a node; set spec.hostname", m.name))
 	}
 	if !hasAPI {
-		return explain(ctx, req.ClusterID, m.runKubeadm(ctx, job, req, m.Spec.GetJoin()))
+		err = m.runKubeadm(ctx, job, req, m.Spec.GetJoin())
+		return explain(ctx, req.ClusterID, err)
 	}
 	if err := m.joinOnce(ctx, job, req); err != nil {
 		return explain(ctx, req.ClusterID, err)
 	}
 	m.deleteToken(ctx, job)
-	return explain(ctx, req.ClusterID, await(ctx, job, func() error { return m.dress(ctx, req.Kept, req.Spec.GetNodeLabels()) }))
+	err = await(ctx, job, func() error { return m.applyKept(ctx, req.Kept, req.Spec.GetNodeLabels()) })
+	return explain(ctx, req.ClusterID, err)
 }
 
 func (m member) joinOnce(ctx context.Context, job providers.Job, req providers.Joining) error {
 	if _, started := job.Recall(joining); !started {
-		if joined, err := m.clearTheWay(ctx, job, req.Kept); joined || err != nil {
+		joined, err := m.clearTheWay(ctx, job, req.Kept)
+		if err != nil {
 			return err
+		}
+		if joined {
+			return nil
 		}
 		if err := job.Record(ctx, joining, ""); err != nil {
 			return err
 		}
 	}
-	material, err := m.material(ctx, job)
+	material, err := m.joinMaterial(ctx, job)
 	if err != nil {
 		return err
 	}
@@ -67,27 +78,39 @@ func (m member) clearTheWay(ctx context.Context, job providers.Job, kept *v1.Kep
 		return false, err
 	}
 	if old != nil {
-		if joined, err := m.isThisOS(ctx, job, old); joined || err != nil {
-			return joined, err
+		joined, err := m.isThisOS(ctx, job, old)
+		if err != nil {
+			return false, err
 		}
-		if _, resumed := job.Recall(removing); !resumed {
-			if err := job.Record(ctx, removing, strconv.FormatBool(old.Spec.Unschedulable && !cordonIsOurs(old))); err != nil {
-				return false, err
-			}
+		if joined {
+			return true, nil
 		}
-		job.Logf("removing the old node %s", m.name)
-		if err := m.CoreV1().Nodes().Delete(ctx, m.name, *metav1.NewPreconditionDeleteOptions(string(old.UID))); err != nil {
+		if err := m.removeOldNode(ctx, job, old); err != nil {
 			return false, err
 		}
 	}
-	if cordoned, _ := job.Recall(removing); cordoned == "true" {
-		job.Logf("the old node had a cordon that metalrun did not set, so the new one starts with it")
-		_, err = m.CoreV1().Nodes().Create(ctx, &corev1.Node{
-			ObjectMeta: metav1.ObjectMeta{Name: m.name, Annotations: map[string]string{placeholder: "true"}},
-			Spec:       corev1.NodeSpec{Unschedulable: true, Taints: taintsOf(kept)},
-		}, metav1.CreateOptions{FieldManager: placeholder})
+	if cordoned, _ := job.Recall(removing); cordoned != "true" {
+		return false, nil
 	}
+	job.Logf("the old node had a cordon that metalrun did not set, so the new one starts with it")
+	carrier := &corev1.Node{
+		ObjectMeta: metav1.ObjectMeta{Name: m.name, Annotations: map[string]string{placeholder: "true"}},
+		Spec:       corev1.NodeSpec{Unschedulable: true, Taints: taintsOf(kept)},
+	}
+	_, err = m.CoreV1().Nodes().Create(ctx, carrier, metav1.CreateOptions{FieldManager: placeholder})
 	return false, err
+}
+
+func (m member) removeOldNode(ctx context.Context, job providers.Job, old *corev1.Node) error {
+	if _, resumed := job.Recall(removing); !resumed {
+		operatorsCordon := old.Spec.Unschedulable && !cordonIsOurs(old)
+		if err := job.Record(ctx, removing, strconv.FormatBool(operatorsCordon)); err != nil {
+			return err
+		}
+	}
+	job.Logf("removing the old node %s", m.name)
+	onlyThatOne := metav1.NewPreconditionDeleteOptions(string(old.UID))
+	return m.CoreV1().Nodes().Delete(ctx, m.name, *onlyThatOne)
 }
 
 // isThisOS reports whether a Node was registered by the OS that the machine runs now. A Node whose kubelet
@@ -97,35 +120,54 @@ func (m member) isThisOS(ctx context.Context, job providers.Job, node *corev1.No
 	if err != nil {
 		return false, err
 	}
-	first, err := m.heartbeat(ctx)
+	lastBeat, err := m.heartbeat(ctx)
+	if err != nil {
+		return false, err
+	}
 	alive := false
-	// A kubelet renews its lease every 10 seconds. One that has just rebooted reports its new boot id as it does.
-	if err == nil && node.Status.NodeInfo.BootID != boot && time.Since(first) < 10*time.Minute {
-		alive, err = loop.Poll(ctx, min(time.Minute-time.Since(first), 15*time.Second), func() (bool, error) {
-			beat, err := m.heartbeat(ctx)
-			return !beat.Equal(first), err
-		})
-		if alive {
-			node, err = m.CoreV1().Nodes().Get(ctx, m.name, metav1.GetOptions{})
+	if node.Status.NodeInfo.BootID != boot {
+		alive, err = m.beatsAgain(ctx, lastBeat)
+		if err != nil {
+			return false, err
+		}
+	}
+	if alive {
+		// A kubelet that has just rebooted reports its new boot id as it renews its lease.
+		node, err = m.CoreV1().Nodes().Get(ctx, m.name, metav1.GetOptions{})
+		if err != nil {
+			return false, err
 		}
 	}
 	switch {
-	case err != nil:
-		return false, err
 	case node.Status.NodeInfo.BootID == boot:
 		job.Logf("the machine is already the node %s", m.name)
 		return true, nil
 	case alive:
-		return false, fmt.Errorf("the node %s is alive, and is not this boot of the machine; if it is another machine, change spec.hostname", m.name)
+		return false, fmt.Errorf("the node %s is alive, and is not this boot of the machine; "+
+			"if it is another machine, change spec.hostname", m.name)
 	}
 	return false, nil
+}
+
+// beatsAgain reports whether the node's kubelet renews its lease, as a living one does every 10 seconds.
+func (m member) beatsAgain(ctx context.Context, lastBeat time.Time) (bool, error) {
+	silence := time.Since(lastBeat)
+	if silence >= 10*time.Minute {
+		return false, nil
+	}
+	limit := min(time.Minute-silence, 15*time.Second)
+	return loop.Poll(ctx, limit, func() (bool, error) {
+		beat, err := m.heartbeat(ctx)
+		return !beat.Equal(lastBeat), err
+	})
 }
 
 // joinScript keeps the token out of every command line, and out of the output. It resets only what an
 // earlier join of ours to this same cluster has left. kubeadm refuses to join over anything else.
 const joinScript = `set -eu
 cluster=%s trust_record=%t record=/var/lib/metalrun/kubeadm
-command -v kubeadm >/dev/null || { echo "kubeadm is not installed; the image or its user-data must bring it, the kubelet and a container runtime" >&2; exit 127; }
+command -v kubeadm >/dev/null || { echo "kubeadm is not installed; the image or its user-data must bring it, ` +
+	`the kubelet and a container runtime" >&2; exit 127; }
 case $(cat $record 2>/dev/null) in
 "joined $cluster") ! $trust_record || { echo "this OS has already joined"; exit 0; }; kubeadm reset --force 2>&1 ;;
 "joining $cluster") kubeadm reset --force 2>&1 ;;
@@ -153,15 +195,20 @@ func (m member) runKubeadm(ctx context.Context, job providers.Job, req providers
 	if err != nil {
 		return err
 	}
-	config := fmt.Sprintf("kind: JoinConfiguration\ndiscovery: {bootstrapToken: {apiServerEndpoint: %q, token: %q, caCertHashes: %s}}\n"+
+	config := fmt.Sprintf("kind: JoinConfiguration\n"+
+		"discovery: {bootstrapToken: {apiServerEndpoint: %q, token: %q, caCertHashes: %s}}\n"+
 		"nodeRegistration: {name: %q, ignorePreflightErrors: %s, taints: %s}",
-		material.GetApiServerEndpoint(), material.GetToken(), list(material.GetCaCertHashes()), m.name, list(req.Spec.GetIgnorePreflightErrors()), taints)
-	code, err := m.OS.Run(ctx, job, providers.Command{
-		Script: fmt.Sprintf(joinScript, req.ClusterID, m.Interface == nil, config), Sudo: true, Stdout: req.Stdout, Stderr: req.Stderr,
-	})
+		material.GetApiServerEndpoint(), material.GetToken(), list(material.GetCaCertHashes()),
+		m.name, list(req.Spec.GetIgnorePreflightErrors()), taints)
+	// With no API to ask, the host's own record must say whether it has joined.
+	trustRecord := m.Interface == nil
+	script := fmt.Sprintf(joinScript, req.ClusterID, trustRecord, config)
+	code, err := m.OS.Run(ctx, job, providers.Command{Script: script, Sudo: true, Stdout: req.Stdout, Stderr: req.Stderr})
 	switch {
-	case err != nil || code == 0:
+	case err != nil:
 		return err
+	case code == 0:
+		return nil
 	case code == 127:
 		return providers.Permanent(fmt.Errorf("kubeadm is not installed on machine %s", m.Machine.GetMachineId()))
 	}
@@ -170,7 +217,7 @@ func (m member) runKubeadm(ctx context.Context, job providers.Job, req providers
 
 // StopJoin ends kubeadm, and deletes the token that was made for it.
 func (n *Node) StopJoin(ctx context.Context, job providers.Job, clusterID string) error {
-	_ = n.in(ctx, clusterID, func(m member) error { // with no API, no token was made
+	_ = n.inCluster(ctx, clusterID, func(m member) error { // with no API, no token was made
 		m.deleteToken(ctx, job)
 		return nil
 	})

@@ -19,12 +19,20 @@ import (
 // controlPlaneRoles are both labels and taints. The second is that of Kubernetes before 1.24.
 var controlPlaneRoles = []string{"node-role.kubernetes.io/control-plane", "node-role.kubernetes.io/master"}
 
+// kubeletLabels are those that each kubelet sets for itself.
+var kubeletLabels = []string{
+	corev1.LabelHostname, corev1.LabelOSStable, corev1.LabelArchStable, "beta.kubernetes.io/os", "beta.kubernetes.io/arch",
+}
+
 // ReadNode returns the machine's Node, or nil if it has none.
 func (n *Node) ReadNode(ctx context.Context, clusterID string) (found *providers.Node, err error) {
-	err = n.in(ctx, clusterID, func(m member) error {
+	err = n.inCluster(ctx, clusterID, func(m member) error {
 		node, err := m.node(ctx)
-		if node == nil || err != nil {
+		if err != nil {
 			return err
+		}
+		if node == nil {
+			return nil
 		}
 		found = &providers.Node{ControlPlane: isControlPlane(node), Cordoned: node.Spec.Unschedulable, Kept: keptOf(node)}
 		found.Kept.ClusterId = clusterID
@@ -36,7 +44,8 @@ func (n *Node) ReadNode(ctx context.Context, clusterID string) (found *providers
 func isControlPlane(node *corev1.Node) bool {
 	return slices.ContainsFunc(controlPlaneRoles, func(role string) bool {
 		_, labelled := node.Labels[role]
-		return labelled || slices.ContainsFunc(node.Spec.Taints, func(taint corev1.Taint) bool { return taint.Key == role })
+		tainted := slices.ContainsFunc(node.Spec.Taints, func(taint corev1.Taint) bool { return taint.Key == role })
+		return labelled || tainted
 	})
 }
 
@@ -45,11 +54,12 @@ func isControlPlane(node *corev1.Node) bool {
 func keptOf(node *corev1.Node) *v1.KeptNode {
 	kept := &v1.KeptNode{Labels: maps.Clone(node.Labels)}
 	maps.DeleteFunc(kept.Labels, func(key, _ string) bool {
-		kubelets := []string{corev1.LabelHostname, corev1.LabelOSStable, corev1.LabelArchStable, "beta.kubernetes.io/os", "beta.kubernetes.io/arch"}
-		return slices.Contains(kubelets, key) || slices.Contains(controlPlaneRoles, key) || (key == corev1.LabelNodeExcludeBalancers && isControlPlane(node))
+		comesWithRole := key == corev1.LabelNodeExcludeBalancers && isControlPlane(node)
+		return slices.Contains(kubeletLabels, key) || slices.Contains(controlPlaneRoles, key) || comesWithRole
 	})
 	for _, taint := range node.Spec.Taints {
-		passing := strings.HasPrefix(taint.Key, "node.kubernetes.io/") || strings.HasPrefix(taint.Key, "node.cloudprovider.kubernetes.io/") ||
+		passing := strings.HasPrefix(taint.Key, "node.kubernetes.io/") ||
+			strings.HasPrefix(taint.Key, "node.cloudprovider.kubernetes.io/") ||
 			strings.HasSuffix(taint.Key, "ClusterAutoscaler")
 		if !passing && !slices.Contains(controlPlaneRoles, taint.Key) {
 			kept.Taints = append(kept.Taints, &v1.Taint{Key: taint.Key, Value: taint.Value, Effect: string(taint.Effect)})
@@ -66,9 +76,9 @@ func taintsOf(kept *v1.KeptNode) []corev1.Taint {
 	return taints
 }
 
-// dress gives the new Node what it lacks of the old one's labels and taints, and then the step's labels. It
+// applyKept gives the new Node what it lacks of the old one's labels and taints, and then the step's labels. It
 // fails until the kubelet has registered the node.
-func (m member) dress(ctx context.Context, kept *v1.KeptNode, stepLabels map[string]string) error {
+func (m member) applyKept(ctx context.Context, kept *v1.KeptNode, stepLabels map[string]string) error {
 	node, err := m.CoreV1().Nodes().Get(ctx, m.name, metav1.GetOptions{})
 	if err != nil {
 		return err
@@ -82,7 +92,8 @@ func (m member) dress(ctx context.Context, kept *v1.KeptNode, stepLabels map[str
 			Taints []corev1.Taint `json:"taints,omitempty"`
 		} `json:"spec"`
 	}
-	patch.Metadata.ResourceVersion, patch.Metadata.Labels = node.ResourceVersion, map[string]string{}
+	patch.Metadata.ResourceVersion = node.ResourceVersion
+	patch.Metadata.Labels = map[string]string{}
 	for _, labels := range []map[string]string{kept.GetLabels(), node.Labels, stepLabels} {
 		maps.Copy(patch.Metadata.Labels, labels)
 	}

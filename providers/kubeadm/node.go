@@ -7,7 +7,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -48,12 +47,13 @@ type member struct {
 	name string
 }
 
-func (n *Node) in(ctx context.Context, clusterID string, operation func(member) error) (err error) {
+func (n *Node) inCluster(ctx context.Context, clusterID string, operation func(member) error) (err error) {
 	defer tracing.Call(ctx, "kubernetes", clusterID)(&err)
 	cluster, err := Connect(ctx, n.Site, clusterID)
-	if err == nil {
-		err = operation(member{n, cluster, NodeName(n.Machine)})
+	if err != nil {
+		return explain(ctx, clusterID, err)
 	}
+	err = operation(member{n, cluster, NodeName(n.Machine)})
 	return explain(ctx, clusterID, err)
 }
 
@@ -90,10 +90,13 @@ func ready(node *corev1.Node) (bool, string) {
 // heartbeat is when the node's kubelet last renewed its lease, by its own clock.
 func (m member) heartbeat(ctx context.Context) (time.Time, error) {
 	lease, err := m.CoordinationV1().Leases(corev1.NamespaceNodeLease).Get(ctx, m.name, metav1.GetOptions{})
-	if apierrors.IsNotFound(err) || (err == nil && lease.Spec.RenewTime == nil) {
+	switch {
+	case apierrors.IsNotFound(err):
 		return time.Time{}, nil
-	} else if err != nil {
+	case err != nil:
 		return time.Time{}, err
+	case lease.Spec.RenewTime == nil:
+		return time.Time{}, nil
 	}
 	return lease.Spec.RenewTime.Time, nil
 }
@@ -104,20 +107,34 @@ const cordonMark = "metalrun.io/cordoned"
 // cordonIsOurs also asks the API server's record of who set each field, where it keeps one. Our mark alone
 // would outlast an operator's uncordon, and then claim their next cordon.
 func cordonIsOurs(node *corev1.Node) bool {
-	return node.Spec.Unschedulable && node.Annotations[cordonMark] != "" && !slices.ContainsFunc(node.ManagedFields, func(entry metav1.ManagedFieldsEntry) bool {
+	if !node.Spec.Unschedulable || node.Annotations[cordonMark] == "" {
+		return false
+	}
+	for _, entry := range node.ManagedFields {
 		fields, _ := json.Marshal(entry.FieldsV1)
-		return entry.Manager != manager && bytes.Contains(fields, []byte(`"f:unschedulable"`))
-	})
+		if entry.Manager != manager && bytes.Contains(fields, []byte(`"f:unschedulable"`)) {
+			return false
+		}
+	}
+	return true
 }
 
 // setCordon changes the cordon if wanted says so of the node as it is at the write, and returns the node.
 func (m member) setCordon(ctx context.Context, cordoned bool, wanted func(*corev1.Node) bool) (node *corev1.Node, err error) {
+	mark := "null" // which removes it
+	if cordoned {
+		mark = `"true"`
+	}
 	err = retry.RetryOnConflict(retry.DefaultBackoff, func() error {
-		if node, err = m.node(ctx); node == nil || err != nil || !wanted(node) {
+		node, err = m.node(ctx)
+		if err != nil {
 			return err
 		}
+		if node == nil || !wanted(node) {
+			return nil
+		}
 		patch := fmt.Appendf(nil, `{"metadata": {"resourceVersion": %q, "annotations": {%q: %s}}, "spec": {"unschedulable": %t}}`,
-			node.ResourceVersion, cordonMark, map[bool]string{true: `"true"`, false: "null"}[cordoned], cordoned)
+			node.ResourceVersion, cordonMark, mark, cordoned)
 		node, err = m.CoreV1().Nodes().Patch(ctx, m.name, types.MergePatchType, patch, metav1.PatchOptions{FieldManager: manager})
 		return err
 	})
@@ -126,10 +143,11 @@ func (m member) setCordon(ctx context.Context, cordoned bool, wanted func(*corev
 
 // Leave deletes the machine's Node.
 func (n *Node) Leave(ctx context.Context, _ providers.Job, clusterID string) error {
-	return n.in(ctx, clusterID, func(m member) error {
-		if err := m.CoreV1().Nodes().Delete(ctx, m.name, metav1.DeleteOptions{}); !apierrors.IsNotFound(err) {
-			return err
+	return n.inCluster(ctx, clusterID, func(m member) error {
+		err := m.CoreV1().Nodes().Delete(ctx, m.name, metav1.DeleteOptions{})
+		if apierrors.IsNotFound(err) {
+			return nil
 		}
-		return nil
+		return err
 	})
 }

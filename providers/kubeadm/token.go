@@ -33,37 +33,48 @@ const tokenLife = 15 * time.Minute
 // tokenID follows from the job, so that a successor finds the token and no checkpoint holds it.
 func tokenID(job providers.Job) string {
 	digest := sha256.Sum256([]byte(job.ID()))
-	return strings.ToLower(base32.StdEncoding.EncodeToString(digest[:])[:bootstrapapi.BootstrapTokenIDBytes])
+	encoded := base32.StdEncoding.EncodeToString(digest[:])
+	return strings.ToLower(encoded[:bootstrapapi.BootstrapTokenIDBytes])
 }
 
-// material fills in whatever the operator has not given.
-func (m member) material(ctx context.Context, job providers.Job) (*v1.JoinMaterial, error) {
-	material, minted := cmp.Or(proto.CloneOf(m.Spec.GetJoin()), &v1.JoinMaterial{}), m.Spec.GetJoin().GetToken() == ""
-	if !minted && material.GetApiServerEndpoint() != "" && len(material.GetCaCertHashes()) > 0 {
+// joinMaterial fills in whatever the operator has not given.
+func (m member) joinMaterial(ctx context.Context, job providers.Job) (*v1.JoinMaterial, error) {
+	material := cmp.Or(proto.CloneOf(m.Spec.GetJoin()), &v1.JoinMaterial{})
+	needsToken := material.GetToken() == ""
+	if !needsToken && material.GetApiServerEndpoint() != "" && len(material.GetCaCertHashes()) > 0 {
 		return material, nil
 	}
-	var err error
-	if minted {
-		if material.Token, err = m.mintToken(ctx, job); err != nil {
+	if needsToken {
+		token, err := m.mintToken(ctx, job)
+		if err != nil {
 			return nil, err
 		}
+		material.Token = token
 	}
-	var info *corev1.ConfigMap
-	err = await(ctx, job, func() error {
-		info, err = m.CoreV1().ConfigMaps(metav1.NamespacePublic).Get(ctx, bootstrapapi.ConfigMapClusterInfo, metav1.GetOptions{})
-		if err == nil && minted && info.Data[bootstrapapi.JWSSignatureKeyPrefix+tokenID(job)] == "" {
+
+	var clusterInfo string
+	err := await(ctx, job, func() error {
+		info, err := m.CoreV1().ConfigMaps(metav1.NamespacePublic).Get(ctx, bootstrapapi.ConfigMapClusterInfo, metav1.GetOptions{})
+		if err != nil {
+			return err
+		}
+		if needsToken && info.Data[bootstrapapi.JWSSignatureKeyPrefix+tokenID(job)] == "" {
 			return errors.New("the controller manager's bootstrapsigner has not signed cluster-info for the token")
 		}
-		return err
+		clusterInfo = info.Data[bootstrapapi.KubeConfigKey]
+		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	return material, describe(material, info.Data[bootstrapapi.KubeConfigKey])
+	if err := fillFromClusterInfo(material, clusterInfo); err != nil {
+		return nil, err
+	}
+	return material, nil
 }
 
-// describe takes the API server's address and the pins of its authorities from cluster-info.
-func describe(material *v1.JoinMaterial, clusterInfo string) error {
+// fillFromClusterInfo takes the API server's address and the pins of its authorities from cluster-info.
+func fillFromClusterInfo(material *v1.JoinMaterial, clusterInfo string) error {
 	config, err := clientcmd.Load([]byte(clusterInfo))
 	if err != nil || len(config.Clusters) != 1 {
 		return providers.Permanent(errors.New("kube-public/cluster-info does not describe one cluster; give the cluster join material"))
@@ -74,10 +85,12 @@ func describe(material *v1.JoinMaterial, clusterInfo string) error {
 	if err := errors.Join(urlErr, certErr); err != nil {
 		return providers.Permanent(fmt.Errorf("kube-public/cluster-info: %w", err))
 	}
-	material.ApiServerEndpoint = cmp.Or(material.GetApiServerEndpoint(), net.JoinHostPort(server.Hostname(), cmp.Or(server.Port(), "443")))
+	advertised := net.JoinHostPort(server.Hostname(), cmp.Or(server.Port(), "443"))
+	material.ApiServerEndpoint = cmp.Or(material.GetApiServerEndpoint(), advertised)
 	if len(material.GetCaCertHashes()) == 0 {
 		for _, authority := range authorities {
-			material.CaCertHashes = append(material.CaCertHashes, fmt.Sprintf("sha256:%x", sha256.Sum256(authority.RawSubjectPublicKeyInfo)))
+			pin := fmt.Sprintf("sha256:%x", sha256.Sum256(authority.RawSubjectPublicKeyInfo))
+			material.CaCertHashes = append(material.CaCertHashes, pin)
 		}
 	}
 	return nil
@@ -94,28 +107,35 @@ func (m member) mintToken(ctx context.Context, job providers.Job) (string, error
 	if err != nil {
 		return "", err
 	}
-	id, secret := tokenID(job), strings.ToLower(base32.StdEncoding.EncodeToString(key))
-	_, err = m.CoreV1().Secrets(metav1.NamespaceSystem).Create(ctx, &corev1.Secret{
-		ObjectMeta: metav1.ObjectMeta{Name: bootstrapapi.BootstrapTokenSecretPrefix + id}, Type: bootstrapapi.SecretTypeBootstrapToken,
+	id := tokenID(job)
+	secret := strings.ToLower(base32.StdEncoding.EncodeToString(key))
+	token := &corev1.Secret{
+		ObjectMeta: metav1.ObjectMeta{Name: bootstrapapi.BootstrapTokenSecretPrefix + id},
+		Type:       bootstrapapi.SecretTypeBootstrapToken,
 		StringData: map[string]string{
-			bootstrapapi.BootstrapTokenIDKey: id, bootstrapapi.BootstrapTokenSecretKey: secret,
+			bootstrapapi.BootstrapTokenIDKey:               id,
+			bootstrapapi.BootstrapTokenSecretKey:           secret,
 			bootstrapapi.BootstrapTokenDescriptionKey:      "metalrun is joining " + m.name,
 			bootstrapapi.BootstrapTokenExpirationKey:       time.Now().Add(tokenLife).UTC().Format(time.RFC3339),
-			bootstrapapi.BootstrapTokenUsageAuthentication: "true", bootstrapapi.BootstrapTokenUsageSigningKey: "true",
-			bootstrapapi.BootstrapTokenExtraGroupsKey: "system:bootstrappers:kubeadm:default-node-token",
+			bootstrapapi.BootstrapTokenUsageAuthentication: "true",
+			bootstrapapi.BootstrapTokenUsageSigningKey:     "true",
+			bootstrapapi.BootstrapTokenExtraGroupsKey:      "system:bootstrappers:kubeadm:default-node-token",
 		},
-	}, metav1.CreateOptions{})
-	if apierrors.IsAlreadyExists(err) {
-		err = nil
 	}
-	return id + "." + secret, err
+	_, err = m.CoreV1().Secrets(metav1.NamespaceSystem).Create(ctx, token, metav1.CreateOptions{})
+	if err != nil && !apierrors.IsAlreadyExists(err) {
+		return "", err
+	}
+	return id + "." + secret, nil
 }
 
 func (m member) deleteToken(ctx context.Context, job providers.Job) {
-	if _, started := job.Recall(joining); !started || m.Spec.GetJoin().GetToken() != "" {
+	_, started := job.Recall(joining)
+	if !started || m.Spec.GetJoin().GetToken() != "" {
 		return
 	}
-	err := m.CoreV1().Secrets(metav1.NamespaceSystem).Delete(ctx, bootstrapapi.BootstrapTokenSecretPrefix+tokenID(job), metav1.DeleteOptions{})
+	name := bootstrapapi.BootstrapTokenSecretPrefix + tokenID(job)
+	err := m.CoreV1().Secrets(metav1.NamespaceSystem).Delete(ctx, name, metav1.DeleteOptions{})
 	if err != nil && !apierrors.IsNotFound(err) {
 		job.Logf("could not delete the bootstrap token %s, which expires within %s: %v", tokenID(job), tokenLife, err)
 	}

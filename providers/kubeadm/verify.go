@@ -1,7 +1,6 @@
 package kubeadm
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,14 +16,16 @@ import (
 // Verify waits until the Node is this boot of the machine, is ready, and has renewed its lease since the
 // step began. A dead node reads as ready for most of a minute, so that alone proves nothing.
 func (n *Node) Verify(ctx context.Context, job providers.Job, clusterID string, uncordon bool) (schedulable bool, err error) {
-	err = n.in(ctx, clusterID, func(m member) error {
+	err = n.inCluster(ctx, clusterID, func(m member) error {
 		var firstBeat *time.Time
 		check := func() error {
 			beat, err := m.heartbeat(ctx)
 			if err != nil {
 				return err
 			}
-			firstBeat = cmp.Or(firstBeat, &beat)
+			if firstBeat == nil {
+				firstBeat = &beat
+			}
 			if err := m.checkNode(ctx); err != nil {
 				return err
 			}
@@ -39,7 +40,8 @@ func (n *Node) Verify(ctx context.Context, job providers.Job, clusterID string, 
 		if err := job.Record(ctx, "verified", ""); err != nil {
 			return err
 		}
-		node, err := m.setCordon(ctx, false, func(node *corev1.Node) bool { return uncordon && cordonIsOurs(node) })
+		mayLift := func(node *corev1.Node) bool { return uncordon && cordonIsOurs(node) }
+		node, err := m.setCordon(ctx, false, mayLift)
 		schedulable = node != nil && !node.Spec.Unschedulable
 		return err
 	})
@@ -48,8 +50,11 @@ func (n *Node) Verify(ctx context.Context, job providers.Job, clusterID string, 
 
 func (m member) checkNode(ctx context.Context) error {
 	node, err := m.node(ctx)
-	if node == nil || err != nil {
-		return cmp.Or(err, fmt.Errorf("there is no node %s", m.name))
+	if err != nil {
+		return err
+	}
+	if node == nil {
+		return fmt.Errorf("there is no node %s", m.name)
 	}
 	if up, why := ready(node); !up {
 		return fmt.Errorf("node %s is not ready: %s", m.name, why)
@@ -58,15 +63,19 @@ func (m member) checkNode(ctx context.Context) error {
 		return nil
 	}
 	boot, err := m.OS.BootID(ctx)
-	if err == nil && node.Status.NodeInfo.BootID != boot {
-		err = fmt.Errorf("node %s reports another boot than the one that the machine is in", m.name)
+	if err != nil {
+		return err
 	}
-	return err
+	if node.Status.NodeInfo.BootID != boot {
+		return fmt.Errorf("node %s reports another boot than the one that the machine is in", m.name)
+	}
+	return nil
 }
 
 // await repeats a check until it passes, and logs each new complaint. It gives up only on a refusal.
 func await(ctx context.Context, job providers.Job, check func() error) error {
-	for last := errors.New("it was not checked"); ; {
+	last := errors.New("it was not checked")
+	for {
 		err := check()
 		switch {
 		case err == nil || providers.IsPermanent(err) || apierrors.IsForbidden(err) || apierrors.IsUnauthorized(err):

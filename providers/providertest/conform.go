@@ -64,7 +64,8 @@ func Conform(t *testing.T, newSubject func(*testing.T) Subject) {
 func openIsPure(t *testing.T, s Subject) {
 	before := proto.CloneOf(s.Machine)
 	can, err := s.Provider.Open(s.Machine, struct{ providers.Site }{}) // any call to it panics
-	if err != nil || !proto.Equal(before, s.Machine) || (can.Imaging != nil && can.Netboot == nil) {
+	lacksNetboot := can.Imaging != nil && can.Netboot == nil
+	if err != nil || !proto.Equal(before, s.Machine) || lacksNetboot {
 		t.Fatalf("Open gave %v; it must leave the machine as it is, and offer Netboot wherever it offers Imaging", err)
 	}
 }
@@ -79,9 +80,10 @@ func powerIsIdempotent(t *testing.T, s Subject) {
 		if want {
 			change = power.PowerOn
 		}
-		err := change(t.Context())
-		if on, readErr := power.IsOn(t.Context()); errors.Join(err, readErr) != nil || on != want {
-			t.Fatalf("asked for on=%v, got %v: %v", want, on, errors.Join(err, readErr))
+		changeErr := change(t.Context())
+		on, readErr := power.IsOn(t.Context())
+		if err := errors.Join(changeErr, readErr); err != nil || on != want {
+			t.Fatalf("asked for on=%v, got %v: %v", want, on, err)
 		}
 	}
 }
@@ -91,23 +93,29 @@ func installResumes(t *testing.T, s Subject) {
 	if s.open(t).Imaging == nil {
 		return
 	}
-	killed, request := errors.New("killed"), providers.Installation{ImageID: s.Image, Mode: providers.PXE}
+	killed := errors.New("killed")
+	request := providers.Installation{ImageID: s.Image, Mode: providers.PXE}
 	for cut, reached := 1, true; reached; cut++ {
 		ctx, kill := context.WithCancelCause(t.Context())
-		job, calls := NewJob(), 0
-		job.Netboots, job.Before = s.Installs, func() {
-			if calls++; calls == cut {
+		calls := 0
+		job := NewJob()
+		job.Netboots = s.Installs
+		job.Before = func() {
+			calls++
+			if calls == cut {
 				kill(killed)
 			}
 		}
 		installed, err := s.open(t).Imaging.Install(ctx, job, request)
-		if reached = ctx.Err() != nil; reached && err != nil {
+		reached = ctx.Err() != nil
+		if reached && err != nil {
 			if !errors.Is(err, killed) {
 				t.Fatalf("cut at call %d, the error does not wrap the cause: %v", cut, err)
 			}
 			installed, err = s.open(t).Imaging.Install(t.Context(), job, request)
 		}
-		if kill(nil); err != nil || installed.Summary == "" || installed.InstanceID == "" {
+		kill(nil)
+		if err != nil || installed.Summary == "" || installed.InstanceID == "" {
 			t.Fatalf("cut at call %d: %+v, %v", cut, installed, err)
 		}
 		if s.Installs != nil && s.Installs() != cut {
@@ -117,10 +125,13 @@ func installResumes(t *testing.T, s Subject) {
 }
 
 func inspects(t *testing.T, s Subject) {
-	if inspect := s.open(t).Inspect; inspect != nil {
-		if found, err := inspect.Inspect(t.Context()); proto.Size(found) == 0 && !providers.IsPermanent(err) {
-			t.Fatalf("got no hardware, and %v; one that cannot look from outside must say so with a Permanent error", err)
-		}
+	inspect := s.open(t).Inspect
+	if inspect == nil {
+		return
+	}
+	found, err := inspect.Inspect(t.Context())
+	if proto.Size(found) == 0 && !providers.IsPermanent(err) {
+		t.Fatalf("got no hardware, and %v; one that cannot look from outside must say so with a Permanent error", err)
 	}
 }
 
@@ -129,26 +140,31 @@ func probeIsStable(t *testing.T, s Subject) {
 	if probe == nil {
 		return
 	}
-	first, second := probe.Probe(t.Context()), probe.Probe(t.Context())
+	first := probe.Probe(t.Context())
+	second := probe.Probe(t.Context())
 	if len(first) == 0 || !slices.EqualFunc(first, second, func(a, b *v1.Condition) bool { return proto.Equal(a, b) }) {
 		t.Fatalf("got %v, and then %v", first, second)
 	}
 	for _, c := range first {
-		if c.GetReason() == "" || c.GetStatus() == (c.GetType() == providers.Degraded) {
+		whenHealthy := c.GetType() != providers.Degraded
+		if c.GetReason() == "" || c.GetStatus() != whenHealthy {
 			t.Errorf("a healthy machine has the condition %v", c)
 		}
 	}
 }
 
 func commandRunsOnce(t *testing.T, s Subject) {
-	remote, job := s.open(t).RemoteExec, NewJob()
+	remote := s.open(t).RemoteExec
 	if remote == nil {
 		return
 	}
+	job := NewJob()
 	var outputs [2]strings.Builder
 	for i := range outputs {
 		code, err := remote.Run(t.Context(), job, providers.Command{
-			Script: "echo $$", Stdout: providers.Output{Writer: &outputs[i]}, Stderr: providers.Output{Writer: io.Discard},
+			Script: "echo $$",
+			Stdout: providers.Output{Writer: &outputs[i]},
+			Stderr: providers.Output{Writer: io.Discard},
 		})
 		if code != 0 || err != nil || outputs[i].Len() == 0 || outputs[i].String() != outputs[0].String() {
 			t.Fatalf("call %d gave %d, %v and %q, after %q", i+1, code, err, outputs[i].String(), outputs[0].String())

@@ -1,7 +1,6 @@
 package providertest
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -26,7 +25,8 @@ type Job struct {
 // NewJob returns a job with a new id.
 func NewJob() *Job { return &Job{id: rand.Text(), Checkpoints: map[string]string{}} }
 
-func (j *Job) reach(ctx context.Context) error {
+// enter begins each method that would reach the database.
+func (j *Job) enter(ctx context.Context) error {
 	if j.Before != nil {
 		j.Before()
 	}
@@ -40,15 +40,15 @@ func (j *Job) ID() string { return j.id }
 func (j *Job) Step() string { return "test" }
 
 // Logf drops the line.
-func (j *Job) Logf(string, ...any) { _ = j.reach(context.Background()) }
+func (j *Job) Logf(string, ...any) { _ = j.enter(context.Background()) }
 
 // Record saves a checkpoint, unless ctx has ended.
 func (j *Job) Record(ctx context.Context, name, value string) error {
-	err := j.reach(ctx)
-	if err == nil {
-		j.Checkpoints[name] = value
+	if err := j.enter(ctx); err != nil {
+		return err
 	}
-	return err
+	j.Checkpoints[name] = value
+	return nil
 }
 
 // Recall returns a checkpoint.
@@ -58,29 +58,37 @@ func (j *Job) Recall(name string) (string, bool) {
 }
 
 // OverwritingOS does nothing.
-func (j *Job) OverwritingOS(ctx context.Context) error { return j.reach(ctx) }
+func (j *Job) OverwritingOS(ctx context.Context) error { return j.enter(ctx) }
 
 // AwaitEdges does not wait.
-func (j *Job) AwaitEdges(ctx context.Context) error { return j.reach(ctx) }
+func (j *Job) AwaitEdges(ctx context.Context) error { return j.enter(ctx) }
 
 // OfferInstaller notes the offer.
 func (j *Job) OfferInstaller(ctx context.Context, _ *v1.Task) error {
-	err := j.reach(ctx)
-	if err == nil && j.offeredAt == nil {
+	if err := j.enter(ctx); err != nil {
+		return err
+	}
+	if j.offeredAt == nil {
 		j.offeredAt = new(j.Netboots())
 	}
-	return err
+	return nil
 }
 
 // InstallerStarted reports whether the machine has netbooted since the offer.
 func (j *Job) InstallerStarted(ctx context.Context) (bool, error) {
-	return j.offeredAt != nil && j.Netboots() > *j.offeredAt, j.reach(ctx)
+	started := j.offeredAt != nil && j.Netboots() > *j.offeredAt
+	err := j.enter(ctx)
+	return started, err
 }
 
 // AwaitInstaller fails unless the installer has started.
 func (j *Job) AwaitInstaller(ctx context.Context, _ time.Duration) (*v1.Outcome, error) {
-	if started, err := j.InstallerStarted(ctx); !started || err != nil {
-		return nil, cmp.Or(err, errors.New("the machine did not netboot"))
+	started, err := j.InstallerStarted(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if !started {
+		return nil, errors.New("the machine did not netboot")
 	}
 	return &v1.Outcome{Summary: "done"}, nil
 }

@@ -5,7 +5,6 @@ package providertest
 import (
 	"context"
 	"fmt"
-	"slices"
 	"sync"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -32,8 +31,10 @@ func (s *Site) Credential(_ context.Context, id string) (*v1.Credential, error) 
 
 // Cluster returns one of Clusters.
 func (s *Site) Cluster(_ context.Context, id string) (*v1.Cluster, error) {
-	if i := slices.IndexFunc(s.Clusters, func(c *v1.Cluster) bool { return c.GetClusterId() == id }); i >= 0 {
-		return s.Clusters[i], nil
+	for _, cluster := range s.Clusters {
+		if cluster.GetClusterId() == id {
+			return cluster, nil
+		}
 	}
 	return nil, providers.Permanent(fmt.Errorf("there is no cluster %q", id))
 }
@@ -52,7 +53,8 @@ func (s *Site) Pinned(_ context.Context, peer string) (string, error) {
 
 // Trust pins at first use.
 func (s *Site) Trust(_ context.Context, peer, identity string) error {
-	if pinned, _ := s.pins.LoadOrStore(peer, identity); pinned != identity {
+	pinned, _ := s.pins.LoadOrStore(peer, identity)
+	if pinned != identity {
 		return providers.ErrPinChanged
 	}
 	return nil

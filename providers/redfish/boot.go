@@ -73,9 +73,15 @@ func (s session) bootVirtualCD(sys system, dell idrac) error {
 	return s.setOverride(sys, providers.BootCD, "Once")
 }
 
+// The boot modes by our names, and by Redfish's.
+var (
+	redfishBootModes = map[string]string{"uefi": "UEFI", "bios": "Legacy"}
+	ourBootModes     = map[string]string{"UEFI": "uefi", "Legacy": "bios"}
+)
+
 // newMode is the boot mode that the machine must change to, or "".
 func (s session) newMode(sys system) string {
-	mode := map[string]string{"uefi": "UEFI", "bios": "Legacy"}[s.Machine.GetSpec().GetBootMode()]
+	mode := redfishBootModes[s.Machine.GetSpec().GetBootMode()]
 	if sys.Boot.Mode == "" || mode == sys.Boot.Mode {
 		return ""
 	}
@@ -84,28 +90,19 @@ func (s session) newMode(sys system) string {
 
 func (s session) setOverride(sys system, device providers.BootDevice, enabled string) error {
 	want := override{Target: device, Enabled: enabled, Mode: s.newMode(sys)}
-	// Some BMCs take the override only on their settings object, and others have one that refuses it.
-	paths := []string{s.systemPath}
-	if settings := sys.Settings.SettingsObject.Path; settings != "" {
-		pending, _, err := get[system](s, settings)
-		if s.gotNoAnswer(err) {
-			return err
-		}
-		if pending.Boot.Target != "" {
-			paths = []string{settings, s.systemPath}
-		}
+	paths, err := s.overridePaths(sys)
+	if err != nil {
+		return err
 	}
 
 	// Vendors differ on which fields they need together, and on which they refuse when unchanged.
 	withMode := override{device, enabled, cmp.Or(want.Mode, sys.Boot.Mode)}
+	forms := slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}})
 	var refusals []error
 	certain := true
 	for _, path := range paths {
-		for _, body := range slices.Compact([]override{want, withMode, {Target: device, Mode: want.Mode}}) {
-			err := patch(s, path, struct{ Boot override }{body})
-			if err == nil {
-				err = s.readBack(path, withMode)
-			}
+		for _, body := range forms {
+			err := s.tryOverride(path, body, withMode)
 			if !isRefusal(err) && !errors.Is(err, providers.ErrOverrideIgnored) {
 				return err
 			}
@@ -122,14 +119,38 @@ func (s session) setOverride(sys system, device providers.BootDevice, enabled st
 	return refusal
 }
 
-func (s session) readBack(path string, want override) error {
+// overridePaths lists where to try the override. Some BMCs take it only on their settings object, and others
+// have one that refuses it.
+func (s session) overridePaths(sys system) ([]string, error) {
+	settings := sys.Settings.SettingsObject.Path
+	if settings == "" {
+		return []string{s.systemPath}, nil
+	}
+	pending, _, err := get[system](s, settings)
+	if s.gotNoAnswer(err) {
+		return nil, err
+	}
+	if pending.Boot.Target == "" {
+		return []string{s.systemPath}, nil
+	}
+	return []string{settings, s.systemPath}, nil
+}
+
+// tryOverride sends one form of an override, and reads it back.
+func (s session) tryOverride(path string, body, want override) error {
+	if err := patch(s, path, struct{ Boot override }{body}); err != nil {
+		return err
+	}
 	var got system
 	kept, err := loop.Poll(s.ctx, time.Second, func() (_ bool, err error) {
 		got, _, err = get[system](s, path)
 		return got.Boot.meets(want), err
 	})
-	if kept || err != nil {
+	if err != nil {
 		return err
+	}
+	if kept {
+		return nil
 	}
 	return fmt.Errorf("%w: it reads %s, %s, %s; check the BMC's firmware and pending jobs",
 		providers.ErrOverrideIgnored, got.Boot.Target, got.Boot.Enabled, got.Boot.Mode)

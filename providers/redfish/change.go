@@ -39,7 +39,8 @@ func (s session) awaitTask(path string) error {
 		if httpStatus(err) == http.StatusNotFound {
 			missing++
 			return missing > 3, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return false, err
 		}
 		defer resp.Body.Close()
@@ -60,26 +61,38 @@ func (s session) awaitTask(path string) error {
 }
 
 // patch sends the resource's current ETag. Some BMCs reject their own weak one, or any at all.
-func patch[T any](s session, path string, body T) (err error) {
-	for _, form := range []func(string) string{
-		func(etag string) string { return etag },
-		func(etag string) string { return strings.TrimPrefix(etag, "W/") },
-		func(string) string { return "" },
-	} {
-		current, etag, getErr := get[struct {
-			ETag string `json:"@odata.etag"`
-		}](s, path)
-		if getErr != nil {
-			return getErr
+func patch[T any](s session, path string, body T) error {
+	asGiven := func(etag string) string { return etag }
+	strong := func(etag string) string { return strings.TrimPrefix(etag, "W/") }
+	none := func(string) string { return "" }
+
+	var refusal error
+	for _, form := range []func(string) string{asGiven, strong, none} {
+		etag, err := s.currentETag(path)
+		if err != nil {
+			return err
 		}
-		etag = form(cmp.Or(etag, current.ETag))
+		etag = form(etag)
 		if etag == `""` {
 			etag = ""
 		}
 		err = send(s, http.MethodPatch, path, body, etag)
 		if httpStatus(err) != http.StatusPreconditionFailed {
-			break
+			return err
 		}
+		refusal = err
 	}
-	return err
+	return refusal
+}
+
+// currentETag prefers the header's to the body's.
+func (s session) currentETag(path string) (string, error) {
+	type tagged struct {
+		ETag string `json:"@odata.etag"`
+	}
+	resource, etag, err := get[tagged](s, path)
+	if err != nil {
+		return "", err
+	}
+	return cmp.Or(etag, resource.ETag), nil
 }

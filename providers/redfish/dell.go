@@ -205,8 +205,11 @@ func (s session) setServerBoot(sys system, dell idrac, current, want serverBoot)
 		current, err = s.serverBoot(dell)
 		return current == want, err
 	})
-	if kept || err != nil {
+	if err != nil {
 		return err
+	}
+	if kept {
+		return nil
 	}
 	return fmt.Errorf("%w: ServerBoot reads %s, with BootOnce %s; check the iDRAC's pending jobs",
 		providers.ErrOverrideIgnored, current.Device, current.Once)

@@ -162,10 +162,7 @@ func (s session) gotNoAnswer(err error) bool {
 
 // replaceMedium empties the drive first, even of the same URL, whose content differs for each attempt.
 func (s session) replaceMedium(d drive, url string) error {
-	emptied, failure := s.eject(d)
-	if failure == nil {
-		failure = s.insert(emptied, url)
-	}
+	failure := s.ejectAndInsert(d, url)
 	if failure == nil || s.gotNoAnswer(failure) {
 		return failure
 	}
@@ -185,11 +182,16 @@ func mediaAdvice(url string) string {
 	return always + "; some, such as OpenBMC, must also trust the edge's certificate, which must name the host in media_url"
 }
 
-func (s session) insert(d drive, url string) error {
-	if err := s.requestInsert(d, url); err != nil {
+func (s session) ejectAndInsert(d drive, url string) error {
+	emptied, err := s.eject(d)
+	if err != nil {
 		return err
 	}
-	_, err := s.awaitDrive(d.path, "it accepted the image and did not mount it", func(d drive) bool { return d.Inserted && d.Image != "" })
+	if err := s.requestInsert(emptied, url); err != nil {
+		return err
+	}
+	isFull := func(d drive) bool { return d.Inserted && d.Image != "" }
+	_, err = s.awaitDrive(emptied.path, "it accepted the image and did not mount it", isFull)
 	return err
 }
 
@@ -230,7 +232,8 @@ func (s session) eject(d drive) (drive, error) {
 		refusal = patch(s, d.path, medium{Inserted: new(false)})
 	}
 	// A drive that was only half full may refuse, and one that obeys takes a moment.
-	emptied, err := s.awaitDrive(d.path, "it did not eject the image that it holds", func(d drive) bool { return !d.Inserted })
+	isEmpty := func(d drive) bool { return !d.Inserted }
+	emptied, err := s.awaitDrive(d.path, "it did not eject the image that it holds", isEmpty)
 	if err != nil && refusal != nil && !s.gotNoAnswer(err) {
 		return drive{}, refusal
 	}
@@ -265,10 +268,7 @@ func (b *BMC) EjectMedia(ctx context.Context, url string) error {
 		}
 		var failures []error
 		for _, at := range paths {
-			d, err := s.drive(at)
-			if err == nil && d.holds(url) {
-				_, err = s.eject(d)
-			}
+			err := s.ejectIfHolds(at, url)
 			if s.gotNoAnswer(err) {
 				return err
 			}
@@ -276,4 +276,16 @@ func (b *BMC) EjectMedia(ctx context.Context, url string) error {
 		}
 		return errors.Join(failures...)
 	})
+}
+
+func (s session) ejectIfHolds(at, url string) error {
+	d, err := s.drive(at)
+	if err != nil {
+		return err
+	}
+	if !d.holds(url) {
+		return nil
+	}
+	_, err = s.eject(d)
+	return err
 }

@@ -41,7 +41,9 @@ type vendorBMC struct {
 }
 
 func (v *vendorBMC) driver(t *testing.T) *BMC {
-	v.power, v.firstDevice, v.jobStatus = "Off", "Normal", "OK"
+	v.power = "Off"
+	v.firstDevice = "Normal"
+	v.jobStatus = "OK"
 	v.images = map[string]string{}
 	b, _ := newBMC(t, v.serve)
 	return b
@@ -125,7 +127,8 @@ func (v *vendorBMC) serve(w http.ResponseWriter, r *http.Request) bool {
 
 func (v *vendorBMC) writeDrive(w http.ResponseWriter, id string) {
 	full := v.images[id] != ""
-	actions, oem := map[string]action{}, map[string]string{}
+	actions := map[string]action{}
+	oem := map[string]string{}
 	if full || !v.listsOneAction {
 		actions["#VirtualMedia.EjectMedia"] = action{"/eject/" + id}
 	}
@@ -179,7 +182,8 @@ func TestMediaOnAnIDRAC(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			v := &vendorBMC{model: c.model, odd: c.odd}
-			b, ctx := v.driver(t), t.Context()
+			b := v.driver(t)
+			ctx := t.Context()
 			v.power = c.power
 			if err := b.BootOnce(ctx, providers.BootPXE); err != nil || v.imports > 0 {
 				t.Fatalf("PXE gave %v after %d imports", err, v.imports)

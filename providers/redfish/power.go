@@ -50,7 +50,8 @@ func (b *BMC) power(ctx context.Context, want string, resetTypes ...string) erro
 	}
 	command := func() error {
 		return b.do(ctx, gate.StepHoldOff, func(s session) error {
-			return s.reset(sys, s.offered(sys, resetTypes))
+			resetType := s.chooseResetType(sys, resetTypes)
+			return s.reset(sys, resetType)
 		})
 	}
 	return providers.Reach(ctx, reached, command)
@@ -62,10 +63,14 @@ func (b *BMC) PressPowerButton(ctx context.Context) error {
 	const graceful = "GracefulShutdown"
 	return b.do(ctx, gate.StepHoldOff, func(s session) error {
 		sys, err := s.system()
-		if err != nil || sys.PowerState != "On" {
+		if err != nil {
 			return err
 		}
-		if listed := s.resetTypes(sys); len(listed) > 0 && !slices.Contains(listed, graceful) {
+		if sys.PowerState != "On" {
+			return nil
+		}
+		listed := s.resetTypes(sys)
+		if len(listed) > 0 && !slices.Contains(listed, graceful) {
 			return providers.Permanent(errors.New("it has no " + graceful))
 		}
 		return s.reset(sys, graceful)
@@ -103,8 +108,8 @@ func (s session) reset(sys system, resetType string) error {
 	return err
 }
 
-// offered picks the first reset type that the BMC lists. No list means unknown, and not none.
-func (s session) offered(sys system, wanted []string) string {
+// chooseResetType picks the first reset type that the BMC lists. No list means unknown, and not none.
+func (s session) chooseResetType(sys system, wanted []string) string {
 	if len(wanted) == 1 {
 		return wanted[0]
 	}
@@ -122,9 +127,10 @@ func (s session) resetTypes(sys system) []string {
 	if len(listed) > 0 || sys.Actions.Reset.ActionInfo == "" {
 		return listed
 	}
-	info, _, _ := get[struct {
+	type actionInfo struct {
 		Parameters []struct{ AllowableValues []string }
-	}](s, sys.Actions.Reset.ActionInfo) // without it, the types are unknown
+	}
+	info, _, _ := get[actionInfo](s, sys.Actions.Reset.ActionInfo) // without it, the types are unknown
 	for _, parameter := range info.Parameters {
 		listed = append(listed, parameter.AllowableValues...)
 	}

@@ -45,7 +45,8 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 	case resource == nil:
 		http.NotFound(w, r)
 	case r.Method == http.MethodPost && action == "ComputerSystem.Reset" && bytes.Contains(resource["Actions"], []byte(r.URL.Path)):
-		resource["PowerState"] = []byte(map[string]string{"On": `"On"`, "ForceOff": `"Off"`}[request.ResetType])
+		stateAfter := map[string]string{"On": `"On"`, "ForceOff": `"Off"`}
+		resource["PowerState"] = []byte(stateAfter[request.ResetType])
 	case strings.HasSuffix(action, ".ImportSystemConfiguration") && bytes.Contains(resource["Actions"], []byte(r.URL.Path+`"`)):
 		p.imported = request.ImportBuffer
 	case resource["MediaTypes"] != nil && r.Method != http.MethodGet:
@@ -60,7 +61,8 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 		var boot map[string]json.RawMessage
 		_ = json.Unmarshal(resource["Boot"], &boot) // without one, every field is refused
 		for name, value := range request.Boot {
-			if allowed := boot[name+"@Redfish.AllowableValues"]; boot[name] == nil || (allowed != nil && !bytes.Contains(allowed, value)) {
+			allowed := boot[name+"@Redfish.AllowableValues"]
+			if boot[name] == nil || (allowed != nil && !bytes.Contains(allowed, value)) {
 				http.Error(w, name, http.StatusBadRequest)
 				return true
 			}
@@ -83,9 +85,14 @@ func TestRecordedServers(t *testing.T) {
 	}
 	for _, file := range files {
 		t.Run(filepath.Base(file), func(t *testing.T) {
-			recording, ctx := &replay{t: t}, t.Context()
-			if text, err := os.ReadFile(file); errors.Join(err, json.Unmarshal(text, &recording.tree)) != nil {
-				t.Fatal("cannot read the recording")
+			ctx := t.Context()
+			text, err := os.ReadFile(file)
+			if err != nil {
+				t.Fatal(err)
+			}
+			recording := &replay{t: t}
+			if err := json.Unmarshal(text, &recording.tree); err != nil {
+				t.Fatal(err)
 			}
 			b, _ := newBMC(t, recording.serve)
 			found, err := b.Inspect(ctx)
@@ -95,14 +102,17 @@ func TestRecordedServers(t *testing.T) {
 
 			offErr := b.PowerOff(ctx)
 			wasOn, _ := b.IsOn(ctx)
-			if err := errors.Join(offErr, b.BootOnce(ctx, providers.BootPXE), b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx)); err != nil {
+			err = errors.Join(offErr, b.BootOnce(ctx, providers.BootPXE), b.BootOnce(ctx, providers.BootDisk), b.PowerOn(ctx))
+			if err != nil {
 				t.Fatal(err)
 			}
 			if isOn, _ := b.IsOn(ctx); wasOn || !isOn {
 				t.Errorf("the power was %v after off, and %v after on", wasOn, isOn)
 			}
 			state, _ := json.Marshal(recording.tree)
-			if !bytes.Contains(state, []byte(`"BootSourceOverrideTarget":"Hdd"`)) || !bytes.Contains(state, []byte(`"BootSourceOverrideEnabled":"Once"`)) {
+			toDisk := bytes.Contains(state, []byte(`"BootSourceOverrideTarget":"Hdd"`))
+			once := bytes.Contains(state, []byte(`"BootSourceOverrideEnabled":"Once"`))
+			if !toDisk || !once {
 				t.Error("the override is not set")
 			}
 
@@ -111,22 +121,26 @@ func TestRecordedServers(t *testing.T) {
 				state, _ := json.Marshal(recording.tree)
 				return bytes.Contains(state, []byte(iso))
 			}
-			if err := errors.Join(b.InsertMedia(ctx, iso), b.InsertMedia(ctx, iso), b.BootOnce(ctx, providers.BootCD)); err != nil || !mounted() {
+			err = errors.Join(b.InsertMedia(ctx, iso), b.InsertMedia(ctx, iso), b.BootOnce(ctx, providers.BootCD))
+			if err != nil || !mounted() {
 				t.Errorf("virtual media: %v", err)
 			}
-			if isDell := strings.HasPrefix(filepath.Base(file), "dell"); isDell != strings.Contains(recording.imported, "VCD-DVD") {
+			isDell := strings.HasPrefix(filepath.Base(file), "dell")
+			if isDell != strings.Contains(recording.imported, "VCD-DVD") {
 				t.Errorf("the imported profile is %q", recording.imported)
 			}
 			if err := b.EjectMedia(ctx, iso); err != nil || mounted() {
 				t.Errorf("eject: %v", err)
 			}
 			systems, err := b.Systems(ctx)
-			if err != nil || len(systems) != 1 || len(systems[0].MACs) != len(found.GetNics()) || strings.Contains(fmt.Sprint(found.GetNics()), "ToManager") {
+			listsLinkToBMC := strings.Contains(fmt.Sprint(found.GetNics()), "ToManager")
+			if err != nil || len(systems) != 1 || len(systems[0].MACs) != len(found.GetNics()) || listsLinkToBMC {
 				t.Errorf("discovery gives %v, %v; the NICs are %v", systems, err, found.GetNics())
 			}
 			route, err := b.FindConsole(ctx)
 			vendor, _, _ := strings.Cut(filepath.Base(file), "-")
-			want, known := map[string]string{"dell": "", "nvidia": "ssh", "hpe": "ipmi", "lenovo": "ipmi", "supermicro": "ipmi"}[vendor]
+			consoles := map[string]string{"dell": "", "nvidia": "ssh", "hpe": "ipmi", "lenovo": "ipmi", "supermicro": "ipmi"}
+			want, known := consoles[vendor]
 			if known && route.Protocol != want {
 				t.Errorf("the console is %+v: %v", route, err)
 			}

@@ -145,13 +145,15 @@ func get[T any](s session, path string) (resource T, etag string, err error) {
 	return resource, resp.Header.Get("ETag"), nil
 }
 
+type collectionPage struct {
+	Members []link
+	Next    string `json:"Members@odata.nextLink"`
+}
+
 // members returns the paths in a collection, from all its pages.
 func (s session) members(path string) (paths []string, err error) {
 	for pages := 0; path != "" && pages < 100; pages++ {
-		page, _, err := get[struct {
-			Members []link
-			Next    string `json:"Members@odata.nextLink"`
-		}](s, path)
+		page, _, err := get[collectionPage](s, path)
 		if err != nil {
 			return nil, err
 		}

@@ -22,16 +22,23 @@ import (
 
 type lamp struct{ on atomic.Bool }
 
-func (l *lamp) IsOn() bool     { return l.on.Load() }
-func (l *lamp) PowerOff()      { l.on.Store(false) }
-func (l *lamp) PowerOn() error { l.on.Store(true); return nil }
+func (l *lamp) IsOn() bool { return l.on.Load() }
+func (l *lamp) PowerOff()  { l.on.Store(false) }
+
+func (l *lamp) PowerOn() error {
+	l.on.Store(true)
+	return nil
+}
 
 // quirk answers a request itself, or returns false to leave it to the BMC.
 type quirk func(http.ResponseWriter, *http.Request) bool
 
 func newBMC(t *testing.T, odd quirk) (*BMC, *bmc.BMC) {
 	t.Parallel()
-	service := &bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right", Serial: "S1", MAC: "AA:BB:CC:DD:EE:FF", UEFI: true, MediaFile: t.TempDir() + "/iso"}
+	service := &bmc.BMC{
+		Power: &lamp{}, Username: "admin", Password: "right",
+		Serial: "S1", MAC: "AA:BB:CC:DD:EE:FF", UEFI: true, MediaFile: t.TempDir() + "/iso",
+	}
 	handler := service.Handler()
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if odd == nil || !odd(w, r) {
@@ -47,8 +54,10 @@ func newBMC(t *testing.T, odd quirk) (*BMC, *bmc.BMC) {
 func driverFor(url string) *BMC {
 	endpoint, _ := providers.ParseBMCEndpoint(url)
 	return &BMC{
-		Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}}, Endpoint: endpoint, Gates: &gate.Set{},
-		Site: &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: "admin", Password: "right"}}},
+		Machine:  &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{BmcCredentialRef: "rack"}},
+		Endpoint: endpoint,
+		Gates:    &gate.Set{},
+		Site:     &providertest.Site{Credentials: []*v1.Credential{{CredentialId: "rack", Username: "admin", Password: "right"}}},
 	}
 }
 
@@ -66,19 +75,22 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 	is := func(method string) func(*http.Request) bool {
 		return func(r *http.Request) bool { return r.Method == method }
 	}
+	hasETag := func(r *http.Request) bool { return r.Header.Get("If-Match") != "" }
 	for name, odd := range map[string]quirk{
 		"none":           nil,
-		"needs If-Match": refuse(99, 428, "", func(r *http.Request) bool { return r.Method == http.MethodPatch && r.Header.Get("If-Match") == "" }),
-		"takes no ETag":  refuse(99, 412, "", func(r *http.Request) bool { return r.Header.Get("If-Match") != "" }),
+		"needs If-Match": refuse(99, 428, "", func(r *http.Request) bool { return r.Method == http.MethodPatch && !hasETag(r) }),
+		"takes no ETag":  refuse(99, 412, "", hasETag),
 		"busy":           refuse(1, 503, "", is("POST")),
 		"in POST":        refuse(1, 400, `{"error": {"code": "iLO.2.UnableToModifyDuringSystemPOST"}}`, is("PATCH")),
 		"one stray 401":  refuse(1, 401, "", is("PATCH")),
 		"needs the mode": func(w http.ResponseWriter, r *http.Request) bool {
 			body, _ := io.ReadAll(r.Body)
 			r.Body = io.NopCloser(bytes.NewReader(body))
-			return refuse(1, 400, "", func(r *http.Request) bool {
-				return r.Method == http.MethodPatch && !bytes.Contains(body, []byte("UEFI"))
-			})(w, r)
+			lacksMode := r.Method == http.MethodPatch && !bytes.Contains(body, []byte("UEFI"))
+			if lacksMode {
+				http.Error(w, "", http.StatusBadRequest)
+			}
+			return lacksMode
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -87,7 +99,9 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 			if err := errors.Join(b.PowerOff(ctx), b.BootOnce(ctx, providers.BootPXE), b.PowerOn(ctx), b.PowerOn(ctx)); err != nil {
 				t.Fatal(err)
 			}
-			if first, second := service.TakeOverride(), service.TakeOverride(); !service.Power.IsOn() || first != "Pxe" || second != "" {
+			first := service.TakeOverride()
+			second := service.TakeOverride()
+			if !service.Power.IsOn() || first != "Pxe" || second != "" {
 				t.Fatalf("on is %v, and the next boots are %q and %q", service.Power.IsOn(), first, second)
 			}
 			if b.Gates.Len() > 0 {
@@ -119,8 +133,10 @@ func TestAWrongPasswordIsNotTriedUntilItLocksTheAccount(t *testing.T) {
 			t.Fatalf("got %v", err)
 		}
 	}
-	if login.Password = "right"; failures.Load() != 2 || b.PowerOn(t.Context()) != nil {
-		t.Fatalf("it was tried %d times, and the mended one gives %v", failures.Load(), b.PowerOn(t.Context()))
+	tries := failures.Load()
+	login.Password = "right"
+	if err := b.PowerOn(t.Context()); tries != 2 || err != nil {
+		t.Fatalf("it was tried %d times, and the mended one gives %v", tries, err)
 	}
 }
 
@@ -212,8 +228,14 @@ func TestMediaThroughQuirks(t *testing.T) {
 				}
 				return refused
 			})
-			err := errors.Join(b.InsertMedia(t.Context(), iso.URL+"/old.iso"), b.InsertMedia(t.Context(), iso.URL+"/m.iso"), b.EjectMedia(t.Context(), iso.URL+"/old.iso"))
-			if mounted := service.Media() == iso.URL+"/m.iso"; mounted != (err == nil) || mounted == (needed == "deaf") {
+			err := errors.Join(
+				b.InsertMedia(t.Context(), iso.URL+"/old.iso"),
+				b.InsertMedia(t.Context(), iso.URL+"/m.iso"),
+				b.EjectMedia(t.Context(), iso.URL+"/old.iso"),
+			)
+			mounted := service.Media() == iso.URL+"/m.iso"
+			wantMounted := needed != "deaf"
+			if mounted != (err == nil) || mounted != wantMounted {
 				t.Fatalf("it holds %q after %v", service.Media(), err)
 			}
 		})
@@ -226,7 +248,9 @@ func TestOldTLSOnlyWhenAskedFor(t *testing.T) {
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
 	defer server.Close()
-	if usual, legacy := driverFor(server.URL).PowerOn(t.Context()), driverFor(server.URL+"?tls=legacy").PowerOn(t.Context()); usual == nil || legacy != nil {
+	usual := driverFor(server.URL).PowerOn(t.Context())
+	legacy := driverFor(server.URL + "?tls=legacy").PowerOn(t.Context())
+	if usual == nil || legacy != nil {
 		t.Fatalf("got %v, and with tls=legacy %v", usual, legacy)
 	}
 }

@@ -15,10 +15,12 @@ var ErrSessionLimit = errors.New("its sessions are all taken by other clients; c
 var (
 	sessionsFull = regexp.MustCompile(`SessionLimitExceeded|RAC0218`)
 	// passing refusals hold only for the moment.
-	passing = regexp.MustCompile(`UnableToModifyDuringSystemPOST|InvalidOperationForSystemState|ServiceInUnknownState|ServiceShuttingDown|` +
+	passing = regexp.MustCompile(`UnableToModifyDuringSystemPOST|InvalidOperationForSystemState|` +
+		`ServiceInUnknownState|ServiceShuttingDown|` +
 		`ActionParameterValueConflict|ResourceInUse|ResourceInStandby|ResourceNotReady|SYS518|ServiceTemporarilyUnavailable`)
 	// lasting ones would be given again. Any other may be some vendor's way to say "not now".
-	lasting = regexp.MustCompile(`InsufficientPrivilege|ActionNotSupported|ActionParameterNotSupported|ActionParameterValueNotInList|PropertyValueNotInList`)
+	lasting = regexp.MustCompile(`InsufficientPrivilege|ActionNotSupported|ActionParameterNotSupported|` +
+		`ActionParameterValueNotInList|PropertyValueNotInList`)
 )
 
 // httpStatus is the status with which the BMC refused a request, or 0.

@@ -5,15 +5,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
-	"github.com/stmcginnis/gofish"
-	gofishtypes "github.com/stmcginnis/gofish/redfish"
-
-	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/network/mac"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
 )
@@ -60,12 +54,16 @@ func (s session) system() (system, error) {
 		return system{}, err
 	}
 	if sys.Type != "" && !strings.HasPrefix(sys.Type, "#ComputerSystem.") {
-		return system{}, providers.Permanent(fmt.Errorf("%s is a %s, and not a system; correct or leave out the path in spec.bmc_endpoint", s.systemPath, sys.Type))
+		return system{}, providers.Permanent(fmt.Errorf("%s is a %s, and not a system; "+
+			"correct or leave out the path in spec.bmc_endpoint", s.systemPath, sys.Type))
 	}
 	// Dell's service tag is in SKU, and some systems report no serial number at all.
-	want, serial := s.Machine.GetSpec().GetSerial(), strings.TrimSpace(sys.SerialNumber)
-	if want != "" && serial != "" && !strings.EqualFold(want, serial) && !strings.EqualFold(want, strings.TrimSpace(sys.SKU)) {
-		return system{}, providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; check spec.bmc_endpoint and spec.serial", serial, want))
+	want := s.Machine.GetSpec().GetSerial()
+	serial := strings.TrimSpace(sys.SerialNumber)
+	matches := strings.EqualFold(want, serial) || strings.EqualFold(want, strings.TrimSpace(sys.SKU))
+	if want != "" && serial != "" && !matches {
+		return system{}, providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; "+
+			"check spec.bmc_endpoint and spec.serial", serial, want))
 	}
 	return sys, nil
 }
@@ -94,7 +92,8 @@ func (s session) ownSystem() (system, error) {
 		s.systemPath = hosts[0].path
 		return hosts[0].system, nil
 	}
-	return system{}, providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; put the path of one in spec.bmc_endpoint", len(hosts), paths))
+	return system{}, providers.Permanent(fmt.Errorf("it has %d systems that can be powered %v; "+
+		"put the path of one in spec.bmc_endpoint", len(hosts), paths))
 }
 
 // hostSystem is a system that can be reset. A GPU server also lists its baseboard, which cannot.
@@ -145,86 +144,6 @@ func (b *BMC) Vitals(ctx context.Context) (providers.Vitals, error) {
 	return providers.Vitals{Health: cmp.Or(sys.Status.HealthRollup, sys.Status.Health), Power: sys.powerState()}, err
 }
 
-// Inspect lists what the BMC knows of the hardware. Parts that it cannot report are left out.
-func (b *BMC) Inspect(ctx context.Context) (found *v1.Hardware, err error) {
-	err = b.do(ctx, gate.StepHoldOff, func(s session) error {
-		brief, err := s.system()
-		if err != nil {
-			return err
-		}
-		service, err := gofish.ConnectContext(ctx, gofish.ClientConfig{Endpoint: origin(b.Endpoint), HTTPClient: s.client})
-		if err != nil {
-			return err
-		}
-		sys, err := gofishtypes.GetComputerSystem(service, s.systemPath)
-		if err != nil {
-			return err
-		}
-		found = &v1.Hardware{
-			Manufacturer: sys.Manufacturer, Model: sys.Model, Serial: strings.TrimSpace(sys.SerialNumber),
-			MemoryBytes: uint64(float64(sys.MemorySummary.TotalSystemMemoryGiB) * (1 << 30)),
-			BootMode:    map[string]string{"UEFI": "uefi", "Legacy": "bios"}[brief.Boot.Mode],
-		}
-		processors, _ := sys.Processors()
-		for _, p := range processors {
-			if p.ProcessorType == gofishtypes.CPUProcessorType {
-				found.Cpus = append(found.Cpus, &v1.Cpu{Model: p.Model, Cores: int32(p.TotalCores), Threads: int32(p.TotalThreads)})
-			}
-		}
-		found.Nics, _ = s.nics(brief)
-		controllers, _ := sys.Storage()
-		for _, controller := range controllers {
-			drives, _ := controller.Drives()
-			for _, d := range drives {
-				found.Disks = append(found.Disks, &v1.Disk{
-					Name: d.ID, Serial: strings.TrimSpace(d.SerialNumber), Model: d.Model, SizeBytes: uint64(d.CapacityBytes),
-					Rotational: d.MediaType == gofishtypes.HDDMediaType, SectorBytes: int32(d.BlockSizeBytes),
-				})
-			}
-		}
-
-		slices.SortFunc(found.Disks, func(a, b *v1.Disk) int { return strings.Compare(a.GetName(), b.GetName()) })
-		return context.Cause(ctx)
-	})
-	return found, err
-}
-
-// Ports returns the MACs of the system's ports.
-func (b *BMC) Ports(ctx context.Context) (macs []string, err error) {
-	err = b.do(ctx, gate.StepHoldOff, func(s session) error {
-		sys, err := s.system()
-		if err != nil {
-			return err
-		}
-		nics, err := s.nics(sys)
-		for _, nic := range nics {
-			macs = append(macs, nic.GetMacAddress())
-		}
-		return err
-	})
-	return macs, err
-}
-
-// nics lists the ports that lead to a network. With an error, it returns those that it could read.
-func (s session) nics(sys system) (found []*v1.Nic, err error) {
-	paths, err := s.members(sys.EthernetInterfaces.Path)
-	for _, path := range paths {
-		port, _, portErr := get[struct {
-			ID, MACAddress, PermanentMACAddress string
-			SpeedMbps                           int32
-			Links                               struct{ HostInterface *link }
-		}](s, path)
-		err = cmp.Or(err, portErr)
-		addr, macErr := mac.Parse(cmp.Or(port.PermanentMACAddress, port.MACAddress))
-		// The link to the BMC itself, and ports inside the chassis, have MACs that other machines have too.
-		if macErr == nil && addr != (mac.Addr{}) && addr[0] != 0xfa && port.Links.HostInterface == nil {
-			found = append(found, &v1.Nic{Name: port.ID, MacAddress: addr.String(), SpeedMbps: port.SpeedMbps})
-		}
-	}
-	slices.SortFunc(found, func(a, b *v1.Nic) int { return strings.Compare(a.GetName(), b.GetName()) })
-	return found, err
-}
-
 // manager is the part of a system's BMC that has its media and its console, on older firmware.
 type manager struct {
 	VirtualMedia  link
@@ -234,9 +153,10 @@ type manager struct {
 	}
 }
 
-func (s session) manager(sys system) (m manager, err error) {
-	if len(sys.Links.ManagedBy) > 0 {
-		m, _, err = get[manager](s, sys.Links.ManagedBy[0].Path)
+func (s session) manager(sys system) (manager, error) {
+	if len(sys.Links.ManagedBy) == 0 {
+		return manager{}, nil
 	}
+	m, _, err := get[manager](s, sys.Links.ManagedBy[0].Path)
 	return m, err
 }

@@ -30,7 +30,6 @@ var curves = []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP5
 
 // newTransport checks the BMC's certificate in the handshake, before any password is sent.
 func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
-	host, _, _ := net.SplitHostPort(b.Endpoint.HostPort)
 	t := &http.Transport{
 		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
 		// Some BMCs drop a reused connection, and compression changes their ETags.
@@ -38,21 +37,7 @@ func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
 		TLSClientConfig: &tls.Config{
 			InsecureSkipVerify: true, // VerifyConnection does it
 			CurvePreferences:   curves,
-			VerifyConnection: func(state tls.ConnectionState) error {
-				leaf, chain := state.PeerCertificates[0], x509.NewCertPool()
-				for _, certificate := range state.PeerCertificates[1:] {
-					chain.AddCert(certificate)
-				}
-				peer, identity := providers.BMCPeer(b.Endpoint.HostPort), fmt.Sprintf("sha256:%x", sha256.Sum256(leaf.Raw))
-				if _, err := leaf.Verify(x509.VerifyOptions{DNSName: host, Intermediates: chain}); err != nil {
-					return b.Site.Trust(ctx, peer, identity)
-				}
-				// A signed certificate may be renewed. It is pinned too, or a self-signed one would be a first use.
-				if pinned, err := b.Site.Pinned(ctx, peer); err != nil || pinned != "" {
-					return err
-				}
-				return b.Site.Trust(ctx, peer, identity)
-			},
+			VerifyConnection:   func(state tls.ConnectionState) error { return b.trust(ctx, state.PeerCertificates) },
 		},
 	}
 	switch b.Endpoint.Options.Get("tls") {
@@ -68,6 +53,30 @@ func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
 		return nil, providers.Permanent(errors.New(`the tls in spec.bmc_endpoint can only be "legacy"`))
 	}
 	return t, nil
+}
+
+// trust takes a certificate that an authority has signed, or else the pinned one.
+func (b *BMC) trust(ctx context.Context, chain []*x509.Certificate) error {
+	host, _, _ := net.SplitHostPort(b.Endpoint.HostPort)
+	leaf := chain[0]
+	intermediates := x509.NewCertPool()
+	for _, certificate := range chain[1:] {
+		intermediates.AddCert(certificate)
+	}
+	peer := providers.BMCPeer(b.Endpoint.HostPort)
+	identity := fmt.Sprintf("sha256:%x", sha256.Sum256(leaf.Raw))
+	if _, err := leaf.Verify(x509.VerifyOptions{DNSName: host, Intermediates: intermediates}); err != nil {
+		return b.Site.Trust(ctx, peer, identity)
+	}
+	// A signed certificate may be renewed. It is pinned too, or a self-signed one would be a first use.
+	pinned, err := b.Site.Pinned(ctx, peer)
+	if err != nil {
+		return err
+	}
+	if pinned != "" {
+		return nil
+	}
+	return b.Site.Trust(ctx, peer, identity)
 }
 
 const (
@@ -93,7 +102,8 @@ type transport struct {
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	to, _ := providers.ParseBMCEndpoint(req.URL.Scheme + "://" + req.URL.Host) // one that cannot be read matches nothing
 	if origin(to) != origin(t.bmc.Endpoint) {
-		return nil, providers.Permanent(fmt.Errorf("it redirects to %s, which is not given its password; check spec.bmc_endpoint", req.URL.Redacted()))
+		return nil, providers.Permanent(fmt.Errorf("it redirects to %s, which is not given its password; "+
+			"check spec.bmc_endpoint", req.URL.Redacted()))
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -103,7 +113,8 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	}
 	lastLoginTry := !refusedAt.IsZero() || t.bmc.oneLoginTry
 
-	for try, pause := 1, time.Duration(0); ; try++ {
+	var pause time.Duration
+	for try := 1; ; try++ {
 		if err := t.turn.Pace(req.Context(), pause); err != nil {
 			return nil, err
 		}
@@ -118,13 +129,15 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 			return nil, providers.LoginRefused(t.login)
 		case resp.StatusCode == http.StatusUnauthorized:
 			// Some BMCs now and then refuse a good login, so it gets one more try.
-			lastLoginTry, pause = true, time.Second
+			lastLoginTry = true
+			pause = time.Second
 		case try < requestTries && mayRepeat(req, resp, body):
 			seconds, _ := strconv.Atoi(resp.Header.Get("Retry-After")) // 0 if there is none
 			pause = time.Duration(min(cmp.Or(seconds, try), 30)) * time.Second
 		default:
 			// The service root is open to all, and a BMC in trouble may not have looked at the login.
-			if strings.TrimSuffix(req.URL.Path, "/") != "/redfish/v1" && resp.StatusCode < 500 {
+			isRoot := strings.TrimSuffix(req.URL.Path, "/") == "/redfish/v1"
+			if !isRoot && resp.StatusCode < 500 {
 				t.turn.Note(t.login, true)
 			}
 			return resp, nil
@@ -148,12 +161,11 @@ func (t *transport) wait(req *http.Request) time.Duration {
 	wait := shortestWait << min(t.bmc.timeouts, 4)
 	switch {
 	case req.Method == http.MethodGet:
+		return min(wait, longestWait)
 	case strings.Contains(req.URL.Path, "VirtualMedia"):
-		wait = longestWait
-	default:
-		wait *= 2
+		return longestWait
 	}
-	return min(wait, longestWait)
+	return min(2*wait, longestWait)
 }
 
 func (t *transport) send(req *http.Request) (resp *http.Response, body []byte, err error) {

@@ -35,8 +35,12 @@ func (s *server) with(ctx context.Context, operation func(api) error) (err error
 	if err != nil {
 		return err
 	}
-	client, err := scw.NewClient(scw.WithAuth(login.GetUsername(), login.GetPassword()), scw.WithDefaultZone(s.zone),
-		scw.WithAPIURL(cmp.Or(s.config.APIURL, "https://api.scaleway.com")), scw.WithHTTPClient(s.client))
+	client, err := scw.NewClient(
+		scw.WithAuth(login.GetUsername(), login.GetPassword()),
+		scw.WithDefaultZone(s.zone),
+		scw.WithAPIURL(cmp.Or(s.config.APIURL, "https://api.scaleway.com")),
+		scw.WithHTTPClient(s.client),
+	)
 	if err != nil {
 		// The SDK's own text would repeat the key.
 		return providers.Permanent(fmt.Errorf("credential %s must have Scaleway's access key as its username "+
@@ -166,7 +170,8 @@ func (p patient) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 		resp.Body.Close()
 		seconds, _ := strconv.Atoi(resp.Header.Get("Retry-After"))
-		if err := loop.Pause(req.Context(), time.Duration(min(cmp.Or(seconds, try), 60))*time.Second, nil); err != nil {
+		pause := time.Duration(min(cmp.Or(seconds, try), 60)) * time.Second
+		if err := loop.Pause(req.Context(), pause, nil); err != nil {
 			return nil, err
 		}
 	}

@@ -28,8 +28,8 @@ func (s *server) CheckInstall(ctx context.Context, req providers.Installation) e
 	})
 }
 
-// makings is what an order is made from.
-type makings struct {
+// orderParts is what an order is made from.
+type orderParts struct {
 	hostname string
 	system   *baremetal.OS
 	own      *v1.Credential
@@ -39,7 +39,7 @@ type makings struct {
 }
 
 // check refuses an installation that would fail, or would leave a server that metalrun cannot log in to.
-func (a api) check(found *baremetal.Server, image string) (*makings, error) {
+func (a api) check(found *baremetal.Server, image string) (*orderParts, error) {
 	if faulty(found) {
 		return nil, faultOf(found)
 	}
@@ -66,7 +66,7 @@ func (a api) check(found *baremetal.Server, image string) (*makings, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &makings{hostname: hostname, system: system, own: own, keys: known.SSHKeys, ownKey: ownKey}, nil
+	return &orderParts{hostname: hostname, system: system, own: own, keys: known.SSHKeys, ownKey: ownKey}, nil
 }
 
 // checkHostname refuses only what can be no host's name. Scaleway publishes no rule of its own.

@@ -109,7 +109,8 @@ func (i *installation) ended(found *baremetal.Server) bool {
 
 // order asks for the installation, unless this job's order has been taken: before a takeover, or with its reply lost.
 func (i *installation) order(api api) error {
-	found, err := api.await("its last operation to end", func(found *baremetal.Server) bool { return i.ordered(found) || settled(found) })
+	orderedOrSettled := func(found *baremetal.Server) bool { return i.ordered(found) || settled(found) }
+	found, err := api.await("its last operation to end", orderedOrSettled)
 	if err != nil {
 		return err
 	}
@@ -142,18 +143,18 @@ func (i *installation) order(api api) error {
 
 // prepare checks the order, and puts the keys that it names into the server's project.
 func (i *installation) prepare(api api, found *baremetal.Server) (*baremetal.InstallServerRequest, error) {
-	made, err := api.check(found, i.image)
+	parts, err := api.check(found, i.image)
 	if err != nil {
 		return nil, err
 	}
-	access := made.ownKey
+	access := parts.ownKey
 	if access == nil {
-		access, err = api.addKey(found.ProjectID, "metalrun", made.own.GetPublicKey())
+		access, err = api.addKey(found.ProjectID, "metalrun", parts.own.GetPublicKey())
 		if err != nil {
 			return nil, err
 		}
 	}
-	marker, err := i.ensureMarker(api, found.ProjectID, made.keys)
+	marker, err := i.ensureMarker(api, found.ProjectID, parts.keys)
 	if err != nil {
 		return nil, err
 	}
@@ -161,10 +162,10 @@ func (i *installation) prepare(api api, found *baremetal.Server) (*baremetal.Ins
 		return nil, err
 	}
 	req := &baremetal.InstallServerRequest{
-		ServerID: i.id, OsID: made.system.ID, Hostname: made.hostname, SSHKeyIDs: []string{access.ID, marker.ID},
+		ServerID: i.id, OsID: parts.system.ID, Hostname: parts.hostname, SSHKeyIDs: []string{access.ID, marker.ID},
 	}
-	if made.system.User != nil && made.system.User.Editable {
-		req.User = new(made.own.GetUsername())
+	if parts.system.User != nil && parts.system.User.Editable {
+		req.User = new(parts.own.GetUsername())
 	}
 	return req, nil
 }

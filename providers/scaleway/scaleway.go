@@ -104,7 +104,10 @@ func (s *server) Inspect(ctx context.Context) (hardware *v1.Hardware, err error)
 		}
 		for i, disk := range offer.Disks {
 			hardware.Disks = append(hardware.Disks, &v1.Disk{
-				Name: fmt.Sprint("disk", i), Model: disk.Type, SizeBytes: uint64(disk.Capacity), Rotational: strings.EqualFold(disk.Type, "HDD"),
+				Name:       fmt.Sprint("disk", i),
+				Model:      disk.Type,
+				SizeBytes:  uint64(disk.Capacity),
+				Rotational: strings.EqualFold(disk.Type, "HDD"),
 			})
 		}
 		return nil
@@ -133,7 +136,8 @@ func (s *server) Observe(ctx context.Context) providers.Observation {
 	if s.os != nil {
 		briefly, cancel := context.WithTimeout(ctx, sshProbeTimeout)
 		defer cancel()
-		answers := providers.Reachability(providers.Reachable, "SSHOK", s.machine.GetSpec().GetSshEndpoint(), s.os.Ping(briefly))
+		err := s.os.Ping(briefly)
+		answers := providers.Reachability(providers.Reachable, "SSHOK", s.machine.GetSpec().GetSshEndpoint(), err)
 		seen.Conditions = append(seen.Conditions, answers)
 	}
 	return seen

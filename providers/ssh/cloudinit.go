@@ -42,7 +42,10 @@ func (h *Host) AwaitCloudInit(ctx context.Context, _ providers.Job) error {
 		}
 		// User-data may change the host key or shut us out, until the boot hook has mended that.
 		mayPass := !providers.IsPermanent(err) || errors.Is(err, providers.ErrPinChanged) || errors.Is(err, providers.ErrLoginRefused)
-		if !mayPass || loop.Pause(ctx, 2*time.Second, nil) != nil {
+		if !mayPass {
+			return fmt.Errorf("waiting for cloud-init: %w", err)
+		}
+		if cause := loop.Pause(ctx, 2*time.Second, nil); cause != nil {
 			return fmt.Errorf("waiting for cloud-init: %w", err)
 		}
 	}
@@ -80,7 +83,8 @@ warnings=$(tail -n +"$first" $log | awk '
 	END { if (text != "") print text }' | grep -v "$ignored" | head -n 100)
 echo "$warnings"
 case $warnings in *"cloud-config failed schema validation"*)
-	cloud-init schema --config-file /var/lib/cloud/instance/cloud-config.txt 2>&1 | sed -n 's/^Error: Cloud config schema errors: /user-data: /p' ;;
+	cloud-init schema --config-file /var/lib/cloud/instance/cloud-config.txt 2>&1 | ` +
+	`sed -n 's/^Error: Cloud config schema errors: /user-data: /p' ;;
 esac`
 
 var traceback = regexp.MustCompile(` Traceback \(most recent.*`)
@@ -93,7 +97,8 @@ func (h *Host) CloudInitWarnings(ctx context.Context) ([]string, error) {
 	}
 	var warnings []string
 	for line := range strings.Lines(text) {
-		warning := fmt.Sprintf("%.500s", strings.TrimSpace(traceback.ReplaceAllString(line, "")))
+		line = traceback.ReplaceAllString(line, "")
+		warning := fmt.Sprintf("%.500s", strings.TrimSpace(line))
 		if warning != "" && !slices.Contains(warnings, warning) {
 			warnings = append(warnings, warning)
 		}

@@ -1,7 +1,6 @@
 package ssh
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,8 +23,14 @@ import (
 //
 // Any executor can therefore follow it from any offset, and none can start it twice.
 
-// The checkpoints: the boot in which the command may have started, that it has, and that it has ended.
-const startedIn, confirmed, ended = "ssh-boot-id", "ssh-started", "ssh-ended"
+// The checkpoints of a command.
+const (
+	// startedIn holds the boot in which it may have started.
+	startedIn = "ssh-boot-id"
+	// confirmed means that it has started.
+	confirmed = "ssh-started"
+	ended     = "ssh-ended"
+)
 
 // maxSpool is how much of a stream is read. It is more than a run's log keeps; the rest is thrown away on the host.
 const maxSpool = 32 << 20
@@ -97,10 +102,11 @@ $sudo sh -c '
 // variables sets what the scripts need to know of a job.
 func (h *Host) variables(job providers.Job, cmd providers.Command) string {
 	boot, _ := job.Recall(startedIn)
-	dir, sudo := `"$HOME"/.metalrun`, ""
+	dir := `"$HOME"/.metalrun`
 	if h.WorkDir != "" {
 		dir = shell.Quote(h.WorkDir)
 	}
+	sudo := ""
 	if cmd.Sudo {
 		sudo = "$as_root"
 	}
@@ -110,8 +116,10 @@ func (h *Host) variables(job providers.Job, cmd providers.Command) string {
 // Run starts the job's command unless it has been started, and follows it to its end. Once it may have
 // started, a lost connection is only a reason to connect again.
 func (h *Host) Run(ctx context.Context, job providers.Job, cmd providers.Command) (code int, err error) {
-	stdout, stderr := &counter{cmd.Stdout}, &counter{cmd.Stderr}
-	for warned := false; ; warned = true {
+	stdout := &counter{cmd.Stdout}
+	stderr := &counter{cmd.Stderr}
+	warned := false
+	for {
 		err = h.with(ctx, func(client *ssh.Client) error {
 			if err := h.start(ctx, client, job, cmd); err != nil {
 				return err
@@ -123,13 +131,17 @@ func (h *Host) Run(ctx context.Context, job providers.Job, cmd providers.Command
 		_, scriptFailed := errors.AsType[*ssh.ExitError](err)
 		switch {
 		case err == nil || errors.Is(err, providers.ErrOutcomeUnknown):
-			return code, cmp.Or(job.Record(ctx, ended, ""), err)
+			if recordErr := job.Record(ctx, ended, ""); recordErr != nil {
+				return code, recordErr
+			}
+			return code, err
 		case !started || ctx.Err() != nil || (scriptFailed && !killed(err)):
 			return 0, err
 		case providers.IsPermanent(err):
 			return 0, fmt.Errorf("%w: %w", providers.ErrOutcomeUnknown, err)
 		case !warned:
 			job.Logf("lost the connection, and will pick the command up again: %v", err)
+			warned = true
 		}
 		if cause := loop.Pause(ctx, time.Second, nil); cause != nil {
 			return 0, fmt.Errorf("%w: %w", cause, err)
@@ -157,7 +169,8 @@ func (h *Host) start(ctx context.Context, client *ssh.Client, job providers.Job,
 	if _, ok := job.Recall(confirmed); ok {
 		return nil
 	}
-	if _, err := output(client, h.variables(job, cmd)+"command="+shell.Quote(cmd.Script)+startScript); err != nil {
+	script := h.variables(job, cmd) + "command=" + shell.Quote(cmd.Script) + startScript
+	if _, err := output(client, script); err != nil {
 		return err
 	}
 	return job.Record(ctx, confirmed, "")
@@ -165,7 +178,8 @@ func (h *Host) start(ctx context.Context, client *ssh.Client, job providers.Job,
 
 func follow(client *ssh.Client, variables string, stdout, stderr *counter) (int, error) {
 	for {
-		if err := stream(client, fmt.Sprintf("%sout=%d err=%d%s", variables, stdout.Skip, stderr.Skip, followScript), stdout, stderr); err != nil {
+		script := fmt.Sprintf("%sout=%d err=%d%s", variables, stdout.Skip, stderr.Skip, followScript)
+		if err := stream(client, script, stdout, stderr); err != nil {
 			return 0, err
 		}
 		status, err := output(client, variables+statusScript)
@@ -176,7 +190,8 @@ func follow(client *ssh.Client, variables string, stdout, stderr *counter) (int,
 			return code, nil
 		}
 		if status != "running" {
-			return 0, fmt.Errorf("%w: the host rebooted, or the command's record is gone; look at the host before running it again", providers.ErrOutcomeUnknown)
+			return 0, fmt.Errorf("%w: the host rebooted, or the command's record is gone; "+
+				"look at the host before running it again", providers.ErrOutcomeUnknown)
 		}
 	}
 }
@@ -184,7 +199,8 @@ func follow(client *ssh.Client, variables string, stdout, stderr *counter) (int,
 // Stop ends the job's command and its children, and prevents a start that is still on its way.
 func (h *Host) Stop(ctx context.Context, job providers.Job, cmd providers.Command) error {
 	_, started := job.Recall(startedIn)
-	if _, over := job.Recall(ended); over || !started {
+	_, over := job.Recall(ended)
+	if over || !started {
 		return nil
 	}
 	_, err := h.ask(ctx, h.variables(job, cmd)+stopScript)

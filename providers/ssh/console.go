@@ -1,7 +1,6 @@
 package ssh
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"net"
@@ -25,7 +24,8 @@ func (c Console) Attach(ctx context.Context, in io.Reader, out io.Writer, opened
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	dial := (&net.Dialer{Timeout: 10 * time.Second}).DialContext
-	client, err := (&Host{Config: c.Config, Site: c.Site}).login(ctx, dial, c.HostPort, providers.ConsolePeer(c.HostPort), c.CredentialID)
+	bmc := &Host{Config: c.Config, Site: c.Site}
+	client, err := bmc.login(ctx, dial, c.HostPort, providers.ConsolePeer(c.HostPort), c.CredentialID)
 	if err != nil {
 		return err
 	}
@@ -35,9 +35,15 @@ func (c Console) Attach(ctx context.Context, in io.Reader, out io.Writer, opened
 	}
 	session.Stdout = out
 	keys, err := session.StdinPipe()
-	if err = cmp.Or(err, session.RequestPty("vt100", 24, 80, nil)); err == nil && c.Command != "" {
+	if err != nil {
+		return err
+	}
+	if err := session.RequestPty("vt100", 24, 80, nil); err != nil {
+		return err
+	}
+	if c.Command != "" {
 		err = session.Start(c.Command)
-	} else if err == nil {
+	} else {
 		err = session.Shell()
 	}
 	if err != nil {
@@ -48,8 +54,9 @@ func (c Console) Attach(ctx context.Context, in io.Reader, out io.Writer, opened
 		_, _ = io.Copy(keys, in)
 		cancel()
 	}()
-	if err := session.Wait(); ctx.Err() == nil {
-		return err
+	err = session.Wait()
+	if ctx.Err() != nil {
+		return nil // the user has left
 	}
-	return nil
+	return err
 }

@@ -91,10 +91,12 @@ func (h *Host) connect(ctx context.Context) (*ssh.Client, error) {
 func (h *Host) route(ctx context.Context) (dial dialer, addr string, err error) {
 	dial = (&net.Dialer{Timeout: 10 * time.Second}).DialContext
 	for _, hop := range h.Machine.GetSpec().GetSshJumpHosts() {
-		if addr, err = providers.ParseSSHEndpoint(hop.GetEndpoint()); err != nil {
+		addr, err = providers.ParseSSHEndpoint(hop.GetEndpoint())
+		if err != nil {
 			return nil, "", err
 		}
-		jump, err := h.login(ctx, dial, addr, providers.JumpPeer(addr), cmp.Or(hop.GetCredentialRef(), providers.OwnCredential))
+		credentialID := cmp.Or(hop.GetCredentialRef(), providers.OwnCredential)
+		jump, err := h.login(ctx, dial, addr, providers.JumpPeer(addr), credentialID)
 		if err != nil {
 			return nil, "", fmt.Errorf("jump host: %w", err)
 		}
@@ -130,7 +132,8 @@ func (h *Host) loginAs(ctx context.Context, dial dialer, addr, peer, ownUser str
 		if id == providers.OwnCredential {
 			config.User = cmp.Or(ownUser, config.User)
 		}
-		if config.Auth, err = h.authMethods(ctx, credential); err != nil {
+		config.Auth, err = h.authMethods(ctx, credential)
+		if err != nil {
 			return nil, fmt.Errorf("credential %s: %w", id, err)
 		}
 		client, err := handshake(ctx, dial, addr, config)
@@ -148,7 +151,9 @@ func hostKeyAlgorithms(pinned string) []string {
 	if kind == ssh.KeyAlgoRSA {
 		first = nil
 	}
-	return append(first, ssh.KeyAlgoRSASHA512, ssh.KeyAlgoRSASHA256, ssh.KeyAlgoED25519, ssh.KeyAlgoECDSA256, ssh.KeyAlgoECDSA384, ssh.KeyAlgoECDSA521)
+	return append(first,
+		ssh.KeyAlgoRSASHA512, ssh.KeyAlgoRSASHA256, ssh.KeyAlgoED25519,
+		ssh.KeyAlgoECDSA256, ssh.KeyAlgoECDSA384, ssh.KeyAlgoECDSA521)
 }
 
 func (h *Host) authMethods(ctx context.Context, credential *v1.Credential) (methods []ssh.AuthMethod, err error) {
@@ -161,7 +166,8 @@ func (h *Host) authMethods(ctx context.Context, credential *v1.Credential) (meth
 		signers = append(signers, signer)
 	}
 	if credential.GetSshAgent() {
-		conn, err := new(net.Dialer).DialContext(ctx, "unix", cmp.Or(h.AgentSocket, os.Getenv("SSH_AUTH_SOCK")))
+		socket := cmp.Or(h.AgentSocket, os.Getenv("SSH_AUTH_SOCK"))
+		conn, err := new(net.Dialer).DialContext(ctx, "unix", socket)
 		if err != nil {
 			return nil, fmt.Errorf("reach the SSH agent (SSH_AUTH_SOCK): %w", err)
 		}
@@ -174,9 +180,10 @@ func (h *Host) authMethods(ctx context.Context, credential *v1.Credential) (meth
 	}
 	methods = append(methods, ssh.PublicKeys(signers...))
 	if password := credential.GetPassword(); password != "" {
-		methods = append(methods, ssh.Password(password), ssh.KeyboardInteractive(func(_, _ string, questions []string, _ []bool) ([]string, error) {
+		answer := func(_, _ string, questions []string, _ []bool) ([]string, error) {
 			return slices.Repeat([]string{password}, len(questions)), nil
-		}))
+		}
+		methods = append(methods, ssh.Password(password), ssh.KeyboardInteractive(answer))
 	}
 	return methods, nil
 }
@@ -195,14 +202,23 @@ func handshake(ctx context.Context, dial dialer, addr string, config *ssh.Client
 		return nil, err
 	}
 	client := ssh.NewClient(secured, channels, requests)
-	go func() {
-		for alive := true; alive && loop.Pause(ctx, keepAlive, nil) == nil; {
-			watchdog.Reset(2 * keepAlive)
-			_, _, err := client.SendRequest("keepalive@openssh.com", true, nil)
-			alive = watchdog.Stop() && err == nil
-		}
-	}()
+	go sendKeepAlives(ctx, client, watchdog)
 	return client, nil
+}
+
+// sendKeepAlives lets the watchdog close a connection that has stopped answering.
+func sendKeepAlives(ctx context.Context, client *ssh.Client, watchdog *time.Timer) {
+	for {
+		if err := loop.Pause(ctx, keepAlive, nil); err != nil {
+			return
+		}
+		watchdog.Reset(2 * keepAlive)
+		_, _, err := client.SendRequest("keepalive@openssh.com", true, nil)
+		inTime := watchdog.Stop()
+		if err != nil || !inTime {
+			return
+		}
+	}
 }
 
 // Ping checks that sshd answers, and does not log in to the machine.
@@ -218,7 +234,8 @@ func (h *Host) Ping(ctx context.Context) error {
 		return err
 	}
 	context.AfterFunc(ctx, func() { conn.Close() })
-	for lines := bufio.NewScanner(io.LimitReader(conn, 4096)); lines.Scan(); {
+	lines := bufio.NewScanner(io.LimitReader(conn, 4096))
+	for lines.Scan() {
 		if strings.HasPrefix(lines.Text(), "SSH-") {
 			return nil
 		}

@@ -20,9 +20,10 @@ func TestOnlyAHostWithTheMachinesMACIsHalted(t *testing.T) {
 	public, _ := secrets.SSHPublicKey(key)
 	server := sshd.Start(t, public)
 	spec := &v1.MachineSpec{SshEndpoint: server.Addr, MacAddresses: []string{"02:ba:d0:00:00:01"}}
+	own := &v1.Credential{CredentialId: providers.OwnCredential, Username: server.User, PrivateKey: key}
 	host := &Host{
 		Machine: &v1.Machine{MachineId: "m", Spec: spec},
-		Site:    &providertest.Site{Credentials: []*v1.Credential{{CredentialId: providers.OwnCredential, Username: server.User, PrivateKey: key}}},
+		Site:    &providertest.Site{Credentials: []*v1.Credential{own}},
 	}
 	if err := host.Halt(t.Context()); !strings.Contains(fmt.Sprint(err), "none of spec.mac_addresses") {
 		t.Fatalf("another host gave %v", err)

@@ -63,60 +63,78 @@ func (h *Host) Apply(ctx context.Context, job providers.Job, confirmWithin time.
 		return "", providers.Permanent(fmt.Errorf("spec.network: %w", err))
 	}
 	trial := shell.Quote("/run/metalrun-network/" + job.ID())
-	var complaints brief
+	var complaints cappedBuffer
 	cmd := providers.Command{
-		Script: network.Script() + fmt.Sprintf(trialScript, trial, int(confirmWithin.Seconds())), Sudo: true,
-		Stdout: providers.Output{Writer: io.Discard}, Stderr: providers.Output{Writer: &complaints},
+		Script: network.Script() + fmt.Sprintf(trialScript, trial, int(confirmWithin.Seconds())),
+		Sudo:   true,
+		Stdout: providers.Output{Writer: io.Discard},
+		Stderr: providers.Output{Writer: &complaints},
 	}
 	if _, begun := job.Recall(confirmed); !begun {
 		err := h.with(ctx, func(client *ssh.Client) error { return h.start(ctx, client, job, cmd) })
-		if _, mayHave := job.Recall(startedIn); err != nil && !mayHave {
+		_, mayHaveStarted := job.Recall(startedIn)
+		if err != nil && !mayHaveStarted {
 			return "", err
 		}
 	}
 	job.Logf("trying the new network; the host rolls back unless it is reached within %s", confirmWithin)
 
-	at, verdict, cutOff, err := awaitVerdict(ctx, h.afterMove(network), trial)
+	end, err := awaitVerdict(ctx, h.afterMove(network), trial)
 	if err != nil {
 		return "", err
 	}
-	code, err := at.Run(ctx, job, cmd)
-	switch id := h.Machine.GetMachineId(); {
-	case err != nil:
+	code, err := end.host.Run(ctx, job, cmd)
+	if err != nil {
 		return "", err
-	case verdict == "expired" && cutOff:
+	}
+	id := h.Machine.GetMachineId()
+	switch {
+	case end.verdict == "expired" && end.cutOff:
 		return "", providers.Permanent(fmt.Errorf("the new network cut machine %s off, and it has rolled back; check spec.network", id))
-	case verdict == "expired":
+	case end.verdict == "expired":
 		return "", fmt.Errorf("the new network was not confirmed in time, and machine %s has rolled back", id)
 	case code != 0:
 		return "", providers.Permanent(fmt.Errorf("machine %s could not take the new network: %s", id, bytes.TrimSpace(complaints)))
-	case at != h:
-		return at.Machine.GetSpec().GetSshEndpoint(), nil
+	case end.host != h:
+		return end.host.Machine.GetSpec().GetSshEndpoint(), nil
 	}
 	return "", nil
 }
 
-// awaitVerdict confirms the trial if it can, and returns where the host answers.
-func awaitVerdict(ctx context.Context, addresses []*Host, trial string) (at *Host, verdict string, cutOff bool, err error) {
-	for unstarted := 0; ; {
-		for _, at = range addresses {
+// trialEnd is how the trial of a network came out.
+type trialEnd struct {
+	// host is the machine at the address where it answers.
+	host    *Host
+	verdict string
+	// cutOff means that some try to reach it failed.
+	cutOff bool
+}
+
+// awaitVerdict confirms the trial if it can.
+func awaitVerdict(ctx context.Context, addresses []*Host, trial string) (trialEnd, error) {
+	cutOff := false
+	unstarted := 0
+	for {
+		for _, host := range addresses {
 			briefly, cancel := context.WithTimeout(ctx, 20*time.Second)
-			verdict, err = at.ask(briefly, fmt.Sprintf(confirmScript, trial))
+			verdict, err := host.ask(briefly, fmt.Sprintf(confirmScript, trial))
 			cancel()
 			switch {
 			case err != nil:
 				cutOff = true
-			case verdict != "unstarted" && verdict != "":
-				return at, verdict, cutOff, nil
 			case verdict == "unstarted":
 				// It has rebooted, or never got the command. Following the command tells which.
-				if unstarted++; unstarted > 30 {
-					return at, verdict, cutOff, nil
+				unstarted++
+				if unstarted > 30 {
+					return trialEnd{host, verdict, cutOff}, nil
 				}
+			case verdict != "":
+				return trialEnd{host, verdict, cutOff}, nil
 			}
 		}
 		if cause := loop.Pause(ctx, time.Second, nil); cause != nil {
-			return nil, "", cutOff, fmt.Errorf("%w while waiting for machine %s to answer on its new network or to roll back", cause, at.Machine.GetMachineId())
+			return trialEnd{}, fmt.Errorf("%w while waiting for machine %s to answer on its new network or to roll back",
+				cause, addresses[0].Machine.GetMachineId())
 		}
 	}
 }
@@ -126,7 +144,10 @@ func (h *Host) afterMove(network *netplan.Config) []*Host {
 	spec := h.Machine.GetSpec()
 	endpoint, _ := providers.ParseSSHEndpoint(spec.GetSshEndpoint())
 	old, port, _ := net.SplitHostPort(endpoint)
-	if _, err := netip.ParseAddr(old); err != nil || network.HasAddress(old) || !network.HasAddress(spec.GetIp()) {
+	if _, err := netip.ParseAddr(old); err != nil {
+		return []*Host{h}
+	}
+	if network.HasAddress(old) || !network.HasAddress(spec.GetIp()) {
 		return []*Host{h}
 	}
 	moved := &Host{Config: h.Config, Site: h.Site, Machine: proto.CloneOf(h.Machine)}

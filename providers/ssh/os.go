@@ -12,10 +12,13 @@ import (
 // BootID returns the kernel's id of this boot.
 func (h *Host) BootID(ctx context.Context) (string, error) {
 	id, err := h.ask(ctx, `echo "$boot"`)
-	if err == nil && id == "" {
-		err = providers.Permanent(fmt.Errorf("machine %s has no /proc/sys/kernel/random/boot_id", h.Machine.GetMachineId()))
+	if err != nil {
+		return "", err
 	}
-	return id, err
+	if id == "" {
+		return "", providers.Permanent(fmt.Errorf("machine %s has no /proc/sys/kernel/random/boot_id", h.Machine.GetMachineId()))
+	}
+	return id, nil
 }
 
 // Flush has the OS write its caches to disk.
@@ -32,7 +35,8 @@ func (h *Host) Reboot(ctx context.Context) error {
 
 // haltScript first makes sure that the host is the machine. An address that has passed to another host, which
 // takes the same key, must not bring that one down. A bond hides its ports' own addresses in perm_hwaddr.
-const haltScript = `if [ -n "$macs" ] && ! cat /sys/class/net/*/address /sys/class/net/*/bonding_slave/perm_hwaddr 2>/dev/null | grep -qixF "$macs"; then
+const haltScript = `if [ -n "$macs" ] && ` +
+	`! cat /sys/class/net/*/address /sys/class/net/*/bonding_slave/perm_hwaddr 2>/dev/null | grep -qixF "$macs"; then
 	echo "it has none of spec.mac_addresses" >&2
 	exit 1
 fi

@@ -2,10 +2,10 @@ package ssh
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
@@ -32,13 +32,14 @@ func stream(client *ssh.Client, script string, stdout, stderr io.Writer) error {
 	defer session.Close()
 	// In braces the shell reads all before it runs any, so a script that is cut short does nothing.
 	session.Stdin = strings.NewReader("{\n" + prelude + script + "\n} </dev/null\n")
-	session.Stdout, session.Stderr = &afterMarker{to: stdout}, &afterMarker{to: stderr}
+	session.Stdout = &afterMarker{to: stdout}
+	session.Stderr = &afterMarker{to: stderr}
 	return session.Run("/bin/sh")
 }
 
 // output runs a script and returns what it printed.
 func output(client *ssh.Client, script string) (string, error) {
-	var stdout, stderr brief
+	var stdout, stderr cappedBuffer
 	if err := stream(client, script, &stdout, &stderr); err != nil {
 		return "", fmt.Errorf("%w: %s", err, bytes.TrimSpace(stderr))
 	}
@@ -60,15 +61,24 @@ func (h *Host) with(ctx context.Context, work func(*ssh.Client) error) (err erro
 	connected, disconnect := context.WithCancel(ctx)
 	defer disconnect()
 	client, err := h.connect(connected)
-	if err == nil {
-		err = work(client)
-	}
 	if err != nil {
-		return fmt.Errorf("SSH to %s: %w", h.Machine.GetMachineId(), cmp.Or(context.Cause(ctx), err))
+		return h.explain(ctx, err)
+	}
+	if err := work(client); err != nil {
+		return h.explain(ctx, err)
 	}
 	return nil
 }
 
+// explain names the machine. Once ctx has ended, err says only that the connection was closed.
+func (h *Host) explain(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	return fmt.Errorf("SSH to %s: %w", h.Machine.GetMachineId(), err)
+}
+
+// afterMarker passes on only what follows the marker.
 type afterMarker struct {
 	to     io.Writer
 	found  bool
@@ -78,8 +88,11 @@ type afterMarker struct {
 func (m *afterMarker) Write(data []byte) (int, error) {
 	rest := data
 	if !m.found {
-		m.before = append(m.before[max(0, len(m.before)-len(marker)):], data...)
-		if _, rest, m.found = bytes.Cut(m.before, []byte(marker)); !m.found {
+		// The marker may be split between two writes.
+		tail := m.before[max(0, len(m.before)-len(marker)):]
+		m.before = slices.Concat(tail, data)
+		_, rest, m.found = bytes.Cut(m.before, []byte(marker))
+		if !m.found {
 			return len(data), nil
 		}
 	}
@@ -87,10 +100,11 @@ func (m *afterMarker) Write(data []byte) (int, error) {
 	return len(data), err
 }
 
-// brief keeps the start of what is written to it.
-type brief []byte
+// cappedBuffer keeps the start of what is written to it.
+type cappedBuffer []byte
 
-func (b *brief) Write(data []byte) (int, error) {
-	*b = append(*b, data[:min(len(data), 64<<10-len(*b))]...)
+func (b *cappedBuffer) Write(data []byte) (int, error) {
+	room := 64<<10 - len(*b)
+	*b = append(*b, data[:min(len(data), room)]...)
 	return len(data), nil
 }

@@ -42,7 +42,8 @@ func newFixture(t *testing.T) *fixture {
 	own := &v1.Credential{CredentialId: providers.OwnCredential}
 	own.PrivateKey, _ = secrets.NewSSHKey()
 	own.PublicKey, _ = secrets.SSHPublicKey(own.GetPrivateKey())
-	f := &fixture{t: t, site: &providertest.Site{Credentials: []*v1.Credential{own}}, server: sshd.Start(t, own.GetPublicKey()), own: own}
+	server := sshd.Start(t, own.GetPublicKey())
+	f := &fixture{t: t, site: &providertest.Site{Credentials: []*v1.Credential{own}}, server: server, own: own}
 	own.Username = f.server.User
 	f.Host = &Host{Machine: &v1.Machine{MachineId: "m", Spec: &v1.MachineSpec{SshEndpoint: f.server.Addr}}, Site: f.site}
 	return f
@@ -55,7 +56,8 @@ type tap struct {
 }
 
 func (o *tap) Write(data []byte) (int, error) {
-	if o.data = append(o.data, data...); o.first != nil && len(o.data) > 0 {
+	o.data = append(o.data, data...)
+	if o.first != nil && len(o.data) > 0 {
 		o.first()
 		o.first = nil
 	}
@@ -65,7 +67,8 @@ func (o *tap) Write(data []byte) (int, error) {
 func commandTo(script string, stdout, stderr *tap) providers.Command {
 	return providers.Command{
 		Script: script,
-		Stdout: providers.Output{Writer: stdout, Skip: int64(len(stdout.data))}, Stderr: providers.Output{Writer: stderr, Skip: int64(len(stderr.data))},
+		Stdout: providers.Output{Writer: stdout, Skip: int64(len(stdout.data))},
+		Stderr: providers.Output{Writer: stderr, Skip: int64(len(stderr.data))},
 	}
 }
 
@@ -78,13 +81,16 @@ func (f *fixture) write(name string, content []byte) {
 const untilReleased = "until [ -e released ]; do sleep 0.1; done"
 
 func TestOutputIsLiveApartAndIntact(t *testing.T) {
-	f, binary := newFixture(t), make([]byte, 1<<20)
+	f := newFixture(t)
+	binary := make([]byte, 1<<20)
 	_, _ = rand.Read(binary)
 	f.write("binary", binary)
 	f.write(".bashrc", []byte("echo chatter; echo chatter >&2\n"))
 	// The command ends only if its first output arrives while it runs. It also leaves a daemon behind.
-	stdout, stderr := &tap{}, &tap{first: func() { f.write("released", nil) }}
-	code, err := f.Run(t.Context(), providertest.NewJob(), commandTo(`printf '%s' "it's \$x" >&2; `+untilReleased+"; cat binary; sleep 5 & exit 255", stdout, stderr))
+	stdout := &tap{}
+	stderr := &tap{first: func() { f.write("released", nil) }}
+	const script = `printf '%s' "it's \$x" >&2; ` + untilReleased + "; cat binary; sleep 5 & exit 255"
+	code, err := f.Run(t.Context(), providertest.NewJob(), commandTo(script, stdout, stderr))
 	if code != 255 || err != nil || !bytes.Equal(stdout.data, binary) || string(stderr.data) != "it's $x" {
 		t.Fatalf("got %d, %v, %d bytes, %q", code, err, len(stdout.data), stderr.data)
 	}
@@ -98,7 +104,8 @@ func TestACutConnectionNeitherRepeatsNorLosesAnything(t *testing.T) {
 		link.Cut()
 		f.write("released", nil)
 	}}
-	code, err := f.Run(t.Context(), providertest.NewJob(), commandTo("echo x >>starts; echo one; "+untilReleased+"; cat starts", stdout, &tap{}))
+	const script = "echo x >>starts; echo one; " + untilReleased + "; cat starts"
+	code, err := f.Run(t.Context(), providertest.NewJob(), commandTo(script, stdout, &tap{}))
 	if code != 0 || err != nil || string(stdout.data) != "one\nx\n" {
 		t.Fatalf("got %d, %v, %q", code, err, stdout.data)
 	}
@@ -110,17 +117,20 @@ func TestAnOutcomeThatCannotBeLearnedIsUnknown(t *testing.T) {
 		"the record is gone": func(f *fixture, _ *providertest.Job) { os.RemoveAll(f.server.Home() + "/.metalrun") },
 	} {
 		t.Run(name, func(t *testing.T) {
-			f, job := newFixture(t), providertest.NewJob()
+			f := newFixture(t)
+			job := providertest.NewJob()
 			ctx, crash := context.WithCancel(t.Context())
 			defer crash()
-			script, stdout := "echo x >>starts; echo $$; exec sleep 60", &tap{first: crash}
+			const script = "echo x >>starts; echo $$; exec sleep 60"
+			stdout := &tap{first: crash}
 			_, _ = f.Run(ctx, job, commandTo(script, stdout, &tap{}))
 			if pid, err := strconv.Atoi(strings.TrimSpace(string(stdout.data))); err == nil {
 				defer func() { _ = syscall.Kill(pid, syscall.SIGKILL) }()
 			}
 			lose(f, job)
 			_, err := f.Run(t.Context(), job, commandTo(script, stdout, &tap{}))
-			if starts, _ := os.ReadFile(f.server.Home() + "/starts"); !errors.Is(err, providers.ErrOutcomeUnknown) || string(starts) != "x\n" {
+			starts, _ := os.ReadFile(f.server.Home() + "/starts")
+			if !errors.Is(err, providers.ErrOutcomeUnknown) || string(starts) != "x\n" {
 				t.Fatalf("got %v, with the starts %q", err, starts)
 			}
 		})
@@ -128,7 +138,8 @@ func TestAnOutcomeThatCannotBeLearnedIsUnknown(t *testing.T) {
 }
 
 func TestAStopPreventsALateStart(t *testing.T) {
-	f, job := newFixture(t), providertest.NewJob()
+	f := newFixture(t)
+	job := providertest.NewJob()
 	job.Checkpoints[startedIn], _ = f.BootID(t.Context())
 	stdout := &tap{}
 	if err := f.Stop(t.Context(), job, commandTo("echo ran", stdout, &tap{})); err != nil {
@@ -164,7 +175,8 @@ func TestHostKeys(t *testing.T) {
 }
 
 func TestJumpHostsWithAnAgent(t *testing.T) {
-	f, keys := newFixture(t), agent.NewKeyring()
+	f := newFixture(t)
+	keys := agent.NewKeyring()
 	public, private, _ := ed25519.GenerateKey(nil)
 	publicKey, _ := ssh.NewPublicKey(public)
 	f.AgentSocket = fmt.Sprint("@metalrun-agent-", rand.Text())
@@ -174,22 +186,31 @@ func TestJumpHostsWithAnAgent(t *testing.T) {
 	}
 	defer listener.Close()
 	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+		for {
+			conn, err := listener.Accept()
+			if err != nil {
+				return
+			}
 			go func() { _ = agent.ServeAgent(keys, conn) }()
 		}
 	}()
-	first, second := sshd.Start(t, string(ssh.MarshalAuthorizedKey(publicKey))), sshd.Start(t, f.own.GetPublicKey())
+	first := sshd.Start(t, string(ssh.MarshalAuthorizedKey(publicKey)))
+	second := sshd.Start(t, f.own.GetPublicKey())
 	f.site.Credentials = append(f.site.Credentials, &v1.Credential{CredentialId: "agent", Username: first.User, SshAgent: true})
 	f.Machine.Spec.SshJumpHosts = []*v1.JumpHost{{Endpoint: first.Addr, CredentialRef: "agent"}, {Endpoint: second.Addr}}
 
-	if _, err := f.BootID(t.Context()); errors.Join(err, f.Ping(t.Context())) != nil {
-		t.Fatal(err, f.Ping(t.Context()))
+	if _, err := f.BootID(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	if err := f.Ping(t.Context()); err != nil {
+		t.Fatal(err)
 	}
 	if pinned, _ := f.site.Pinned(t.Context(), "jump:"+second.Addr); pinned != second.HostKey("ed25519") {
 		t.Errorf("the second hop's pin is %q", pinned)
 	}
 	f.Machine.Spec.SshJumpHosts[0].CredentialRef = ""
-	if _, err := f.BootID(t.Context()); !errors.Is(err, providers.ErrLoginRefused) || !strings.Contains(err.Error(), "check credential metalrun") {
+	_, err = f.BootID(t.Context())
+	if !errors.Is(err, providers.ErrLoginRefused) || !strings.Contains(err.Error(), "check credential metalrun") {
 		t.Errorf("with the wrong key: %v", err)
 	}
 }
@@ -201,7 +222,8 @@ func TestASilentServerDoesNotOutlastTheContext(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer silent.Close()
-	f.Machine.Spec.SshEndpoint, f.Machine.Spec.SshJumpHosts = silent.Addr().String(), []*v1.JumpHost{{Endpoint: f.server.Addr}}
+	f.Machine.Spec.SshEndpoint = silent.Addr().String()
+	f.Machine.Spec.SshJumpHosts = []*v1.JumpHost{{Endpoint: f.server.Addr}}
 	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
 	defer cancel()
 	if _, err := f.BootID(ctx); !errors.Is(err, context.DeadlineExceeded) {
