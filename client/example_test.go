@@ -19,11 +19,18 @@ func Example() {
 		log.Fatal(err)
 	}
 	defer api.Close()
-	plan := &v1.Plan{PlanId: "os-only", Steps: []*v1.Step{{Name: "os", Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}}}}
+	repave := &v1.Step{Name: "os", Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}}
+	plan := &v1.Plan{PlanId: "os-only", Steps: []*v1.Step{repave}}
 	if _, err := api.Plans.CreatePlan(ctx, &v1.CreatePlanRequest{Plan: plan}); err != nil {
 		log.Panic(err)
 	}
-	run, err := api.StartRun(ctx, &v1.StartRunRequest{RequestId: "ticket-4711", MachineId: "fake-1", Type: "REPAVE", PlanId: "os-only", Image: "debian-12"})
+	run, err := api.StartRun(ctx, &v1.StartRunRequest{
+		RequestId: "ticket-4711",
+		MachineId: "fake-1",
+		Type:      "REPAVE",
+		PlanId:    "os-only",
+		Image:     "debian-12",
+	})
 	if err != nil {
 		log.Panic(err)
 	}
@@ -33,7 +40,8 @@ func Example() {
 		}
 		fmt.Printf("%s: %s", chunk.GetStep(), chunk.GetData())
 	}
-	if run, err = api.Wait(ctx, run.GetRunId()); err != nil {
+	run, err = api.Wait(ctx, run.GetRunId())
+	if err != nil {
 		log.Panic(err)
 	}
 	fmt.Println(run.GetPhase())

@@ -3,15 +3,11 @@ package client
 import (
 	"context"
 	"crypto/rand"
-	"errors"
-	"io"
 	"iter"
 	"strconv"
 	"strings"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -33,37 +29,42 @@ func (c *Client) StartRun(ctx context.Context, req *v1.StartRunRequest) (*v1.Run
 // WatchRuns yields the events of the matching runs, from a cursor or from those active now. It resumes
 // by itself when a connection breaks. An error is the last thing that it yields.
 func (c *Client) WatchRuns(ctx context.Context, filter, cursor string) iter.Seq2[*v1.RunEvent, error] {
-	return resume(ctx, cursor, (*v1.RunEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.RunEvent], error) {
+	open := func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.RunEvent], error) {
 		return c.Runs.WatchRuns(ctx, &v1.WatchRunsRequest{Filter: filter, Cursor: cursor})
-	})
+	}
+	return resume(ctx, cursor, (*v1.RunEvent).GetCursor, open)
 }
 
 // WatchEvents yields the matching events, from a cursor or from now, and resumes as WatchRuns does.
 func (c *Client) WatchEvents(ctx context.Context, filter, cursor string) iter.Seq2[*v1.Event, error] {
-	return resume(ctx, cursor, (*v1.Event).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.Event], error) {
+	open := func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.Event], error) {
 		return c.Events.WatchEvents(ctx, &v1.WatchEventsRequest{Filter: filter, Cursor: cursor})
-	})
+	}
+	return resume(ctx, cursor, (*v1.Event).GetCursor, open)
 }
 
 // WatchRollout yields each change to a rollout, and ends with it. It resumes as WatchRuns does.
 func (c *Client) WatchRollout(ctx context.Context, rolloutID string) iter.Seq2[*v1.RolloutEvent, error] {
-	return resume(ctx, "", (*v1.RolloutEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.RolloutEvent], error) {
+	open := func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.RolloutEvent], error) {
 		return c.Rollouts.WatchRollout(ctx, &v1.WatchRolloutRequest{RolloutId: rolloutID, Cursor: cursor})
-	})
+	}
+	return resume(ctx, "", (*v1.RolloutEvent).GetCursor, open)
 }
 
 // WatchScan yields a scan's findings and progress, and ends with it. It resumes as WatchRuns does.
 func (c *Client) WatchScan(ctx context.Context, scanID string) iter.Seq2[*v1.ScanEvent, error] {
-	return resume(ctx, "", (*v1.ScanEvent).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.ScanEvent], error) {
+	open := func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.ScanEvent], error) {
 		return c.Scans.WatchScan(ctx, &v1.WatchScanRequest{ScanId: scanID, Cursor: cursor})
-	})
+	}
+	return resume(ctx, "", (*v1.ScanEvent).GetCursor, open)
 }
 
 // Logs yields a run's whole log and ends with the run. It resumes as WatchRuns does.
 func (c *Client) Logs(ctx context.Context, runID string) iter.Seq2[*v1.LogChunk, error] {
-	return resume(ctx, "", (*v1.LogChunk).GetCursor, func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.LogChunk], error) {
+	open := func(ctx context.Context, cursor string) (grpc.ServerStreamingClient[v1.LogChunk], error) {
 		return c.Runs.StreamRunLogs(ctx, &v1.StreamRunLogsRequest{RunId: runID, Cursor: cursor})
-	})
+	}
+	return resume(ctx, "", (*v1.LogChunk).GetCursor, open)
 }
 
 // Wait returns a run once it has ended, in whichever phase.
@@ -78,49 +79,16 @@ func (c *Client) Wait(ctx context.Context, runID string) (*v1.Run, error) {
 		}
 		_, _ = stream.Header() // a failure shows at Recv
 		run, err := c.Runs.GetRun(ctx, &v1.GetRunRequest{RunId: runID})
-		for err == nil && run.GetFinishedAt() == nil {
-			var event *v1.RunEvent
-			event, err = stream.Recv()
+		if err != nil {
+			return nil, err
+		}
+		for run.GetFinishedAt() == nil {
+			event, err := stream.Recv()
+			if err != nil {
+				return nil, err
+			}
 			run = event.GetSnapshot()
 		}
-		return run, err
+		return run, nil
 	})
-}
-
-func resume[T any](ctx context.Context, cursor string, cursorOf func(*T) string,
-	open func(context.Context, string) (grpc.ServerStreamingClient[T], error),
-) iter.Seq2[*T, error] {
-	return func(yield func(*T, error) bool) {
-		ctx, cancel := context.WithCancel(ctx)
-		defer cancel()
-		for policy, cursor := newBackoff(), cursor; ; {
-			delivered := false
-			stream, err := open(ctx, cursor)
-			if err == nil {
-				if header, _ := stream.Header(); len(header.Get("metalrun-cursor")) > 0 {
-					cursor = header.Get("metalrun-cursor")[0]
-				}
-			}
-			for err == nil {
-				var message *T
-				if message, err = stream.Recv(); err == nil {
-					if !yield(message, nil) {
-						return
-					}
-					cursor, delivered = cursorOf(message), true
-					policy.Reset()
-				}
-			}
-			if errors.Is(err, io.EOF) {
-				return
-			}
-			fellBehind := delivered && status.Code(err) == codes.ResourceExhausted
-			// A connection that is cut in the middle of a message gives Internal.
-			broken := status.Code(err) == codes.Unavailable || (status.Code(err) == codes.Internal && strings.Contains(err.Error(), "unexpected EOF"))
-			if wait, limited := RetryAfter(err); (!broken && !fellBehind && !limited) || !pause(ctx, max(wait, policy.NextBackOff())) {
-				yield(nil, err)
-				return
-			}
-		}
-	}
 }
