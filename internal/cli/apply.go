@@ -2,7 +2,6 @@ package cli
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -31,19 +30,25 @@ import (
 type change struct {
 	document
 	*kind
+	// rank is the place of its kind in the order of storing.
 	rank int
 	id   string
 	item proto.Message
-	// difference is from what is stored, and outcome is "created", "configured" or "unchanged".
-	difference, outcome string
-	warnings            []string
+	// difference is from what is stored.
+	difference string
+	// outcome is "created", "configured" or "unchanged".
+	outcome  string
+	warnings []string
 }
+
+// title is such as "Machine m-1".
+func (c *change) title() string { return c.name() + " " + c.id }
 
 func (a *app) applyCommand() *cobra.Command {
 	var paths []string
 	var dryRun bool
-	cmd := a.call("apply", "Store the resources in YAML or JSON files", func(ctx context.Context, _ []string) error {
-		changes, err := a.readChanges(ctx, paths)
+	cmd := a.apiCommand("apply", "Store the resources in YAML or JSON files", func(ctx context.Context, _ []string) error {
+		changes, err := a.planChanges(ctx, paths)
 		if err != nil {
 			return err
 		}
@@ -53,8 +58,8 @@ func (a *app) applyCommand() *cobra.Command {
 					return c.locate(err)
 				}
 			}
-			warn(c.name()+" "+c.id+": ", c.warnings)
-			if err := a.report(c, dryRun); err != nil {
+			warnEach(c.title()+": ", c.warnings)
+			if err := a.printChange(c, dryRun); err != nil {
 				return err
 			}
 		}
@@ -62,51 +67,39 @@ func (a *app) applyCommand() *cobra.Command {
 	})
 	cmd.Long = "Store the resources in YAML or JSON files. A document is the resource as the API has it.\n" +
 		"Its kind follows from its id, or from the key \"kind\". All are checked before any is stored."
-	cmd.Example = "  metalrun apply -f site/ --dry-run\n  echo '{kind: Machine, machine_id: m-1, labels: {role: worker}}' | metalrun apply -f -"
+	cmd.Example = "  metalrun apply -f site/ --dry-run\n" +
+		"  echo '{kind: Machine, machine_id: m-1, labels: {role: worker}}' | metalrun apply -f -"
 	cmd.Flags().StringArrayVarP(&paths, "file", "f", nil, "a file, a folder of them, or - for standard input; may be repeated")
 	cmd.Flags().BoolVar(&dryRun, "dry-run", false, "show the differences, and store nothing")
 	_ = cmd.MarkFlagRequired("file")
 	return cmd
 }
 
-func (a *app) report(c *change, dryRun bool) (err error) {
-	switch {
-	case a.format != "table":
-		return a.encode(&structpb.Struct{Fields: map[string]*structpb.Value{
-			"kind": structpb.NewStringValue(c.name()), "id": structpb.NewStringValue(c.id),
-			"outcome": structpb.NewStringValue(c.outcome), "difference": structpb.NewStringValue(c.difference),
+func (a *app) printChange(c *change, dryRun bool) error {
+	if a.format != "table" {
+		return a.printWhole(&structpb.Struct{Fields: map[string]*structpb.Value{
+			"kind":       structpb.NewStringValue(c.name()),
+			"id":         structpb.NewStringValue(c.id),
+			"outcome":    structpb.NewStringValue(c.outcome),
+			"difference": structpb.NewStringValue(c.difference),
 		}})
-	case dryRun:
-		_, err = fmt.Fprintf(a.out, "%s %s %s (dry run)\n%s", c.name(), c.id, c.outcome, plain(c.difference))
-	default:
-		_, err = fmt.Fprintln(a.out, c.name(), c.id, c.outcome)
 	}
+	if dryRun {
+		_, err := fmt.Fprintf(a.out, "%s %s (dry run)\n%s", c.title(), c.outcome, stripControls(c.difference))
+		return err
+	}
+	_, err := fmt.Fprintln(a.out, c.title(), c.outcome)
 	return err
 }
 
-func (a *app) readChanges(ctx context.Context, paths []string) (changes []*change, err error) {
-	all, seen := kinds(a.api), map[string]*change{}
-	var problems []error
-	var machines identity.Set
-	for _, path := range expandFolders(paths) {
-		documents, err := a.readDocuments(path)
-		problems = append(problems, err)
-		for _, d := range documents {
-			c, err := readChange(d, all)
-			if problems = append(problems, err); err != nil {
-				continue
-			}
-			if first := seen[c.name()+" "+c.id]; first != nil {
-				problems = append(problems, d.errorf(d.Line, "%s %s is also at line %d of %s", c.name(), c.id, first.Line, first.path))
-			}
-			seen[c.name()+" "+c.id], changes = c, append(changes, c)
-			if machine, ok := c.item.(*v1.Machine); ok {
-				problems = append(problems, a.contradictions(ctx, c, machines.Add(machine))...)
-			}
-		}
+// planChanges reads the files and compares them with what is stored. It returns the changes in the order of storing.
+func (a *app) planChanges(ctx context.Context, paths []string) ([]*change, error) {
+	changes, err := a.readChanges(ctx, paths)
+	if err != nil {
+		return nil, err
 	}
-	if err := errors.Join(problems...); err != nil || len(changes) == 0 {
-		return nil, cmp.Or(err, fmt.Errorf("%s has no resource", strings.Join(paths, ", ")))
+	if len(changes) == 0 {
+		return nil, fmt.Errorf("%s has no resource", strings.Join(paths, ", "))
 	}
 	for _, c := range changes {
 		if err := c.compare(ctx); err != nil {
@@ -117,17 +110,55 @@ func (a *app) readChanges(ctx context.Context, paths []string) (changes []*chang
 	return changes, nil
 }
 
+// readChanges goes on after a problem, so that its error lists them all.
+func (a *app) readChanges(ctx context.Context, paths []string) ([]*change, error) {
+	kinds := a.kinds()
+	byTitle := map[string]*change{}
+	var changes []*change
+	var problems []error
+	var machines identity.Set
+	for _, path := range expandFolders(paths) {
+		documents, err := a.readDocuments(path)
+		if err != nil {
+			problems = append(problems, err)
+			continue
+		}
+		for _, d := range documents {
+			c, err := readChange(d, kinds)
+			if err != nil {
+				problems = append(problems, err)
+				continue
+			}
+			if earlier := byTitle[c.title()]; earlier != nil {
+				problems = append(problems, d.errorf(d.Line, "%s is also at line %d of %s", c.title(), earlier.Line, earlier.path))
+			}
+			byTitle[c.title()] = c
+			changes = append(changes, c)
+			if machine, ok := c.item.(*v1.Machine); ok {
+				conflicts := machines.Add(machine)
+				problems = append(problems, a.contradictions(ctx, c, conflicts)...)
+			}
+		}
+	}
+	if len(problems) > 0 {
+		return nil, errors.Join(problems...)
+	}
+	return changes, nil
+}
+
 // contradictions refuses the conflicts among a file's machines, unless one of the two is retired.
 func (a *app) contradictions(ctx context.Context, c *change, conflicts []identity.Conflict) []error {
 	retired := func(id string) bool {
-		stored, _ := a.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: id}) // a new one is not
+		stored, _ := a.getMachine(ctx, id) // a new one is not
 		return stored.GetStatus().GetPhase() == v1.MachineStatus_RETIRED
 	}
 	var problems []error
 	for _, conflict := range conflicts {
-		if !retired(conflict.MachineID) && !retired(conflict.RivalID) {
-			problems = append(problems, c.errorf(c.lineOf("spec."+string(conflict.Field)), "machine %s: %s", c.id, conflict.Describe("")))
+		if retired(conflict.MachineID) || retired(conflict.RivalID) {
+			continue
 		}
+		line := c.lineOf("spec." + string(conflict.Field))
+		problems = append(problems, c.errorf(line, "machine %s: %s", c.id, conflict.Describe("")))
 	}
 	return problems
 }
@@ -136,6 +167,7 @@ func expandFolders(paths []string) (files []string) {
 	for _, path := range paths {
 		entries, err := os.ReadDir(path)
 		if err != nil {
+			// It is no folder. If it is no file either, reading it will say so.
 			files = append(files, path)
 		}
 		for _, entry := range entries {
@@ -152,13 +184,14 @@ func readChange(d document, all []*kind) (*change, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &change{document: d, kind: all[rank], rank: rank, item: all[rank].empty.ProtoReflect().New().Interface()}
+	k := all[rank]
+	c := &change{document: d, kind: k, rank: rank, item: k.empty.ProtoReflect().New().Interface()}
 	if err := d.decode(c.item); err != nil {
 		return nil, err
 	}
-	message := c.item.ProtoReflect()
-	if c.id = message.Get(message.Descriptor().Fields().ByTextName(c.kind.id)).String(); c.id == "" {
-		return nil, d.errorf(d.Line, "%s is required", c.kind.id)
+	c.id = k.idOf(c.item)
+	if c.id == "" {
+		return nil, d.errorf(d.Line, "%s is required", k.idField)
 	}
 	c.dropOutput(c.item)
 	if err := c.check(c.item); err != nil {
@@ -172,12 +205,6 @@ func readChange(d document, all []*kind) (*change, error) {
 	return c, nil
 }
 
-func (k *kind) dropOutput(item proto.Message) {
-	for _, name := range k.output {
-		item.ProtoReflect().Clear(item.ProtoReflect().Descriptor().Fields().ByTextName(name))
-	}
-}
-
 // compare works out the outcome. Secrets cannot be read back, so a resource with one always counts as changed.
 func (c *change) compare(ctx context.Context) error {
 	wanted := proto.Clone(c.item)
@@ -186,27 +213,39 @@ func (c *change) compare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	var before []byte
 	stored, err := c.get(ctx, c.id)
-	if c.outcome = "created"; err == nil {
-		c.warnOfHandOver(stored)
-		c.dropOutput(stored)
-		c.outcome = "configured"
-		before, err = toYAML(stored)
+	if status.Code(err) == codes.NotFound {
+		c.outcome = "created"
+		c.difference = difference(nil, after)
+		return nil
 	}
-	if err != nil && status.Code(err) != codes.NotFound {
+	if err != nil {
 		return err
 	}
-	if _, isPlan := c.item.(*v1.Plan); bytes.Equal(before, after) {
-		c.outcome = "unchanged"
-	} else if isPlan && before != nil {
-		// Whether a tenant's plan is the same is for the server to say, which adds the customer.
-		if plan, _ := stored.(*v1.Plan); plan.GetCustomerId() == "" {
-			return errors.New("a plan never changes, and this one has other content; give it a new plan_id")
-		}
+	c.warnOfHandOver(stored)
+	c.dropOutput(stored)
+	before, err := toYAML(stored)
+	if err != nil {
+		return err
 	}
-	_, c.difference, _ = strings.Cut(string(diff.Diff("stored", before, "file", after)), "+++ file\n")
+	if bytes.Equal(before, after) {
+		c.outcome = "unchanged"
+		return nil
+	}
+	// Whether a tenant's plan is the same is for the server to say, which adds the customer.
+	if plan, isPlan := stored.(*v1.Plan); isPlan && plan.GetCustomerId() == "" {
+		return errors.New("a plan never changes, and this one has other content; give it a new plan_id")
+	}
+	c.outcome = "configured"
+	c.difference = difference(before, after)
 	return nil
+}
+
+// difference is a unified diff without its header.
+func difference(before, after []byte) string {
+	unified := diff.Diff("stored", before, "file", after)
+	_, hunks, _ := strings.Cut(string(unified), "+++ file\n")
+	return hunks
 }
 
 func (c *change) warnOfHandOver(stored proto.Message) {
@@ -219,7 +258,8 @@ func (c *change) warnOfHandOver(stored proto.Message) {
 
 func hideSecrets(message protoreflect.Message) {
 	message.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
-		if options, _ := field.Options().(*descriptorpb.FieldOptions); options.GetDebugRedact() {
+		options, _ := field.Options().(*descriptorpb.FieldOptions)
+		if options.GetDebugRedact() {
 			message.Set(field, protoreflect.ValueOfString("(secret)"))
 		} else if field.Message() != nil && field.Cardinality() != protoreflect.Repeated {
 			hideSecrets(value.Message())
@@ -239,5 +279,5 @@ func (c *change) locate(err error) error {
 			field = bad.GetFieldViolations()[0].GetField()
 		}
 	}
-	return c.errorf(c.lineOf(field), "%s %s: %s", c.name(), c.id, explainError(err))
+	return c.errorf(c.lineOf(field), "%s: %s", c.title(), explainError(err))
 }

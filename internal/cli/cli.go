@@ -31,11 +31,14 @@ var (
 
 // app is what commands share.
 type app struct {
-	format, context string
-	patience        time.Duration
-	in              io.Reader
-	out             io.Writer
-	// api is set before a command made with call runs.
+	// format, context and retryFor are the flags that every command has.
+	format   string
+	context  string
+	retryFor time.Duration
+
+	in  io.Reader
+	out io.Writer
+	// api is set before a command made with apiCommand runs.
 	api *client.Client
 }
 
@@ -47,7 +50,7 @@ func Main() int {
 	if err == nil {
 		return 0
 	}
-	fmt.Fprintln(os.Stderr, "metalrun:", plain(explainError(err)))
+	fmt.Fprintln(os.Stderr, "metalrun:", stripControls(explainError(err)))
 	switch {
 	case errors.Is(err, errFailed):
 		return 3
@@ -83,7 +86,7 @@ detached from one, and 1 for any other error.`,
 	flags := root.PersistentFlags()
 	flags.StringVarP(&a.format, "output", "o", "table", "table, json or yaml")
 	flags.StringVar(&a.context, "context", os.Getenv("METALRUN_CONTEXT"), "named context to use")
-	flags.DurationVar(&a.patience, "retry-for", 10*time.Second, "how long to repeat a call while the API is unavailable")
+	flags.DurationVar(&a.retryFor, "retry-for", 10*time.Second, "how long to repeat a call while the API is unavailable")
 	section := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
 		for _, cmd := range commands {
@@ -91,29 +94,37 @@ detached from one, and 1 for any other error.`,
 		}
 		root.AddCommand(commands...)
 	}
-	section("Daily work", a.repaveCommand(), a.rebootCommand(), a.powerCommand(), a.rmaCommand(), a.consoleCommand(), a.applyCommand(), a.eventsCommand(), a.doctorCommand())
-	section("Resources", a.machineCommand(), a.runCommand(), a.rolloutCommand(), a.planCommand(), a.imageCommand(), a.credentialCommand(),
-		a.clusterCommand(), a.profileCommand(), a.scanCommand())
+	section("Daily work", a.repaveCommand(), a.rebootCommand(), a.powerCommand(), a.rmaCommand(), a.consoleCommand(),
+		a.applyCommand(), a.eventsCommand(), a.doctorCommand())
+	section("Resources", a.machineCommand(), a.runCommand(), a.rolloutCommand(), a.planCommand(), a.imageCommand(),
+		a.credentialCommand(), a.clusterCommand(), a.profileCommand(), a.scanCommand())
 	section("The site", a.edgeCommand(), a.bootCommand(), a.pinCommand(), a.tokenCommand(), a.webhookCommand(), a.siteCommand())
-	section("This computer", append(a.localCommands(), a.contextCommand(), a.whoamiCommand(), a.versionCommand())...)
-	a.furnish(root)
+	section("This computer", append(a.serverCommands(), a.contextCommand(), a.whoamiCommand(), a.versionCommand())...)
+	a.addCompletionAndExamples(root)
 	return root
 }
 
 // group is a noun with its verbs.
 func group(name, short string, verbs ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.NoArgs, RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() }}
+	cmd := &cobra.Command{
+		Use: name, Short: short, Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
+	}
 	cmd.AddCommand(verbs...)
 	return cmd
 }
 
-// local is a command that needs no API. Its arguments are the words of use, of which [these] are optional.
-func (a *app) local(use, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
+// runFunc is the work of a command. It gets an empty string for each optional argument that was left out.
+type runFunc func(ctx context.Context, args []string) error
+
+// localCommand is a command that needs no API. Its arguments are the words of use, of which [these] are optional.
+func (a *app) localCommand(use, short string, run runFunc) *cobra.Command {
 	most := strings.Count(use, " ")
+	least := most - strings.Count(use, "[")
 	return &cobra.Command{
 		Use: use, Short: short,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) > most || len(args) < most-strings.Count(use, "[") {
+			if len(args) < least || len(args) > most {
 				return fmt.Errorf("usage: %s", cmd.UseLine())
 			}
 			return nil
@@ -122,29 +133,28 @@ func (a *app) local(use, short string, run func(ctx context.Context, args []stri
 			if !slices.Contains([]string{"table", "json", "yaml"}, a.format) {
 				return errors.New("--output must be table, json or yaml")
 			}
-			return run(cmd.Context(), append(args, make([]string, most-len(args))...))
+			padded := make([]string, most)
+			copy(padded, args)
+			return run(cmd.Context(), padded)
 		},
 	}
 }
 
-// call is a command that uses the API.
-func (a *app) call(use, short string, run func(ctx context.Context, args []string) error) *cobra.Command {
-	return a.local(use, short, func(ctx context.Context, args []string) (err error) {
-		if a.api, err = a.connect(); err != nil {
+// apiCommand is a command that uses the API.
+func (a *app) apiCommand(use, short string, run runFunc) *cobra.Command {
+	return a.localCommand(use, short, func(ctx context.Context, args []string) error {
+		api, err := a.connect()
+		if err != nil {
 			return err
 		}
-		defer a.api.Close()
+		defer api.Close()
+		a.api = api
 		return run(ctx, args)
 	})
 }
 
-func withExample(cmd *cobra.Command, example string) *cobra.Command {
-	cmd.Example = example
-	return cmd
-}
-
 func (a *app) versionCommand() *cobra.Command {
-	return a.local("version", "Show which build this is", func(context.Context, []string) error {
+	return a.localCommand("version", "Show which build this is", func(context.Context, []string) error {
 		_, err := fmt.Fprintf(a.out, "metalrun %s %s/%s %s\n", version.String(), runtime.GOOS, runtime.GOARCH, runtime.Version())
 		return err
 	})

@@ -3,8 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"maps"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,9 +18,12 @@ import (
 type argument struct {
 	// sample goes into the example of a command that has none.
 	sample string
-	// complete lists the values that start with a prefix. Without it, the shell offers files.
-	complete func(ctx context.Context, a *app, prefix string) []string
+	// Without complete, the shell offers files.
+	complete completer
 }
+
+// completer lists the values that start with a prefix.
+type completer func(ctx context.Context, a *app, prefix string) []string
 
 var arguments = map[string]argument{
 	"MACHINE":    {"m-1", idsOf("machine_id", (*app).listMachines, (*v1.Machine).GetMachineId)},
@@ -41,30 +42,39 @@ var arguments = map[string]argument{
 	"PHASE":      {"maintenance", oneOf("ready", "maintenance", "retired")},
 	"OUTPUT":     {"", oneOf("table", "json", "yaml")},
 	"MAC":        {"aa:bb:cc:dd:ee:ff", oneOf()},
-	"CONTEXT": {"prod", func(context.Context, *app, string) []string {
-		saved, _ := readContexts()
-		return append(slices.Sorted(maps.Keys(saved.Contexts)), devContext)
-	}},
+	"CONTEXT":    {"prod", contextNames},
 }
 
-func oneOf(values ...string) func(context.Context, *app, string) []string {
+func contextNames(context.Context, *app, string) []string {
+	saved, _ := readContexts() // completion has no place for an error
+	return append(saved.names(), devContext)
+}
+
+func oneOf(values ...string) completer {
 	return func(context.Context, *app, string) []string { return values }
 }
 
-func idsOf[T proto.Message](field string, list func(*app, context.Context, query) ([]T, string, error), id func(T) string) func(context.Context, *app, string) []string {
-	return func(ctx context.Context, a *app, prefix string) (ids []string) {
+// idsOf asks the API for the first page of ids. If that fails, it offers none.
+func idsOf[T proto.Message](field string, list func(*app, context.Context, query) ([]T, string, error), id func(T) string) completer {
+	return func(ctx context.Context, a *app, prefix string) []string {
 		ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 		defer cancel()
-		var err error
-		if a.api, err = a.connect(); err != nil {
+		api, err := a.connect()
+		if err != nil {
 			return nil
 		}
-		defer a.api.Close()
-		q := query{}
+		defer api.Close()
+		a.api = api
+
+		var q query
 		if prefix != "" {
 			q.filter = field + "=" + strconv.Quote(prefix+"*")
 		}
-		items, _, _ := list(a, ctx, q)
+		items, _, err := list(a, ctx, q)
+		if err != nil {
+			return nil
+		}
+		var ids []string
 		for _, item := range items {
 			ids = append(ids, id(item))
 		}
@@ -72,22 +82,19 @@ func idsOf[T proto.Message](field string, list func(*app, context.Context, query
 	}
 }
 
-// furnish gives a command, and all beneath it, completion and an example.
-func (a *app) furnish(cmd *cobra.Command) {
-	offer := func(cmd *cobra.Command, word, prefix string) ([]string, cobra.ShellCompDirective) {
-		if complete := arguments[strings.Trim(word, "[]")].complete; complete != nil {
-			return complete(cmd.Context(), a, prefix), cobra.ShellCompDirectiveNoFileComp
-		}
-		return nil, cobra.ShellCompDirectiveDefault
-	}
+// addCompletionAndExamples gives them to a command, and to all beneath it.
+func (a *app) addCompletionAndExamples(cmd *cobra.Command) {
 	cmd.LocalFlags().VisitAll(func(flag *pflag.Flag) {
-		word := strings.ToUpper(flag.Name[strings.LastIndex(flag.Name, "-")+1:])
-		_ = cmd.RegisterFlagCompletionFunc(flag.Name, func(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
-			return offer(cmd, word, prefix)
-		})
+		// The last word of its name says what a flag takes: --bmc-credential takes a CREDENTIAL.
+		parts := strings.Split(flag.Name, "-")
+		word := strings.ToUpper(parts[len(parts)-1])
+		complete := func(cmd *cobra.Command, _ []string, prefix string) ([]string, cobra.ShellCompDirective) {
+			return a.complete(cmd.Context(), word, prefix)
+		}
+		_ = cmd.RegisterFlagCompletionFunc(flag.Name, complete)
 	})
 	for _, sub := range cmd.Commands() {
-		a.furnish(sub)
+		a.addCompletionAndExamples(sub)
 	}
 	if cmd.HasSubCommands() {
 		return
@@ -97,11 +104,20 @@ func (a *app) furnish(cmd *cobra.Command) {
 		if len(args) >= len(words) {
 			return nil, cobra.ShellCompDirectiveNoFileComp
 		}
-		return offer(cmd, words[len(args)], prefix)
+		return a.complete(cmd.Context(), words[len(args)], prefix)
 	}
 	example := "  " + cmd.CommandPath()
 	for _, word := range words {
 		example += " " + arguments[word].sample
 	}
 	cmd.Example = cmp.Or(cmd.Example, strings.TrimRight(example, " "))
+}
+
+// complete offers the values of a word such as MACHINE or [MACHINE].
+func (a *app) complete(ctx context.Context, word, prefix string) ([]string, cobra.ShellCompDirective) {
+	arg := arguments[strings.Trim(word, "[]")]
+	if arg.complete == nil {
+		return nil, cobra.ShellCompDirectiveDefault
+	}
+	return arg.complete(ctx, a, prefix), cobra.ShellCompDirectiveNoFileComp
 }

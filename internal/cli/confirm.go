@@ -20,7 +20,7 @@ func erasures(steps []*v1.Step, machine *v1.Machine, image string) (lost []strin
 		switch {
 		case step.GetRepave() != nil:
 			image := cmp.Or(step.GetRepave().GetImage(), image, machine.GetSpec().GetImage(), "of its spec")
-			lost = append(lost, rootDisk(machine)+", overwritten with the image "+image)
+			lost = append(lost, describeRootDisk(machine)+", overwritten with the image "+image)
 		case erase.GetAllDisks():
 			lost = append(lost, "every disk"+mode)
 		}
@@ -31,12 +31,13 @@ func erasures(steps []*v1.Step, machine *v1.Machine, image string) (lost []strin
 	return lost
 }
 
-func rootDisk(machine *v1.Machine) string {
+func describeRootDisk(machine *v1.Machine) string {
 	if hints := machine.GetSpec().GetRootDisk(); hints != nil {
 		return fmt.Sprintf("the root disk, which matches {%v}", hints)
 	}
 	if disks := machine.GetStatus().GetHardware().GetDisks(); len(disks) == 1 {
-		return fmt.Sprintf("the root disk, %s of %d GB with serial %q", disks[0].GetModel(), disks[0].GetSizeBytes()/1e9, disks[0].GetSerial())
+		disk := disks[0]
+		return fmt.Sprintf("the root disk, %s of %d GB with serial %q", disk.GetModel(), disk.GetSizeBytes()/1e9, disk.GetSerial())
 	}
 	return "the root disk"
 }
@@ -46,7 +47,8 @@ func (a *app) confirm(ctx context.Context, where string, lost []string) error {
 	if len(lost) == 0 {
 		return nil
 	}
-	fmt.Fprint(os.Stderr, plain("On "+where+", this erases:\n  - "+strings.Join(lost, "\n  - ")+"\nGo on? [y/N] "))
+	question := fmt.Sprintf("On %s, this erases:\n  - %s\nGo on? [y/N] ", where, strings.Join(lost, "\n  - "))
+	fmt.Fprint(os.Stderr, stripControls(question))
 	answers := make(chan string, 1)
 	go func() {
 		answer, _ := bufio.NewReader(a.in).ReadString('\n')

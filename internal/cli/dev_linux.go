@@ -18,7 +18,7 @@ import (
 	"github.com/metalrun/metalrun/providers/fake"
 )
 
-func (a *app) localCommands() []*cobra.Command {
+func (a *app) serverCommands() []*cobra.Command {
 	return []*cobra.Command{a.devCommand(), a.labCommand()}
 }
 
@@ -29,7 +29,8 @@ func (a *app) devCommand() *cobra.Command {
 		// The flags are read with the environment and the config file, as a server's are.
 		DisableFlagParsing: true,
 	}
-	settings, fakes := dev.DefaultConfig(), 0
+	settings := dev.DefaultConfig()
+	var fakes int
 	flags := pflag.NewFlagSet("dev", pflag.ContinueOnError)
 	flags.StringVar(&settings.DataDir, "data-dir", settings.DataDir, "folder for the database, the keys and the admin's token")
 	flags.StringVar(&settings.APIAddr, "api-addr", settings.APIAddr, "address for gRPC and REST")
@@ -42,50 +43,73 @@ func (a *app) devCommand() *cobra.Command {
 	cmd.Flags().String("config", "", `YAML file with the keys of the apiserver and the executor, and the edge's under "edge"`)
 
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := config.Load(flags, args, &settings); errors.Is(err, pflag.ErrHelp) {
+		err := config.Load(flags, args, &settings)
+		if errors.Is(err, pflag.ErrHelp) {
 			return nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
-		return dev.Run(cmd.Context(), settings, warnings(), func(ctx context.Context, running dev.Running) error {
+		return dev.Run(cmd.Context(), settings, warningLogger(), func(ctx context.Context, running dev.Running) error {
 			for i := range fakes {
-				_, err := running.API.Machines.RegisterMachine(ctx, &v1.RegisterMachineRequest{Machine: &v1.Machine{
-					MachineId: fmt.Sprint("fake-", i+1), Labels: map[string]string{"role": "worker", fake.StepDelayLabel: "1s"},
-					Spec: &v1.MachineSpec{Provider: "fake", TargetClusterRef: "demo", MacAddresses: []string{fmt.Sprintf("0200%08x", i+1)}},
-				}})
-				if err != nil {
+				req := &v1.RegisterMachineRequest{Machine: fakeMachine(i + 1)}
+				if _, err := running.API.Machines.RegisterMachine(ctx, req); err != nil {
 					return err
 				}
 			}
 			fmt.Fprintf(a.out, "Boot edge  %s\n", running.BootURL)
-			return a.stayUp(ctx, running.URL, running.TokenFile, "machine register fake-0 --provider fake", "repave fake-0 --yes", "machine list")
+			suggestions := []string{"machine register fake-0 --provider fake", "repave fake-0 --yes", "machine list"}
+			return a.stayUp(ctx, running.URL, running.TokenFile, suggestions)
 		})
 	}
 	return cmd
 }
 
-func warnings() *slog.Logger {
+func fakeMachine(number int) *v1.Machine {
+	return &v1.Machine{
+		MachineId: fmt.Sprint("fake-", number),
+		Labels:    map[string]string{"role": "worker", fake.StepDelayLabel: "1s"},
+		Spec: &v1.MachineSpec{
+			Provider:         "fake",
+			TargetClusterRef: "demo",
+			MacAddresses:     []string{fmt.Sprintf("0200%08x", number)},
+		},
+	}
+}
+
+func warningLogger() *slog.Logger {
 	return slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelWarn}))
 }
 
 // stayUp lets the CLI find an instance, suggests commands, and waits for Ctrl-C.
-func (a *app) stayUp(ctx context.Context, url, tokenFile string, suggestions ...string) error {
-	own, _ := json.Marshal(target{URL: url, TokenFile: tokenFile}) // strings always encode
-	err := config.WritePrivate(announcementPath(), own)
-	defer func() {
-		if current, _ := os.ReadFile(announcementPath()); bytes.Equal(current, own) {
-			_ = os.Remove(announcementPath())
-		}
-	}()
-	fmt.Fprintf(a.out, "API        %s\nWeb view   %[1]s/ui/\nToken       %s\n\nmetalrun is ready; Ctrl-C stops it. In another terminal, try:\n", url, tokenFile)
-	if err != nil {
+func (a *app) stayUp(ctx context.Context, url, tokenFile string, suggestions []string) error {
+	announcement, _ := json.Marshal(target{URL: url, TokenFile: tokenFile}) // strings always encode
+	announceErr := config.WritePrivate(announcementPath(), announcement)
+	defer withdraw(announcement)
+
+	fmt.Fprintf(a.out, "API        %s\n", url)
+	fmt.Fprintf(a.out, "Web view   %s/ui/\n", url)
+	fmt.Fprintf(a.out, "Token       %s\n", tokenFile)
+	fmt.Fprint(a.out, "\nmetalrun is ready; Ctrl-C stops it. In another terminal, try:\n")
+	if announceErr != nil {
 		fmt.Fprintf(a.out, "  export METALRUN_URL=%s METALRUN_TOKEN=$(cat %s)\n", url, tokenFile)
 	}
 	for _, suggestion := range suggestions {
 		fmt.Fprintf(a.out, "  %s %s\n", os.Args[0], suggestion)
 	}
-	if <-ctx.Done(); errors.Is(context.Cause(ctx), context.Canceled) {
+
+	<-ctx.Done()
+	cause := context.Cause(ctx)
+	if errors.Is(cause, context.Canceled) {
 		return nil
 	}
-	return context.Cause(ctx)
+	return cause
+}
+
+// withdraw removes an announcement, unless an instance that was started later has replaced it.
+func withdraw(announcement []byte) {
+	current, _ := os.ReadFile(announcementPath())
+	if bytes.Equal(current, announcement) {
+		_ = os.Remove(announcementPath())
+	}
 }

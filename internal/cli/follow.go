@@ -4,9 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"os"
 	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,33 +16,38 @@ import (
 	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
-// follow shows a run's log as it grows, on a terminal with its steps beneath, and then the run.
-func (a *app) follow(ctx context.Context, runID string) error {
-	run, err := a.api.Runs.GetRun(ctx, &v1.GetRunRequest{RunId: runID})
+// followRun shows a run's log as it grows, on a terminal with its steps beneath, and then the run.
+func (a *app) followRun(ctx context.Context, runID string) error {
+	run, err := a.getRun(ctx, runID)
 	if err != nil {
 		return err
 	}
-	f := &follower{screen: a.progress(), run: run}
+	f := &follower{screen: a.progressScreen(), run: run}
 	for _, step := range run.GetSteps() {
-		f.width = max(f.width, len(step.GetName()))
+		f.nameWidth = max(f.nameWidth, len(step.GetName()))
 	}
-	if err = f.follow(ctx, a.api); err == nil {
-		run, err = a.api.Wait(ctx, runID)
-	}
+	run, err = f.waitForEnd(ctx, a.api)
 	if ctx.Err() != nil {
 		return fmt.Errorf("%w; the run goes on. To stop it: metalrun run cancel %s", errDetached, runID)
 	}
 	f.line("")
-	if err := a.printRun(run, err); err != nil || run.GetPhase() == v1.Run_SUCCEEDED {
+	if err != nil {
 		return err
 	}
-	return fmt.Errorf("%s %w: it is %s", runID, errFailed, run.GetPhase())
+	if err := a.printRun(run); err != nil {
+		return err
+	}
+	if run.GetPhase() != v1.Run_SUCCEEDED {
+		return fmt.Errorf("%s %w: it is %s", runID, errFailed, run.GetPhase())
+	}
+	return nil
 }
 
+// follower draws one run.
 type follower struct {
 	*screen
-	// width is that of the longest step name.
-	width int
+	// nameWidth is that of the longest step name.
+	nameWidth int
 
 	mu  sync.Mutex
 	run *v1.Run
@@ -52,97 +55,111 @@ type follower struct {
 	progress *v1.LogChunk
 }
 
-func (f *follower) follow(ctx context.Context, api *client.Client) error {
-	runID, began := f.run.GetRunId(), f.run.GetCreatedAt().AsTime()
+// waitForEnd shows the log, and returns the run as it ended.
+func (f *follower) waitForEnd(ctx context.Context, api *client.Client) (*v1.Run, error) {
+	runID := f.run.GetRunId()
+	if err := f.showLog(ctx, api); err != nil {
+		return nil, err
+	}
+	return api.Wait(ctx, runID)
+}
+
+func (f *follower) showLog(ctx context.Context, api *client.Client) error {
+	runID := f.run.GetRunId()
+	log := &logPrinter{screen: f.screen, nameWidth: f.nameWidth, began: f.run.GetCreatedAt().AsTime()}
+
 	var drawing sync.WaitGroup
 	ctx, cancel := context.WithCancel(ctx)
-	defer func() { cancel(); drawing.Wait(); f.show() }()
+	defer func() {
+		cancel()
+		drawing.Wait()
+		f.clearPanel()
+	}()
 	if f.terminal != nil {
-		drawing.Go(func() {
-			// The log's stream meets and reports the same failures.
-			for event, err := range api.WatchRuns(ctx, "run_id="+strconv.Quote(runID), "") {
-				if err == nil {
-					f.update(func() { f.run = event.GetSnapshot() })
-				}
-			}
-		})
-		drawing.Go(func() {
-			for ok := true; ok; ok = loop.Pause(ctx, time.Second, nil) == nil {
-				f.update(func() {})
-			}
-		})
+		drawing.Go(func() { f.redrawOnChange(ctx, api, runID) })
+		drawing.Go(func() { f.redrawEachSecond(ctx) })
 	}
 
-	// A chunk of a command's output may end inside a line.
-	var open *v1.LogChunk
-	var text string
-	flush := func() {
-		if open != nil {
-			elapsed := int(open.GetTs().AsTime().Sub(began).Seconds())
-			f.line("%2d:%02d %-*s %s%s", elapsed/60, elapsed%60, f.width, open.GetStep(), sourceMarks[open.GetSource()], strings.TrimSuffix(text, "\n"))
-		}
-		open, text = nil, ""
-	}
-	defer flush()
+	defer log.flush()
 	for chunk, err := range api.Logs(ctx, runID) {
 		if err != nil {
 			return err
 		}
 		if chunk.GetProgress().GetTotalBytes() > 0 && f.terminal != nil {
-			f.update(func() { f.progress = chunk })
+			f.setProgress(chunk)
 			continue
 		}
-		if open.GetSource() != chunk.GetSource() || open.GetStream() != chunk.GetStream() {
-			flush()
-		}
-		for part := range strings.Lines(string(chunk.GetData())) {
-			if open, text = cmp.Or(open, chunk), text+part; strings.HasSuffix(part, "\n") || len(text) > 4096 {
-				flush()
-			}
-		}
+		log.add(chunk)
 	}
 	return nil
 }
 
-// update makes a change, and draws the steps.
-func (f *follower) update(change func()) {
+func (f *follower) redrawOnChange(ctx context.Context, api *client.Client, runID string) {
+	for event, err := range api.WatchRuns(ctx, "run_id="+strconv.Quote(runID), "") {
+		if err != nil {
+			return // the log's stream meets and reports the same failures
+		}
+		f.setRun(event.GetSnapshot())
+	}
+}
+
+// redrawEachSecond keeps the time of the running step moving.
+func (f *follower) redrawEachSecond(ctx context.Context) {
+	for {
+		f.redraw()
+		if err := loop.Pause(ctx, time.Second, nil); err != nil {
+			return
+		}
+	}
+}
+
+func (f *follower) setRun(run *v1.Run) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	change()
-	steps, panel := f.run.GetSteps(), []string{""}
-	for _, step := range steps {
-		detail := step.GetMessage()
-		if p := f.progress.GetProgress(); step.GetState() == v1.StepStatus_RUNNING && f.progress.GetStep() == step.GetName() {
-			detail = fmt.Sprintf("%s of %d MiB", bar(int64(p.GetDoneBytes()), int64(p.GetTotalBytes())), p.GetTotalBytes()>>20)
-		}
-		panel = append(panel, fmt.Sprintf(" %s %-*s %7s  %s", stepMarks[step.GetState()], f.width, step.GetName(),
-			took(step.GetStartedAt(), cmp.Or(step.GetFinishedAt(), timestamppb.Now())), detail))
-	}
-	f.show(append(panel, fmt.Sprintf(" %s %s of %s; Ctrl-C detaches", bar(int64(lifecycle.NextStep(f.run)), int64(len(steps))), f.run.GetType(), f.run.GetMachineId()))...)
+	f.run = run
+	f.drawSteps()
 }
 
-var stepMarks = map[v1.StepStatus_State]string{v1.StepStatus_WAITING: "·", v1.StepStatus_RUNNING: "▸", v1.StepStatus_SUCCEEDED: "✓", v1.StepStatus_FAILED: "✗"}
+func (f *follower) setProgress(chunk *v1.LogChunk) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.progress = chunk
+	f.drawSteps()
+}
 
-var sourceMarks = map[string]string{"installer": "installer: ", "command": "| "}
+func (f *follower) redraw() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.drawSteps()
+}
 
-// logs sends a command's stdout to ours, and all else to stderr.
-func (a *app) logs(ctx context.Context, args []string) error {
-	if _, err := a.api.Runs.GetRun(ctx, &v1.GetRunRequest{RunId: args[0]}); err != nil {
-		return err
+// drawSteps needs f.mu.
+func (f *follower) drawSteps() {
+	steps := f.run.GetSteps()
+	panel := []string{""}
+	for _, step := range steps {
+		panel = append(panel, f.stepLine(step))
 	}
-	for chunk, err := range a.api.Logs(ctx, args[0]) {
-		switch {
-		case err != nil:
-		case a.format != "table":
-			err = a.encode(chunk)
-		case chunk.GetSource() == "command" && chunk.GetStream() == "stdout":
-			_, err = a.out.Write(chunk.GetData())
-		default:
-			_, err = os.Stderr.Write(chunk.GetData())
-		}
-		if err != nil {
-			return err
-		}
+	overall := progressBar(int64(lifecycle.NextStep(f.run)), int64(len(steps)))
+	panel = append(panel, fmt.Sprintf(" %s %s of %s; Ctrl-C detaches", overall, f.run.GetType(), f.run.GetMachineId()))
+	f.setPanel(panel...)
+}
+
+var stepMarks = map[v1.StepStatus_State]string{
+	v1.StepStatus_WAITING:   "·",
+	v1.StepStatus_RUNNING:   "▸",
+	v1.StepStatus_SUCCEEDED: "✓",
+	v1.StepStatus_FAILED:    "✗",
+}
+
+func (f *follower) stepLine(step *v1.StepStatus) string {
+	detail := step.GetMessage()
+	if step.GetState() == v1.StepStatus_RUNNING && f.progress.GetStep() == step.GetName() {
+		done := f.progress.GetProgress().GetDoneBytes()
+		total := f.progress.GetProgress().GetTotalBytes()
+		detail = fmt.Sprintf("%s of %d MiB", progressBar(int64(done), int64(total)), total>>20)
 	}
-	return nil
+	end := cmp.Or(step.GetFinishedAt(), timestamppb.Now())
+	elapsed := formatElapsed(step.GetStartedAt(), end)
+	return fmt.Sprintf(" %s %-*s %7s  %s", stepMarks[step.GetState()], f.nameWidth, step.GetName(), elapsed, detail)
 }

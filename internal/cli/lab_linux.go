@@ -33,7 +33,8 @@ func (a *app) labCommand() *cobra.Command {
 		Example: "  metalrun lab --machines 1 --demo",
 		RunE:    func(cmd *cobra.Command, _ []string) error { return a.lab(cmd.Context(), o) },
 	}
-	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "", "folder with the installer and iPXE; by default the one that came with this program")
+	cmd.Flags().StringVar(&o.bootFiles, "boot-files", "",
+		"folder with the installer and iPXE; by default the one that came with this program")
 	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer; by default a small one is built from this system's packages")
 	cmd.Flags().IntVar(&o.machines, "machines", 2, "how many; they alternate between UEFI and BIOS")
 	cmd.Flags().BoolVar(&o.demo, "demo", false, "repave the first machine, run a command on it, and exit")
@@ -47,31 +48,30 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 		return errors.New("--machines must be from 1 to 200")
 	}
 	if o.image == "" {
-		// The first call is outside the namespace and may download. The one inside finds the image cached.
-		build := exec.CommandContext(ctx, ownFile("lab-image", "../scripts"))
-		build.Stderr = os.Stderr
-		path, err := build.Output()
+		built, err := buildLabImage(ctx)
 		if err != nil {
-			return fmt.Errorf("could not build an image (docs/contributing.md lists the packages that it needs); or give one with --image: %w", err)
+			return err
 		}
-		o.image = strings.TrimSpace(string(path))
+		o.image = built
 	}
-	door, err := enterLab()
+	outside, err := enterLab()
 	if err != nil {
 		return err
 	}
-	defer door.Close()
+	defer outside.Close()
 	network, err := lab.NewNetwork()
 	if err != nil {
 		return err
 	}
 	settings := dev.DefaultConfig()
-	if settings.DataDir, err = os.MkdirTemp("", "metalrun-lab"); err != nil {
+	settings.DataDir, err = os.MkdirTemp("", "metalrun-lab")
+	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(settings.DataDir)
 	network.Serve(&settings.Edge)
-	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), cmp.Or(o.bootFiles, ownFile("boot", ".")), o.image)
+	bootFiles := cmp.Or(o.bootFiles, bundledFile("boot", "."))
+	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), bootFiles, o.image)
 	if err != nil {
 		return err
 	}
@@ -80,56 +80,77 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 		fmt.Fprintf(a.out, "KVM cannot be used here (%v), so VMs are emulated and slow.\n", err)
 	}
 
-	return dev.Run(ctx, settings, warnings(), func(ctx context.Context, running dev.Running) error {
+	return dev.Run(ctx, settings, warningLogger(), func(ctx context.Context, running dev.Running) error {
 		a.api = running.API
-		go forward(door, settings.APIAddr)
-		_, credentialErr := a.api.Credentials.PutCredential(ctx, &v1.PutCredentialRequest{Credential: lab.Credential})
-		_, imageErr := a.api.Images.PutImage(ctx, &v1.PutImageRequest{Image: image})
-		if err := errors.Join(credentialErr, imageErr); err != nil {
+		go forward(outside, settings.APIAddr)
+		if _, err := a.putCredential(ctx, lab.Credential); err != nil {
 			return err
 		}
-		demoCtx, endDemo := context.WithCancelCause(ctx)
-		defer endDemo(nil)
-		onDeath := func(err error) {
-			if o.demo && demoCtx.Err() == nil {
-				endDemo(err)
-			} else {
-				fmt.Fprintln(os.Stderr, "metalrun:", err)
-			}
+		if _, err := a.putImage(ctx, image); err != nil {
+			return err
 		}
-		for i := range o.machines {
-			machine, err := network.NewMachine(lab.Spec{ID: fmt.Sprint("lab-", i+1), UEFI: i%2 == 0, Disks: 1, OnDeath: onDeath}, settings.DataDir)
-			if err != nil {
-				return err
-			}
-			defer machine.Close()
-			record := machine.Record()
-			record.Spec.Image = lab.ImageID
-			if _, err := a.api.Machines.RegisterMachine(ctx, &v1.RegisterMachineRequest{Machine: record}); err != nil {
-				return err
-			}
-			fmt.Fprintf(a.out, "Machine %s is a QEMU VM behind a Redfish BMC. Its console is in %s\n", machine.ID, machine.ConsolePath())
-		}
-		if o.demo {
-			err := a.demo(demoCtx, "lab-1")
-			if demoCtx.Err() != nil {
-				err = context.Cause(demoCtx)
-			}
-			endDemo(nil)
-			if !o.keep {
-				return err
-			}
-			if err != nil {
-				fmt.Fprintln(os.Stderr, "metalrun:", err)
-			}
-			fmt.Fprintln(a.out)
-		}
-		return a.stayUp(ctx, "http://"+door.Addr().String(), running.TokenFile, "machine get lab-1", "repave lab-1", "events --machine lab-1")
+		url := "http://" + outside.Addr().String()
+		return a.runLabMachines(ctx, o, network, settings.DataDir, url, running.TokenFile)
 	})
 }
 
-// ownFile finds what came with this program: where an installation has it, or else in a checkout, seen from bin/.
-func ownFile(name, inCheckout string) string {
+// buildLabImage returns the path of the lab's own image. The first call is outside the namespace and may
+// download. The one inside finds the image cached.
+func buildLabImage(ctx context.Context) (string, error) {
+	build := exec.CommandContext(ctx, bundledFile("lab-image", "../scripts"))
+	build.Stderr = os.Stderr
+	path, err := build.Output()
+	if err != nil {
+		return "", fmt.Errorf("could not build an image (docs/contributing.md lists the packages that it needs); "+
+			"or give one with --image: %w", err)
+	}
+	return strings.TrimSpace(string(path)), nil
+}
+
+// runLabMachines makes the VMs, and keeps them until the demo is over or until Ctrl-C.
+func (a *app) runLabMachines(ctx context.Context, o labOptions, network *lab.Network, dataDir, url, tokenFile string) error {
+	demoCtx, endDemo := context.WithCancelCause(ctx)
+	defer endDemo(nil)
+	onDeath := func(err error) {
+		if o.demo && demoCtx.Err() == nil {
+			endDemo(err)
+		} else {
+			fmt.Fprintln(os.Stderr, "metalrun:", err)
+		}
+	}
+	for i := range o.machines {
+		spec := lab.Spec{ID: fmt.Sprint("lab-", i+1), UEFI: i%2 == 0, Disks: 1, OnDeath: onDeath}
+		machine, err := network.NewMachine(spec, dataDir)
+		if err != nil {
+			return err
+		}
+		defer machine.Close()
+		record := machine.Record()
+		record.Spec.Image = lab.ImageID
+		if _, err := a.putMachine(ctx, record); err != nil {
+			return err
+		}
+		fmt.Fprintf(a.out, "Machine %s is a QEMU VM behind a Redfish BMC. Its console is in %s\n", machine.ID, machine.ConsolePath())
+	}
+	if o.demo {
+		err := a.demo(demoCtx, "lab-1")
+		if demoCtx.Err() != nil {
+			err = context.Cause(demoCtx)
+		}
+		endDemo(nil)
+		if !o.keep {
+			return err
+		}
+		if err != nil {
+			fmt.Fprintln(os.Stderr, "metalrun:", err)
+		}
+		fmt.Fprintln(a.out)
+	}
+	return a.stayUp(ctx, url, tokenFile, []string{"machine get lab-1", "repave lab-1", "events --machine lab-1"})
+}
+
+// bundledFile finds what came with this program: where an installation has it, or else in a checkout, seen from bin/.
+func bundledFile(name, inCheckout string) string {
 	program, _ := os.Executable()
 	installed := filepath.Join(program, "../../share/metalrun", name)
 	if _, err := os.Stat(installed); err == nil {
@@ -145,7 +166,7 @@ func enterLab() (net.Listener, error) {
 		if err := netns.Enter(); err != nil {
 			return nil, err
 		}
-		inherited := os.NewFile(3, "door")
+		inherited := os.NewFile(3, "listener")
 		defer inherited.Close()
 		return net.FileListener(inherited)
 	}
@@ -157,12 +178,14 @@ func enterLab() (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
+	// This starts the program again inside, with the listener as its file 3, and returns only if that fails.
 	return nil, netns.Enter(file)
 }
 
-func forward(door net.Listener, to string) {
+// forward joins each connection from outside the namespace to an address inside.
+func forward(listener net.Listener, to string) {
 	for {
-		outside, err := door.Accept()
+		outside, err := listener.Accept()
 		if err != nil {
 			return
 		}
@@ -171,27 +194,33 @@ func forward(door net.Listener, to string) {
 			outside.Close()
 			continue
 		}
-		for _, pair := range [][2]net.Conn{{inside, outside}, {outside, inside}} {
-			go func() {
-				_, _ = io.Copy(pair[0], pair[1])
-				pair[0].Close()
-			}()
-		}
+		go copyAndClose(inside, outside)
+		go copyAndClose(outside, inside)
 	}
+}
+
+func copyAndClose(to, from net.Conn) {
+	_, _ = io.Copy(to, from)
+	to.Close()
 }
 
 // demo repaves a machine through the public API.
 func (a *app) demo(ctx context.Context, machineID string) error {
+	const hello = `. /etc/os-release; echo "$(hostname) runs $PRETTY_NAME"; cat /etc/motd`
 	plan := &v1.Plan{PlanId: "demo", Steps: []*v1.Step{
 		{Name: "set-netboot", Kind: &v1.Step_Netboot{Netboot: &v1.SetNetboot{}}},
 		{Name: "repave-os", Kind: &v1.Step_Repave{Repave: &v1.RepaveImage{}}},
 		{Name: "reboot", Kind: &v1.Step_Reboot{Reboot: &v1.Reboot{}}},
-		{Name: "hello", Kind: &v1.Step_Ssh{Ssh: &v1.SshCommand{Command: `. /etc/os-release; echo "$(hostname) runs $PRETTY_NAME"; cat /etc/motd`}}},
+		{Name: "hello", Kind: &v1.Step_Ssh{Ssh: &v1.SshCommand{Command: hello}}},
 	}}
-	profile := &v1.BootProfile{ProfileId: "lab", Role: "lab", UserData: "#cloud-config\nwrite_files:\n- {path: /etc/motd, content: \"{{.MachineID}} was repaved by metalrun\\n\"}\n"}
-	_, planErr := a.api.Plans.CreatePlan(ctx, &v1.CreatePlanRequest{Plan: plan})
-	_, profileErr := a.api.Profiles.PutBootProfile(ctx, &v1.PutBootProfileRequest{Profile: profile})
-	if err := errors.Join(planErr, profileErr); err != nil {
+	if _, err := a.putPlan(ctx, plan); err != nil {
+		return err
+	}
+	const userData = `#cloud-config
+write_files:
+- {path: /etc/motd, content: "{{.MachineID}} was repaved by metalrun\n"}
+`
+	if _, err := a.putProfile(ctx, &v1.BootProfile{ProfileId: "lab", Role: "lab", UserData: userData}); err != nil {
 		return err
 	}
 	fmt.Fprintf(a.out, "\n$ metalrun repave %s --plan demo --yes\n", machineID)
@@ -199,5 +228,5 @@ func (a *app) demo(ctx context.Context, machineID string) error {
 	if err != nil {
 		return err
 	}
-	return a.follow(ctx, run.GetRunId())
+	return a.followRun(ctx, run.GetRunId())
 }

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,10 +21,15 @@ var machineView = view[*v1.Machine]{"MACHINE STATE OS MACS LABELS ATTENTION POWE
 	for _, key := range slices.Sorted(maps.Keys(m.GetLabels())) {
 		labels = append(labels, key+"="+m.GetLabels()[key])
 	}
+	status := m.GetStatus()
 	return []string{
-		m.GetMachineId(), m.GetStatus().GetEffectiveState().String(), m.GetStatus().GetOs().GetImageId(),
-		strings.Join(m.GetSpec().GetMacAddresses(), ","), strings.Join(labels, ","), strings.Join(attention(m), ","),
-		powerText(m.GetStatus().GetPowerState(), m.GetStatus().GetSwitchedOff()),
+		m.GetMachineId(),
+		status.GetEffectiveState().String(),
+		status.GetOs().GetImageId(),
+		strings.Join(m.GetSpec().GetMacAddresses(), ","),
+		strings.Join(labels, ","),
+		strings.Join(attention(m), ","),
+		powerText(status.GetPowerState(), status.GetSwitchedOff()),
 	}
 }}
 
@@ -48,15 +52,25 @@ func attention(machine *v1.Machine) []string {
 
 func (a *app) machineCommand() *cobra.Command {
 	return group("machine", "Keep the inventory",
-		a.registerCommand(), a.updateCommand(), a.importCommand(), a.exportCommand(), a.inspectCommand(),
-		a.call("get MACHINE", "Show all of a machine", func(ctx context.Context, args []string) error {
-			return a.whole(a.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: args[0]}))
-		}),
+		a.registerCommand(),
+		a.updateCommand(),
+		a.importCommand(),
+		a.exportCommand(),
+		a.inspectCommand(),
+		getCommand(a, "MACHINE", "Show all of a machine", a.getMachine),
 		listCommand(a, machineView, "labels.role=worker AND phase=READY", a.listMachines),
-		a.call("set-phase MACHINE PHASE", "Set a machine to READY, MAINTENANCE or RETIRED", func(ctx context.Context, args []string) error {
-			phase := v1.MachineStatus_Phase(v1.MachineStatus_Phase_value[strings.ToUpper(args[1])])
-			return machineView.result(a)(a.api.Machines.SetMachinePhase(ctx, &v1.SetMachinePhaseRequest{MachineId: args[0], Phase: phase}))
-		}))
+		a.apiCommand("set-phase MACHINE PHASE", "Set a machine to READY, MAINTENANCE or RETIRED", a.setPhase),
+	)
+}
+
+func (a *app) setPhase(ctx context.Context, args []string) error {
+	number := v1.MachineStatus_Phase_value[strings.ToUpper(args[1])]
+	req := &v1.SetMachinePhaseRequest{MachineId: args[0], Phase: v1.MachineStatus_Phase(number)}
+	machine, err := a.api.Machines.SetMachinePhase(ctx, req)
+	if err != nil {
+		return err
+	}
+	return machineView.print(a, machine)
 }
 
 // machineFlags are the flags that describe a machine.
@@ -103,10 +117,14 @@ func (f *machineFlags) machine(cmd *cobra.Command, id string) (machine *v1.Machi
 		}
 	}
 	for _, label := range f.labels {
-		key, value, set := strings.Cut(label, "=")
-		if set {
+		key, value, hasValue := strings.Cut(label, "=")
+		switch {
+		case hasValue:
 			machine.Labels[key] = value
-		} else if key, set = strings.CutSuffix(label, "-"); !set {
+		case strings.HasSuffix(label, "-"):
+			// A path with no value removes the label.
+			key = strings.TrimSuffix(label, "-")
+		default:
 			return nil, nil, fmt.Errorf("--label %s must be KEY=VALUE", label)
 		}
 		paths = append(paths, "labels."+key)
@@ -116,14 +134,26 @@ func (f *machineFlags) machine(cmd *cobra.Command, id string) (machine *v1.Machi
 
 func (a *app) updateCommand() (cmd *cobra.Command) {
 	var flags machineFlags
-	cmd = a.call("update MACHINE", "Change only what the flags name", func(ctx context.Context, args []string) error {
+	cmd = a.apiCommand("update MACHINE", "Change only what the flags name", func(ctx context.Context, args []string) error {
 		machine, paths, err := flags.machine(cmd, args[0])
-		if err != nil || len(paths) == 0 {
-			return cmp.Or(err, errors.New("name something to change; see --help"))
+		if err != nil {
+			return err
 		}
-		return machineView.result(a)(a.api.Machines.UpdateMachine(ctx, &v1.UpdateMachineRequest{Machine: machine, UpdateMask: &fieldmaskpb.FieldMask{Paths: paths}}))
+		if len(paths) == 0 {
+			return errors.New("name something to change; see --help")
+		}
+		updated, err := a.updateMachine(ctx, machine, paths)
+		if err != nil {
+			return err
+		}
+		return machineView.print(a, updated)
 	})
 	cmd.Example = "  metalrun machine update m-1 --image debian-13 -l rack=r7 -l spare-"
 	addMachineFlags(cmd, &flags)
 	return cmd
+}
+
+func (a *app) updateMachine(ctx context.Context, machine *v1.Machine, paths []string) (*v1.Machine, error) {
+	mask := &fieldmaskpb.FieldMask{Paths: paths}
+	return a.api.Machines.UpdateMachine(ctx, &v1.UpdateMachineRequest{Machine: machine, UpdateMask: mask})
 }

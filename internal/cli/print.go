@@ -6,17 +6,16 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"os"
 	"strings"
 	"text/tabwriter"
 	"time"
 	"unicode"
 
-	"github.com/spf13/cobra"
 	"go.yaml.in/yaml/v3"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/emptypb"
 	"google.golang.org/protobuf/types/known/timestamppb"
 )
 
@@ -31,7 +30,7 @@ type view[T proto.Message] struct {
 func (v view[T]) print(a *app, items ...T) error {
 	if a.format != "table" {
 		for _, item := range items {
-			if err := a.encode(item); err != nil {
+			if err := a.printWhole(item); err != nil {
 				return err
 			}
 		}
@@ -42,44 +41,59 @@ func (v view[T]) print(a *app, items ...T) error {
 	for _, item := range items {
 		cells := v.row(item)
 		for i, cell := range cells {
-			cells[i] = cmp.Or(plain(strings.Join(strings.Fields(cell), " ")), "-")
+			oneLine := strings.Join(strings.Fields(cell), " ")
+			cells[i] = cmp.Or(stripControls(oneLine), "-")
 		}
 		fmt.Fprintln(table, strings.Join(cells, "\t"))
 	}
 	return table.Flush()
 }
 
-// result prints the reply of a call: v.result(a)(call()).
-func (v view[T]) result(a *app) func(T, error) error {
-	return func(item T, err error) error {
+// printWhole prints every field of a message: as JSON if that was asked for, and else as YAML.
+func (a *app) printWhole(item proto.Message) error {
+	if a.format == "json" {
+		text, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}.Marshal(item)
 		if err != nil {
 			return err
 		}
-		return v.print(a, item)
+		return json.NewEncoder(a.out).Encode(json.RawMessage(text))
 	}
-}
-
-// whole prints all of a reply, which in a table would not fit: a.whole(call()).
-func (a *app) whole(item proto.Message, err error) error {
+	text, err := toYAML(item)
 	if err != nil {
 		return err
 	}
-	return a.encode(item)
+	_, err = fmt.Fprintf(a.out, "---\n%s", text)
+	return err
 }
 
-func (a *app) encode(item proto.Message) error {
-	if a.format != "json" {
-		text, err := toYAML(item)
-		if err == nil {
-			_, err = fmt.Fprintf(a.out, "---\n%s", text)
+// printStream prints one line for each message, until Ctrl-C.
+func printStream[T proto.Message](ctx context.Context, a *app, v view[T], stream iter.Seq2[T, error]) error {
+	err := v.printLines(a, stream)
+	if ctx.Err() != nil {
+		return nil
+	}
+	return err
+}
+
+func (v view[T]) printLines(a *app, stream iter.Seq2[T, error]) error {
+	for item, err := range stream {
+		if err != nil {
+			return err
 		}
-		return err
+		if err := v.printLine(a, item); err != nil {
+			return err
+		}
 	}
-	text, err := protojson.MarshalOptions{UseProtoNames: true, EmitUnpopulated: true}.Marshal(item)
-	if err != nil {
-		return err
+	return nil
+}
+
+func (v view[T]) printLine(a *app, item T) error {
+	if a.format != "table" {
+		return a.printWhole(item)
 	}
-	return json.NewEncoder(a.out).Encode(json.RawMessage(text))
+	line := strings.Join(v.row(item), "  ")
+	_, err := fmt.Fprintln(a.out, stripControls(line))
+	return err
 }
 
 func toYAML(item proto.Message) ([]byte, error) {
@@ -95,13 +109,19 @@ func toYAML(item proto.Message) ([]byte, error) {
 	var out bytes.Buffer
 	encoder := yaml.NewEncoder(&out)
 	encoder.SetIndent(2)
-	err = cmp.Or(encoder.Encode(documents[0]), encoder.Close())
-	return out.Bytes(), err
+	if err := encoder.Encode(documents[0]); err != nil {
+		return nil, err
+	}
+	if err := encoder.Close(); err != nil {
+		return nil, err
+	}
+	return out.Bytes(), nil
 }
 
 // blockStyle quotes a string only where the library would itself.
 func blockStyle(node *yaml.Node) {
-	if node.Style = 0; node.Kind == yaml.ScalarNode && node.Tag == "!!str" {
+	node.Style = 0
+	if node.Kind == yaml.ScalarNode && node.Tag == "!!str" {
 		_ = node.Encode(node.Value) // a string always encodes
 	}
 	for _, child := range node.Content {
@@ -109,8 +129,8 @@ func blockStyle(node *yaml.Node) {
 	}
 }
 
-// plain keeps text from a machine or another user from steering the terminal.
-func plain(text string) string {
+// stripControls keeps text from a machine or another user from steering the terminal.
+func stripControls(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsControl(r) && r != '\n' && r != '\t' {
 			return -1
@@ -119,36 +139,26 @@ func plain(text string) string {
 	}, text)
 }
 
-func when(ts *timestamppb.Timestamp) string {
+func formatTime(ts *timestamppb.Timestamp) string {
 	if ts == nil {
 		return ""
 	}
 	return ts.AsTime().Local().Format(time.DateTime)
 }
 
-func took(from, to *timestamppb.Timestamp) string {
+func formatElapsed(from, to *timestamppb.Timestamp) string {
 	if from == nil || to == nil {
 		return ""
 	}
 	return to.AsTime().Sub(from.AsTime()).Round(100 * time.Millisecond).String()
 }
 
-// deleteCommand deletes by id, with --force if forceHelp says what that does.
-func (a *app) deleteCommand(word, forceHelp string, remove func(ctx context.Context, id string, force bool) (*emptypb.Empty, error)) *cobra.Command {
-	var force bool
-	cmd := a.call("delete "+word, "Delete one that nothing uses", func(ctx context.Context, args []string) error {
-		_, err := remove(ctx, args[0], force)
-		return err
-	})
-	if forceHelp != "" {
-		cmd.Flags().BoolVar(&force, "force", false, forceHelp)
-	}
-	return cmd
-}
-
 // warn writes to standard error, where it stays out of what a script reads.
-func warn(subject string, warnings []string) {
+func warn(warnings ...string) { warnEach("", warnings) }
+
+// warnEach puts a prefix before each warning.
+func warnEach(prefix string, warnings []string) {
 	for _, warning := range warnings {
-		fmt.Fprintln(os.Stderr, "warning:", plain(subject+warning))
+		fmt.Fprintln(os.Stderr, "warning:", stripControls(prefix+warning))
 	}
 }

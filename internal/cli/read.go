@@ -2,13 +2,11 @@ package cli
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"regexp"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -16,9 +14,7 @@ import (
 	"go.yaml.in/yaml/v3"
 	textunicode "golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
-	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
 // readBytes reads a file, or for "-" standard input.
@@ -29,8 +25,8 @@ func (a *app) readBytes(path string) ([]byte, error) {
 	return os.ReadFile(path)
 }
 
-// readFile reads it as UTF-8. Windows saves text with a byte-order mark, or as UTF-16.
-func (a *app) readFile(path string) ([]byte, error) {
+// readText reads it as UTF-8. Windows saves text with a byte-order mark, or as UTF-16.
+func (a *app) readText(path string) ([]byte, error) {
 	data, err := a.readBytes(path)
 	if err != nil {
 		return nil, err
@@ -42,6 +38,18 @@ func (a *app) readFile(path string) ([]byte, error) {
 	return data, nil
 }
 
+// readSecret reads a file, if one is named, without its last line break.
+func (a *app) readSecret(path string) (string, error) {
+	if path == "" {
+		return "", nil
+	}
+	data, err := a.readText(path)
+	if err != nil {
+		return "", err
+	}
+	return strings.TrimRight(string(data), "\r\n"), nil
+}
+
 // document is one resource in a YAML or JSON file.
 type document struct {
 	path string
@@ -50,7 +58,7 @@ type document struct {
 
 // readDocuments reads YAML documents or JSON values, each a resource or a list of them.
 func (a *app) readDocuments(path string) (documents []document, err error) {
-	text, err := a.readFile(path)
+	text, err := a.readText(path)
 	if err != nil {
 		return nil, err
 	}
@@ -80,18 +88,23 @@ func (a *app) readResource(path string, into proto.Message) error {
 	documents, err := a.readDocuments(path)
 	if err != nil {
 		return err
-	} else if len(documents) != 1 {
+	}
+	if len(documents) != 1 {
 		return fmt.Errorf("%s has %d documents, and must have one; metalrun apply takes several", path, len(documents))
 	}
 	return documents[0].decode(into)
 }
 
-func parseYAML(text []byte) (nodes []*yaml.Node, err error) {
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+func parseYAML(text []byte) ([]*yaml.Node, error) {
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	var nodes []*yaml.Node
+	for {
 		var node yaml.Node
-		if err := decoder.Decode(&node); errors.Is(err, io.EOF) {
+		err := decoder.Decode(&node)
+		if errors.Is(err, io.EOF) {
 			return nodes, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 		nodes = append(nodes, node.Content[0])
@@ -100,53 +113,51 @@ func parseYAML(text []byte) (nodes []*yaml.Node, err error) {
 
 // parseJSON gives the nodes that parseYAML would, for the library refuses some of JSON's escapes.
 func parseJSON(text []byte) ([]*yaml.Node, error) {
-	decoder, open := json.NewDecoder(bytes.NewReader(text)), []*yaml.Node{{}}
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.UseNumber()
-	for line, counted := 1, int64(0); ; {
+	root := &yaml.Node{}
+	unclosed := []*yaml.Node{root}
+	line := 1
+	var counted int64 // the offset up to which lines have been counted
+	for {
 		token, err := decoder.Token()
-		line, counted = line+bytes.Count(text[counted:decoder.InputOffset()], []byte("\n")), decoder.InputOffset()
-		if errors.Is(err, io.EOF) && len(open) == 1 {
-			return open[0].Content, nil
-		} else if err != nil {
+		line += bytes.Count(text[counted:decoder.InputOffset()], []byte("\n"))
+		counted = decoder.InputOffset()
+		if errors.Is(err, io.EOF) && len(unclosed) == 1 {
+			return root.Content, nil
+		}
+		if err != nil {
 			return nil, fmt.Errorf("line %d: this is not whole JSON: %w", line, err)
 		}
-		parent, node := open[len(open)-1], &yaml.Node{Kind: yaml.ScalarNode, Line: line, Value: fmt.Sprint(token)}
-		switch token {
-		case json.Delim('}'), json.Delim(']'):
-			open = open[:len(open)-1]
+		if token == json.Delim('}') || token == json.Delim(']') {
+			unclosed = unclosed[:len(unclosed)-1]
 			continue
-		case json.Delim('{'):
-			node.Kind, node.Value, open = yaml.MappingNode, "", append(open, node)
-		case json.Delim('['):
-			node.Kind, node.Value, open = yaml.SequenceNode, "", append(open, node)
-		case nil:
-			node.Tag, node.Value = "!!null", ""
 		}
-		if _, isText := token.(string); isText {
-			node.Tag = "!!str"
-		}
+		node := nodeOf(token)
+		node.Line = line
+		parent := unclosed[len(unclosed)-1]
 		parent.Content = append(parent.Content, node)
+		if node.Kind != yaml.ScalarNode {
+			unclosed = append(unclosed, node)
+		}
 	}
 }
 
-// decode converts by the message's types, so that a serial number such as 0123 or a label such as "no"
-// stays the text that it was. Each value keeps its line, for protojson's errors.
-func (d document) decode(into proto.Message) error {
-	w := &jsonWriter{line: d.Line}
-	if w.write(d.Node, into.ProtoReflect().Descriptor(), nil, 0); len(w.text) > maxExpanded || w.tooDeep {
-		return d.errorf(d.Line, "its aliases expand without bound")
+// nodeOf makes the node that a token of JSON is, or opens.
+func nodeOf(token json.Token) *yaml.Node {
+	switch token {
+	case json.Delim('{'):
+		return &yaml.Node{Kind: yaml.MappingNode}
+	case json.Delim('['):
+		return &yaml.Node{Kind: yaml.SequenceNode}
+	case nil:
+		return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!null"}
 	}
-	err := protojson.Unmarshal(w.text, into)
-	if found := protoPosition.FindStringSubmatch(fmt.Sprint(err)); found != nil {
-		line, _ := strconv.Atoi(found[1])
-		return d.errorf(d.Line+line-1, "%s", found[2])
-	} else if err != nil {
-		return d.errorf(d.Line, "%v", err)
+	if text, isText := token.(string); isText {
+		return &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!str", Value: text}
 	}
-	return nil
+	return &yaml.Node{Kind: yaml.ScalarNode, Value: fmt.Sprint(token)}
 }
-
-var protoPosition = regexp.MustCompile(`(?s)^proto:.*?\(line (\d+):\d+\): (.*)`)
 
 func (d document) errorf(line int, format string, args ...any) error {
 	return fmt.Errorf("%s: line %d: %s", d.path, line, fmt.Sprintf(format, args...))
@@ -154,85 +165,43 @@ func (d document) errorf(line int, format string, args ...any) error {
 
 // lineOf finds a field such as "spec.mac_addresses[1]", or the nearest thing to it.
 func (d document) lineOf(field string) int {
+	isSeparator := func(r rune) bool { return strings.ContainsRune(`.[]"`, r) }
 	node := d.Node
-	for _, name := range strings.FieldsFunc(field, func(r rune) bool { return strings.ContainsRune(`.[]"`, r) }) {
-		if i, err := strconv.Atoi(name); err == nil && node.Kind == yaml.SequenceNode && i < len(node.Content) {
-			node = node.Content[i]
-		} else if i := keyIndex(node, name); i >= 0 {
-			node = node.Content[i+1]
+	for _, name := range strings.FieldsFunc(field, isSeparator) {
+		if child := childOf(node, name); child != nil {
+			node = child
 		}
 	}
 	return node.Line
 }
 
+// childOf returns the item of a list that has this number, or the value of a mapping that has this key, or nil.
+func childOf(node *yaml.Node, name string) *yaml.Node {
+	if node.Kind == yaml.SequenceNode {
+		i, err := strconv.Atoi(name)
+		if err != nil || i >= len(node.Content) {
+			return nil
+		}
+		return node.Content[i]
+	}
+	key := keyIndex(node, name)
+	if key < 0 {
+		return nil
+	}
+	return node.Content[key+1]
+}
+
 // keyIndex returns where a mapping's content has a key, in snake or camel case, or -1.
 func keyIndex(node *yaml.Node, name string) int {
-	for i := 0; node.Kind == yaml.MappingNode && i < len(node.Content); i += 2 {
-		if key := node.Content[i].Value; key == name || strings.EqualFold(key, strings.ReplaceAll(name, "_", "")) {
+	if node.Kind != yaml.MappingNode {
+		return -1
+	}
+	joined := strings.ReplaceAll(name, "_", "")
+	for i := 0; i < len(node.Content); i += 2 {
+		key := node.Content[i].Value
+		if key == name || strings.EqualFold(key, joined) {
 			return i
 		}
 	}
 	return -1
-}
-
-const maxExpanded = 32 << 20
-
-type jsonWriter struct {
-	text    []byte
-	line    int
-	tooDeep bool
-}
-
-// write writes a node that is a message, or else the value of a field. Both are nil under an unknown key.
-func (w *jsonWriter) write(node *yaml.Node, message protoreflect.MessageDescriptor, field protoreflect.FieldDescriptor, depth int) {
-	if w.tooDeep = w.tooDeep || depth > 50; w.tooDeep || len(w.text) > maxExpanded {
-		return
-	}
-	for ; w.line < node.Line; w.line++ {
-		w.text = append(w.text, '\n')
-	}
-	separate := func(first bool) {
-		if !first {
-			w.text = append(w.text, ',')
-		}
-	}
-	switch node.Kind {
-	case yaml.AliasNode:
-		w.write(node.Alias, message, field, depth+1)
-	case yaml.SequenceNode:
-		w.text = append(w.text, '[')
-		for i, item := range node.Content {
-			separate(i == 0)
-			w.write(item, message, field, depth+1)
-		}
-		w.text = append(w.text, ']')
-	case yaml.MappingNode:
-		w.text = append(w.text, '{')
-		for i := 0; i < len(node.Content); i += 2 {
-			separate(i == 0)
-			w.write(node.Content[i], nil, nil, depth+1)
-			w.text = append(w.text, ':')
-			var member protoreflect.FieldDescriptor
-			var inner protoreflect.MessageDescriptor
-			if name := node.Content[i].Value; message != nil {
-				member = cmp.Or(message.Fields().ByTextName(name), message.Fields().ByJSONName(name))
-			}
-			if member != nil && !member.IsMap() {
-				inner = member.Message()
-			}
-			w.write(node.Content[i+1], inner, member, depth+1)
-		}
-		w.text = append(w.text, '}')
-	default:
-		var truth bool
-		switch {
-		case node.Tag == "!!null" && field != nil:
-			w.text = append(w.text, "null"...)
-		case field != nil && field.Kind() == protoreflect.BoolKind && node.Decode(&truth) == nil:
-			w.text = strconv.AppendBool(w.text, truth)
-		default:
-			quoted, _ := json.Marshal(node.Value) // protojson takes numbers in quotes
-			w.text = append(w.text, quoted...)
-		}
-	}
 }

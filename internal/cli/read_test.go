@@ -2,7 +2,6 @@ package cli
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"strings"
 	"testing"
@@ -20,15 +19,39 @@ func read(text []byte, into proto.Message) error {
 
 func TestAFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 	const text = "labels:\n  site: Zürich\n  rack: 007\nspec: {mac_addresses: [52:54:00:12:34:56]}\n"
-	want := &v1.Machine{Labels: map[string]string{"site": "Zürich", "rack": "007"}, Spec: &v1.MachineSpec{MacAddresses: []string{"52:54:00:12:34:56"}}}
-	wide, _ := textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM).NewEncoder().String(text)
-	for _, saved := range []string{text, "\ufeff" + text, wide, strings.ReplaceAll(text, "\n", "\r\n"), "---\n" + text + "---\n", protojson.Format(want)} {
-		if got := new(v1.Machine); read([]byte(saved), got) != nil || !proto.Equal(got, want) {
-			t.Errorf("%q gave %v, %v", saved, got, read([]byte(saved), new(v1.Machine)))
+	want := &v1.Machine{
+		Labels: map[string]string{"site": "Zürich", "rack": "007"},
+		Spec:   &v1.MachineSpec{MacAddresses: []string{"52:54:00:12:34:56"}},
+	}
+	utf16 := textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)
+	wide, err := utf16.NewEncoder().String(text)
+	if err != nil {
+		t.Fatal(err)
+	}
+	readable := map[string]string{
+		"plain":            text,
+		"BOM":              "\ufeff" + text,
+		"UTF-16":           wide,
+		"CRLF":             strings.ReplaceAll(text, "\n", "\r\n"),
+		"document markers": "---\n" + text + "---\n",
+		"JSON":             protojson.Format(want),
+	}
+	for name, saved := range readable {
+		got := new(v1.Machine)
+		err := read([]byte(saved), got)
+		if err != nil || !proto.Equal(got, want) {
+			t.Errorf("%s: %q gave %v, %v", name, saved, got, err)
 		}
 	}
-	for saved, cause := range map[string]string{"labels: {site: Z\xfcrich}": "not UTF-8", text + "---\n" + text: "2 documents", "spec: &a {root_disk: *a}": "without bound"} {
-		if err := read([]byte(saved), new(v1.Machine)); !strings.Contains(fmt.Sprint(err), cause) {
+
+	refused := map[string]string{
+		"labels: {site: Z\xfcrich}": "not UTF-8",
+		text + "---\n" + text:       "2 documents",
+		"spec: &a {root_disk: *a}":  "without bound",
+	}
+	for saved, cause := range refused {
+		err := read([]byte(saved), new(v1.Machine))
+		if !strings.Contains(fmt.Sprint(err), cause) {
 			t.Errorf("%q gave %v", saved, err)
 		}
 	}
@@ -38,11 +61,18 @@ func TestAFileReadsTheSameHoweverItWasSaved(t *testing.T) {
 func FuzzReadResource(f *testing.F) {
 	f.Add([]byte("plan_id: p\nsteps:\n- &s {name: 'no', max_retries: 0, ssh: {command: \"a\\n  b\", sudo: yes}}\n- *s\n"))
 	f.Fuzz(func(t *testing.T, text []byte) {
-		plan, again, printed := new(v1.Plan), new(v1.Plan), new(bytes.Buffer)
-		if read(text, plan) != nil {
+		plan := new(v1.Plan)
+		if err := read(text, plan); err != nil {
 			return
 		}
-		if err := cmp.Or((&app{out: printed}).encode(plan), read(printed.Bytes(), again)); err != nil || !proto.Equal(plan, again) {
+		printed := new(bytes.Buffer)
+		printer := &app{out: printed}
+		if err := printer.printWhole(plan); err != nil {
+			t.Fatalf("%v cannot be printed: %v", plan, err)
+		}
+		again := new(v1.Plan)
+		err := read(printed.Bytes(), again)
+		if err != nil || !proto.Equal(plan, again) {
 			t.Fatalf("%v came back as %v, %v from\n%s", plan, again, err, printed)
 		}
 	})

@@ -20,19 +20,21 @@ type screen struct {
 
 	mu    sync.Mutex
 	panel []string
+	// drawn is how many lines of the panel are on the terminal.
 	drawn int
 }
 
 func newScreen(out io.Writer) *screen {
 	s := &screen{out: out}
-	if file, ok := out.(*os.File); ok && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb" {
+	file, isFile := out.(*os.File)
+	if isFile && term.IsTerminal(int(file.Fd())) && os.Getenv("TERM") != "dumb" {
 		s.terminal = file
 	}
 	return s
 }
 
-// progress is the screen for what a command shows on its way. It leaves stdout to -o json and yaml.
-func (a *app) progress() *screen {
+// progressScreen is the screen for what a command shows on its way. It leaves stdout to -o json and yaml.
+func (a *app) progressScreen() *screen {
 	if a.format != "table" {
 		return newScreen(os.Stderr)
 	}
@@ -43,11 +45,12 @@ func (a *app) progress() *screen {
 func (s *screen) line(format string, args ...any) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.draw(plain(fmt.Sprintf(format, args...)) + "\n")
+	s.draw(stripControls(fmt.Sprintf(format, args...)) + "\n")
 }
 
-// show replaces the panel. With no lines it takes it away.
-func (s *screen) show(panel ...string) {
+func (s *screen) clearPanel() { s.setPanel() }
+
+func (s *screen) setPanel(panel ...string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.panel = panel
@@ -59,30 +62,40 @@ func (s *screen) status(done, total int64, text string) {
 	if s.terminal == nil {
 		s.line("%s", text)
 	}
-	s.show(bar(done, total) + " " + text)
+	s.setPanel(progressBar(done, total) + " " + text)
 }
 
+// draw wipes the panel, writes text, and draws the panel again beneath that. It needs s.mu.
 func (s *screen) draw(text string) {
-	if s.terminal != nil {
-		if s.drawn > 0 {
-			text = fmt.Sprintf("\r\x1b[%dA\x1b[J", s.drawn) + text
-		}
-		// A panel that wraps or scrolls could not be wiped.
-		width, height, _ := term.GetSize(int(s.terminal.Fd()))
-		panel := s.panel[max(len(s.panel)-cmp.Or(height, 24)+1, 0):]
-		for _, line := range panel {
-			text += clip(line, cmp.Or(width, 80)-1) + "\n"
-		}
-		s.drawn = len(panel)
+	if s.terminal == nil {
+		_, _ = io.WriteString(s.out, text)
+		return
 	}
+	if s.drawn > 0 {
+		text = fmt.Sprintf("\r\x1b[%dA\x1b[J", s.drawn) + text
+	}
+	// A panel that wraps or scrolls could not be wiped.
+	width, height, _ := term.GetSize(int(s.terminal.Fd()))
+	mostColumns := cmp.Or(width, 80) - 1
+	mostLines := cmp.Or(height, 24) - 1
+	panel := s.panel
+	if len(panel) > mostLines {
+		panel = panel[len(panel)-mostLines:]
+	}
+	for _, line := range panel {
+		text += clip(line, mostColumns) + "\n"
+	}
+	s.drawn = len(panel)
 	_, _ = io.WriteString(s.out, text)
 }
 
 // clip cuts text to one line of so many columns. It counts two for any character that may be wide.
 func clip(text string, columns int) string {
-	text = strings.NewReplacer("\n", " ", "\t", " ").Replace(plain(text))
+	const firstWide = 0x2e80
+	text = strings.NewReplacer("\n", " ", "\t", " ").Replace(stripControls(text))
 	for i, r := range text {
-		if columns--; r >= 0x2e80 {
+		columns--
+		if r >= firstWide {
 			columns--
 		}
 		if columns < 0 {
@@ -92,8 +105,11 @@ func clip(text string, columns int) string {
 	return text
 }
 
-func bar(done, total int64) string {
+func progressBar(done, total int64) string {
 	const width = 24
-	share := min(max(float64(done)/float64(max(total, 1)), 0), 1)
-	return fmt.Sprintf("%s%s %3.0f%%", strings.Repeat("█", int(share*width)), strings.Repeat("░", width-int(share*width)), math.Floor(share*100))
+	fraction := float64(done) / float64(max(total, 1))
+	fraction = min(max(fraction, 0), 1)
+	filled := int(fraction * width)
+	bar := strings.Repeat("█", filled) + strings.Repeat("░", width-filled)
+	return fmt.Sprintf("%s %3.0f%%", bar, math.Floor(fraction*100))
 }

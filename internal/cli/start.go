@@ -19,10 +19,10 @@ import (
 // starter is what the commands that start a run share.
 type starter struct {
 	*app
-	req                     v1.StartRunRequest
-	thenFollow, detach, yes bool
-	// shorthand, if set, is the call that takes the place of StartRun.
-	shorthand func(context.Context, *v1.StartRunRequest) (*v1.Run, error)
+	req                 v1.StartRunRequest
+	follow, detach, yes bool
+	// customStart, if set, is the call that takes the place of StartRun.
+	customStart func(context.Context, *v1.StartRunRequest) (*v1.Run, error)
 }
 
 const (
@@ -30,7 +30,13 @@ const (
 	forceHelp             = "cut the power without asking the OS to shut down"
 )
 
-func (s *starter) addFlags(cmd *cobra.Command, follows bool) *cobra.Command {
+// What a command does once its run has started, unless a flag says otherwise.
+const (
+	followByDefault = true
+	detachByDefault = false
+)
+
+func (s *starter) addFlags(cmd *cobra.Command, follow bool) {
 	flags := cmd.Flags()
 	flags.StringVar(&s.req.RequestId, "request-id", "", "idempotency key; by default a new one")
 	flags.StringVar(&s.req.Ticket, "ticket", "", "reference to your own records")
@@ -38,96 +44,138 @@ func (s *starter) addFlags(cmd *cobra.Command, follows bool) *cobra.Command {
 	flags.BoolVar(&s.req.Force, "force", false, forceHelp)
 	flags.BoolVar(&s.req.ValidateOnly, "dry-run", false, "make every check, show the steps, and start nothing")
 	flags.BoolVarP(&s.yes, "yes", "y", false, "do not ask before a run that erases a disk")
-	if flags.BoolVarP(&s.thenFollow, "follow", "f", follows, "show the run until it ends; Ctrl-C only detaches"); follows {
+	flags.BoolVarP(&s.follow, "follow", "f", follow, "show the run until it ends; Ctrl-C only detaches")
+	if follow {
 		flags.BoolVarP(&s.detach, "detach", "d", false, "start the run, and return at once")
 	}
-	return cmd
 }
 
-// command starts a run of a type, or with none, of the type that its second argument gives.
-func (s *starter) command(use, short, runType string) *cobra.Command {
-	cmd := s.call(use, short, func(ctx context.Context, args []string) error {
-		s.req.MachineId, s.req.Type = args[0], cmp.Or(runType, args[len(args)-1])
-		return s.start(ctx)
-	})
+func (s *starter) addPlanFlag(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&s.req.PlanId, "plan", "", "plan to follow, in place of the type's default")
-	if runType == "" || runType == lifecycle.Repave {
-		cmd.Flags().StringVar(&s.req.Image, "image", "", "image to write, in place of the machine's")
-	}
-	return s.addFlags(cmd, runType != "")
+}
+
+func (s *starter) addImageFlag(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&s.req.Image, "image", "", "image to write, in place of the machine's")
 }
 
 func (a *app) startCommand() *cobra.Command {
-	return withExample((&starter{app: a}).command("start MACHINE TYPE", "Start a run of a type: "+strings.Join(lifecycle.RunTypes, ", "), ""),
-		"  metalrun run start m-1 upgrade --follow")
+	s := &starter{app: a}
+	short := "Start a run of a type: " + strings.Join(lifecycle.RunTypes, ", ")
+	cmd := a.apiCommand("start MACHINE TYPE", short, func(ctx context.Context, args []string) error {
+		s.req.Type = args[1]
+		return s.startOn(ctx, args)
+	})
+	cmd.Example = "  metalrun run start m-1 upgrade --follow"
+	s.addPlanFlag(cmd)
+	s.addImageFlag(cmd)
+	s.addFlags(cmd, detachByDefault)
+	return cmd
 }
 
 func (a *app) repaveCommand() *cobra.Command {
-	return withExample((&starter{app: a}).command("repave MACHINE", "Drain a machine, write its OS, and join it to its cluster", lifecycle.Repave),
-		"  metalrun repave m-1 --image debian-12")
+	s := &starter{app: a}
+	s.req.Type = lifecycle.Repave
+	cmd := a.apiCommand("repave MACHINE", "Drain a machine, write its OS, and join it to its cluster", s.startOn)
+	cmd.Example = "  metalrun repave m-1 --image debian-12"
+	s.addPlanFlag(cmd)
+	s.addImageFlag(cmd)
+	s.addFlags(cmd, followByDefault)
+	return cmd
 }
 
 func (a *app) rebootCommand() *cobra.Command {
-	return (&starter{app: a}).command("reboot MACHINE", "Drain a machine and reboot it", lifecycle.Reboot)
+	s := &starter{app: a}
+	s.req.Type = lifecycle.Reboot
+	cmd := a.apiCommand("reboot MACHINE", "Drain a machine and reboot it", s.startOn)
+	s.addPlanFlag(cmd)
+	s.addFlags(cmd, followByDefault)
+	return cmd
 }
 
 func (a *app) rmaCommand() *cobra.Command {
-	s, erase := &starter{app: a}, ""
-	cmd := a.call("rma MACHINE", "Take a machine out of its cluster and power it off, for its return", func(ctx context.Context, args []string) error {
-		if s.req.MachineId, s.req.Type = args[0], lifecycle.RMA; erase != "" {
-			plan, err := a.api.Plans.GetPlan(ctx, &v1.GetPlanRequest{PlanId: lifecycle.ErasingRMAPlanID(strings.ToLower(erase))})
+	s := &starter{app: a}
+	s.req.Type = lifecycle.RMA
+	var erase string
+	start := func(ctx context.Context, args []string) error {
+		if erase != "" {
+			plan, err := a.getPlan(ctx, lifecycle.ErasingRMAPlanID(strings.ToLower(erase)))
 			if err != nil {
 				return fmt.Errorf("--erase must be metadata or full: %s", explainError(err))
 			}
 			s.req.PlanId = plan.GetPlanId()
 		}
-		return s.start(ctx)
-	})
+		return s.startOn(ctx, args)
+	}
+	cmd := a.apiCommand("rma MACHINE", "Take a machine out of its cluster and power it off, for its return", start)
 	cmd.Example = "  metalrun rma m-1 --ticket HW-4711 --erase full"
 	cmd.Flags().StringVar(&erase, "erase", "", `wipe all disks: "metadata" clears their signatures, and "full" writes zeros everywhere`)
 	cmd.Flags().StringVar(&s.req.PlanId, "plan", "", "plan to follow, in place of the default")
 	cmd.MarkFlagsMutuallyExclusive("erase", "plan")
-	return s.addFlags(cmd, true)
+	s.addFlags(cmd, followByDefault)
+	return cmd
 }
 
 func (a *app) resumeCommand() *cobra.Command {
 	s := &starter{app: a}
-	return s.addFlags(a.call("resume RUN", "Start a new run at the step where this one failed", func(ctx context.Context, args []string) error {
-		earlier, err := a.api.Runs.GetRun(ctx, &v1.GetRunRequest{RunId: args[0]})
+	resume := func(ctx context.Context, args []string) error {
+		earlier, err := a.getRun(ctx, args[0])
 		if err != nil {
 			return err
 		}
-		s.req.MachineId, s.req.ResumeRunId = earlier.GetMachineId(), earlier.GetRunId()
+		s.req.MachineId = earlier.GetMachineId()
+		s.req.ResumeRunId = earlier.GetRunId()
 		return s.start(ctx)
-	}), false)
+	}
+	cmd := a.apiCommand("resume RUN", "Start a new run at the step where this one failed", resume)
+	s.addFlags(cmd, detachByDefault)
+	return cmd
 }
 
-func (s *starter) send(ctx context.Context, req *v1.StartRunRequest) (*v1.Run, error) {
-	if s.shorthand != nil {
-		return s.shorthand(ctx, req)
-	}
-	return s.api.Runs.StartRun(ctx, req)
+// startOn starts the run on the machine that the first argument names.
+func (s *starter) startOn(ctx context.Context, args []string) error {
+	s.req.MachineId = args[0]
+	return s.start(ctx)
 }
 
 func (s *starter) start(ctx context.Context) error {
-	if s.req.RequestId = cmp.Or(s.req.GetRequestId(), client.NewRequestID()); s.req.GetValidateOnly() {
-		return s.printRun(s.send(ctx, &s.req))
+	s.req.RequestId = cmp.Or(s.req.GetRequestId(), client.NewRequestID())
+	if s.req.GetValidateOnly() {
+		run, err := s.send(ctx, &s.req)
+		if err != nil {
+			return err
+		}
+		return s.printRun(run)
 	}
 	if !s.yes {
 		if err := s.askFirst(ctx); err != nil {
 			return err
 		}
 	}
+
 	run, err := s.send(ctx, &s.req)
-	if s.yes {
-		warn("", run.GetWarnings())
-	}
 	if code := status.Code(err); code == codes.Unavailable || code == codes.Canceled {
-		return fmt.Errorf("%s\nIf the call got through, the run has started. It is safe to repeat with --request-id %s", explainError(err), s.req.GetRequestId())
-	} else if err == nil && s.thenFollow && !s.detach {
-		return s.follow(ctx, run.GetRunId())
+		return fmt.Errorf("%s\nIf the call got through, the run has started. It is safe to repeat with --request-id %s",
+			explainError(err), s.req.GetRequestId())
 	}
-	return runView.result(s.app)(run, err)
+	if err != nil {
+		return err
+	}
+	if s.yes {
+		warn(run.GetWarnings()...) // askFirst has shown them otherwise
+	}
+	if s.follows() {
+		return s.followRun(ctx, run.GetRunId())
+	}
+	return runView.print(s.app, run)
+}
+
+func (s *starter) follows() bool { return s.follow && !s.detach }
+
+func (s *starter) send(ctx context.Context, req *v1.StartRunRequest) (*v1.Run, error) {
+	if s.customStart != nil {
+		return s.customStart(ctx, req)
+	}
+	return s.api.Runs.StartRun(ctx, req)
 }
 
 // askFirst has the server say which plan the request would follow, and asks if that erases anything.
@@ -135,15 +183,23 @@ func (s *starter) askFirst(ctx context.Context) error {
 	trial := proto.CloneOf(&s.req)
 	trial.ValidateOnly = true
 	run, err := s.send(ctx, trial)
-	if err != nil || run.GetRunId() != "" { // a replay starts nothing
+	if err != nil {
 		return err
 	}
-	warn("", run.GetWarnings())
-	machine, machineErr := s.api.Machines.GetMachine(ctx, &v1.GetMachineRequest{MachineId: run.GetMachineId()})
-	plan, planErr := s.api.Plans.GetPlan(ctx, &v1.GetPlanRequest{PlanId: run.GetPlanId()})
-	if err := cmp.Or(machineErr, planErr); err != nil {
+	if run.GetRunId() != "" {
+		return nil // a replay starts nothing
+	}
+	warn(run.GetWarnings()...)
+	machine, err := s.getMachine(ctx, run.GetMachineId())
+	if err != nil {
 		return err
 	}
-	return s.confirm(ctx, fmt.Sprintf("machine %s, which is %s", machine.GetMachineId(), machine.GetStatus().GetEffectiveState()),
-		erasures(plan.GetSteps()[lifecycle.NextStep(run):], machine, run.GetImage()))
+	plan, err := s.getPlan(ctx, run.GetPlanId())
+	if err != nil {
+		return err
+	}
+	where := fmt.Sprintf("machine %s, which is %s", machine.GetMachineId(), machine.GetStatus().GetEffectiveState())
+	stepsLeft := plan.GetSteps()[lifecycle.NextStep(run):]
+	lost := erasures(stepsLeft, machine, run.GetImage())
+	return s.confirm(ctx, where, lost)
 }

@@ -3,9 +3,7 @@ package sheet
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"regexp"
 	"strings"
@@ -26,6 +24,9 @@ type column struct {
 	field protoreflect.FieldDescriptor
 }
 
+// ignored reports whether the heading means nothing that we know.
+func (c column) ignored() bool { return c == column{} }
+
 var (
 	specFields = new(v1.MachineSpec).ProtoReflect().Descriptor().Fields()
 	macColumn  = fieldColumn("mac_addresses")
@@ -33,7 +34,12 @@ var (
 
 func fieldColumn(name string) column { return column{field: specFields.ByTextName(name)} }
 
-const bmcNames = `(bmc|ipmi|idrac|drac|ilo|ilom|imm|xcc|cimc|oob|redfish)`
+// Parts of the headings in aliases.
+const (
+	bmcNames  = `(bmc|ipmi|idrac|drac|ilo|ilom|imm|xcc|cimc|oob|redfish)`
+	beforeMAC = `(pxe|boot|host|primary|ethernet|lan|lom|nic|eth|eno|port|\d)*`
+	afterMAC  = `(s|addr|address|addresses)?(\d*|(nic|eth|eno|port)\d+)`
+)
 
 // aliases match a heading's letters and digits. "BMC MAC" must match none: it is not a NIC that boots.
 var aliases = []struct {
@@ -41,7 +47,7 @@ var aliases = []struct {
 	column  column
 }{
 	{regexp.MustCompile(`^((machine|node|server)(id|name)?|id|name)$`), column{id: true}},
-	{regexp.MustCompile(`^(pxe|boot|host|primary|ethernet|lan|lom|nic|eth|eno|port|\d)*mac(s|addr|address|addresses)?(\d*|(nic|eth|eno|port)\d+)$`), macColumn},
+	{regexp.MustCompile(`^` + beforeMAC + `mac` + afterMAC + `$`), macColumn},
 	{regexp.MustCompile(`^` + bmcNames + `(ip|ipv4|host|url)?(addr|address)?$`), fieldColumn("bmc_endpoint")},
 	{regexp.MustCompile(`^` + bmcNames + `credential$`), fieldColumn("bmc_credential_ref")},
 	{regexp.MustCompile(`^ssh(ip|host|address)?$`), fieldColumn("ssh_endpoint")},
@@ -63,9 +69,10 @@ func columnOf(heading string) column {
 	if found := labelHeading.FindStringSubmatch(heading); found != nil {
 		return column{label: strings.ToLower(found[1]) + found[2]}
 	}
-	name := strings.TrimPrefix(squeeze(heading), "spec")
+	name := strings.TrimPrefix(lettersAndDigits(heading), "spec")
 	for i := range specFields.Len() {
-		if field := specFields.Get(i); name == squeeze(field.TextName()) {
+		field := specFields.Get(i)
+		if name == lettersAndDigits(field.TextName()) {
 			return column{field: field}
 		}
 	}
@@ -89,7 +96,8 @@ func (c column) heading() string {
 	return "label." + c.label
 }
 
-func squeeze(text string) string {
+// lettersAndDigits returns those of a text, in lower case.
+func lettersAndDigits(text string) string {
 	return strings.Map(func(r rune) rune {
 		if unicode.IsLetter(r) || unicode.IsDigit(r) {
 			return unicode.ToLower(r)
@@ -118,11 +126,14 @@ func (c column) get(machine *v1.Machine) string {
 	case !spec.Has(c.field):
 		return ""
 	}
+	// protojson encodes only messages, so the value is cut out of {"field": value}.
 	only := new(v1.MachineSpec)
 	only.ProtoReflect().Set(c.field, spec.Get(c.field))
 	object, _ := protojson.MarshalOptions{UseProtoNames: true}.Marshal(only) // it was decoded, so it encodes
+	colon := bytes.IndexByte(object, ':')
+	value := object[colon+1 : len(object)-1]
 	var text bytes.Buffer
-	_ = json.Compact(&text, object[bytes.IndexByte(object, ':')+1:len(object)-1])
+	_ = json.Compact(&text, value)
 	return text.String()
 }
 
@@ -134,21 +145,37 @@ func (c column) set(machine *v1.Machine, cell string) error {
 	case c.field == nil:
 		machine.Labels[c.label] = cell
 	case c == macColumn:
-		for _, text := range strings.FieldsFunc(cell, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|/", r) }) {
-			addr, err := mac.Parse(text)
-			if err != nil {
-				return err
-			}
-			machine.Spec.MacAddresses = append(machine.Spec.MacAddresses, addr.String())
-		}
+		return addMACs(machine.GetSpec(), cell)
 	case c.field.Message() == nil:
 		machine.Spec.ProtoReflect().Set(c.field, protoreflect.ValueOfString(cell))
 	default:
-		var only v1.MachineSpec
-		if err := protojson.Unmarshal(fmt.Appendf(nil, "{%q: %s}", c.field.TextName(), cell), &only); err != nil || !json.Valid([]byte(cell)) {
-			return fmt.Errorf("must be the JSON of spec.%s: %w", c.field.TextName(), cmp.Or(err, errors.New("there is more than one value")))
-		}
-		proto.Merge(machine.GetSpec(), &only)
+		return mergeJSON(machine.GetSpec(), c.field.TextName(), cell)
 	}
+	return nil
+}
+
+func addMACs(spec *v1.MachineSpec, cell string) error {
+	isSeparator := func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",;|/", r) }
+	for _, text := range strings.FieldsFunc(cell, isSeparator) {
+		addr, err := mac.Parse(text)
+		if err != nil {
+			return err
+		}
+		spec.MacAddresses = append(spec.MacAddresses, addr.String())
+	}
+	return nil
+}
+
+func mergeJSON(spec *v1.MachineSpec, field, cell string) error {
+	var only v1.MachineSpec
+	object := fmt.Appendf(nil, "{%q: %s}", field, cell)
+	if err := protojson.Unmarshal(object, &only); err != nil {
+		return fmt.Errorf("must be the JSON of spec.%s: %w", field, err)
+	}
+	// Within the object, the cell could have gone on to other fields.
+	if !json.Valid([]byte(cell)) {
+		return fmt.Errorf("must be the JSON of spec.%s: there is more than one value", field)
+	}
+	proto.Merge(spec, &only)
 	return nil
 }

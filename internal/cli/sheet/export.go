@@ -2,7 +2,6 @@ package sheet
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/csv"
 	"fmt"
 	"maps"
@@ -13,26 +12,35 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 )
 
-// grid has a column for each field and label that some machine has.
-func grid(machines []*v1.Machine) [][]string {
-	columns, labels := []column{{id: true}}, map[string]string{}
+// columnsInUse has a column for each field and label that some machine has.
+func columnsInUse(machines []*v1.Machine) []column {
+	columns := []column{{id: true}}
 	for i := range specFields.Len() {
-		if field := specFields.Get(i); slices.ContainsFunc(machines, func(m *v1.Machine) bool { return m.GetSpec().ProtoReflect().Has(field) }) {
+		field := specFields.Get(i)
+		hasField := func(m *v1.Machine) bool { return m.GetSpec().ProtoReflect().Has(field) }
+		if slices.ContainsFunc(machines, hasField) {
 			columns = append(columns, column{field: field})
 		}
 	}
+	labels := map[string]string{}
 	for _, machine := range machines {
 		maps.Copy(labels, machine.GetLabels())
 	}
 	for _, key := range slices.Sorted(maps.Keys(labels)) {
 		columns = append(columns, column{label: key})
 	}
+	return columns
+}
+
+// grid has a header, and a row for each machine.
+func grid(machines []*v1.Machine) [][]string {
 	rows := make([][]string, len(machines)+1)
-	for _, c := range columns {
+	for _, c := range columnsInUse(machines) {
 		rows[0] = append(rows[0], c.heading())
 		for i, machine := range machines {
 			cell := protect(c.get(machine))
-			if _, labelled := machine.GetLabels()[c.label]; labelled && cell == "" {
+			_, labelled := machine.GetLabels()[c.label]
+			if labelled && cell == "" {
 				cell = "'" // an empty cell would mean no label
 			}
 			rows[i+1] = append(rows[i+1], cell)
@@ -50,29 +58,43 @@ func CSV(machines []*v1.Machine) ([]byte, error) {
 
 // XLSX writes machines as a workbook whose cells are all text.
 func XLSX(machines []*v1.Machine) ([]byte, error) {
-	const name, textFormat = "Sheet1", 49
-	book, rows := excelize.NewFile(), grid(machines)
+	const (
+		sheetName   = "Sheet1"
+		textFormat  = 49
+		columnWidth = 22
+	)
+	rows := grid(machines)
+	book := excelize.NewFile()
 	defer book.Close()
-	style, styleErr := book.NewStyle(&excelize.Style{NumFmt: textFormat})
-	stream, err := book.NewStreamWriter(name)
-	if err := cmp.Or(styleErr, err); err != nil {
+	style, err := book.NewStyle(&excelize.Style{NumFmt: textFormat})
+	if err != nil {
 		return nil, err
 	}
-	if err := stream.SetColWidth(1, len(rows[0]), 22); err != nil {
+	stream, err := book.NewStreamWriter(sheetName)
+	if err != nil {
+		return nil, err
+	}
+	if err := stream.SetColWidth(1, len(rows[0]), columnWidth); err != nil {
 		return nil, err
 	}
 	for i, texts := range rows {
 		cells := make([]any, len(texts))
 		for j, text := range texts {
-			if cells[j] = (excelize.Cell{StyleID: style, Value: text}); len(text) > excelize.TotalCellChars {
+			if len(text) > excelize.TotalCellChars {
 				return nil, fmt.Errorf("%s of %s is too long for a cell; export as CSV", rows[0][j], texts[0])
 			}
+			cells[j] = excelize.Cell{StyleID: style, Value: text}
 		}
 		if err := stream.SetRow(fmt.Sprint("A", i+1), cells); err != nil {
 			return nil, err
 		}
 	}
+	if err := stream.Flush(); err != nil {
+		return nil, err
+	}
 	var out bytes.Buffer
-	err = cmp.Or(stream.Flush(), book.Write(&out))
-	return out.Bytes(), err
+	if err := book.Write(&out); err != nil {
+		return nil, err
+	}
+	return out.Bytes(), nil
 }

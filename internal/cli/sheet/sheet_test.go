@@ -3,7 +3,6 @@ package sheet
 import (
 	"bytes"
 	"encoding/csv"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -37,12 +36,13 @@ func workbook(t *testing.T, sheets map[string][][]any) string {
 	t.Helper()
 	book := excelize.NewFile()
 	for name, rows := range sheets {
-		_, err := book.NewSheet(name)
-		for i, cells := range rows {
-			err = errors.Join(err, book.SetSheetRow(name, fmt.Sprint("A", i+1), &cells))
-		}
-		if err != nil {
+		if _, err := book.NewSheet(name); err != nil {
 			t.Fatal(err)
+		}
+		for i, cells := range rows {
+			if err := book.SetSheetRow(name, fmt.Sprint("A", i+1), &cells); err != nil {
+				t.Fatal(err)
+			}
 		}
 	}
 	data, err := book.WriteToBuffer()
@@ -52,33 +52,61 @@ func workbook(t *testing.T, sheets map[string][][]any) string {
 	return data.String()
 }
 
-const plain = "machine_id,mac_addresses,bmc_endpoint,serial,label.site\nm-1,02:00:00:00:00:01 02:00:00:00:00:02,192.0.2.1,007,Zürich\nm-2,02:00:00:00:00:03,192.0.2.2,S2,\n"
+const plain = "machine_id,mac_addresses,bmc_endpoint,serial,label.site\n" +
+	"m-1,02:00:00:00:00:01 02:00:00:00:00:02,192.0.2.1,007,Zürich\n" +
+	"m-2,02:00:00:00:00:03,192.0.2.2,S2,\n"
 
 func TestASheetReadsTheSameHoweverItWasSaved(t *testing.T) {
-	want := machines(t, `{"machine_id": "m-1", "labels": {"site": "Zürich"}, "spec": {"mac_addresses": ["02:00:00:00:00:01", "02:00:00:00:00:02"], "bmc_endpoint": "192.0.2.1", "serial": "007"}},
+	want := machines(t, `{"machine_id": "m-1", "labels": {"site": "Zürich"},
+			"spec": {"mac_addresses": ["02:00:00:00:00:01", "02:00:00:00:00:02"], "bmc_endpoint": "192.0.2.1", "serial": "007"}},
 		{"machine_id": "m-2", "spec": {"mac_addresses": ["02:00:00:00:00:03"], "bmc_endpoint": "192.0.2.2", "serial": "S2"}}`)
-	encode := func(e encoding.Encoding) string { text, _ := e.NewEncoder().String(plain); return text }
+	encode := func(e encoding.Encoding) string {
+		text, err := e.NewEncoder().String(plain)
+		if err != nil {
+			t.Fatal(err)
+		}
+		return text
+	}
 	header, body, _ := strings.Cut(plain, "\n")
-	for name, text := range map[string]string{
-		"plain": plain, "BOM": "\ufeff" + plain, "Windows-1252": encode(charmap.Windows1252),
-		"UTF-16": encode(textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)), "bare UTF-16": encode(textunicode.UTF16(textunicode.BigEndian, textunicode.IgnoreBOM)),
-		"semicolons": "sep=;\n" + strings.ReplaceAll(plain, ",", ";"), "tabs": strings.ReplaceAll(plain, ",", "\t"),
-		"CRLF": strings.ReplaceAll(plain, "\n", "\r\n"), "CR": strings.ReplaceAll(plain, "\n", "\r"),
-		"capitals": strings.ToUpper(header) + "\n" + body, "padding": strings.ReplaceAll(plain, ",", "\u00a0 , "),
-		"padded quotes": strings.Replace(plain, "007", ` "007" `, 1), "kept as text": strings.Replace(plain, "007", `="007"`, 1),
-		"empty rows": strings.ReplaceAll(plain, "\n", "\n\n,,,,\n"), "joined": plain + header,
-		"title":   "Delivery of 19\" servers; week 7\nCustomer,ACME\n\n" + plain,
-		"aliases": "Name,NIC1 MAC,MAC Address 2,BMC MAC,BMC IP,Serial No.,Label.Site,PO\nm-1,020000000001,0200.0000.0002,02:00:00:00:00:99,192.0.2.1,007,Zürich,4\nm-2,02-00-00-00-00-03,,,192.0.2.2,S2\n",
-		"xlsx": workbook(t, map[string][][]any{"Cover": {{"Customer", "ACME"}}, "Servers": {
-			{"Delivery"}, {}, {"machine_id", "MAC Address", "BMC IP", "Service Tag", "label.site"},
-			{"m-1", "020000000001\n020000000002", "192.0.2.1", "007", "Zürich"}, {"m-2", "020000000003", "192.0.2.2", "S2"},
-		}}),
-	} {
+	saved := map[string]string{
+		"plain":         plain,
+		"BOM":           "\ufeff" + plain,
+		"Windows-1252":  encode(charmap.Windows1252),
+		"UTF-16":        encode(textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)),
+		"bare UTF-16":   encode(textunicode.UTF16(textunicode.BigEndian, textunicode.IgnoreBOM)),
+		"semicolons":    "sep=;\n" + strings.ReplaceAll(plain, ",", ";"),
+		"tabs":          strings.ReplaceAll(plain, ",", "\t"),
+		"CRLF":          strings.ReplaceAll(plain, "\n", "\r\n"),
+		"CR":            strings.ReplaceAll(plain, "\n", "\r"),
+		"capitals":      strings.ToUpper(header) + "\n" + body,
+		"padding":       strings.ReplaceAll(plain, ",", "\u00a0 , "),
+		"padded quotes": strings.Replace(plain, "007", ` "007" `, 1),
+		"kept as text":  strings.Replace(plain, "007", `="007"`, 1),
+		"empty rows":    strings.ReplaceAll(plain, "\n", "\n\n,,,,\n"),
+		"joined":        plain + header,
+		"title":         "Delivery of 19\" servers; week 7\nCustomer,ACME\n\n" + plain,
+		"aliases": "Name,NIC1 MAC,MAC Address 2,BMC MAC,BMC IP,Serial No.,Label.Site,PO\n" +
+			"m-1,020000000001,0200.0000.0002,02:00:00:00:00:99,192.0.2.1,007,Zürich,4\n" +
+			"m-2,02-00-00-00-00-03,,,192.0.2.2,S2\n",
+		"xlsx": workbook(t, map[string][][]any{
+			"Cover": {{"Customer", "ACME"}},
+			"Servers": {
+				{"Delivery"},
+				{},
+				{"machine_id", "MAC Address", "BMC IP", "Service Tag", "label.site"},
+				{"m-1", "020000000001\n020000000002", "192.0.2.1", "007", "Zürich"},
+				{"m-2", "020000000003", "192.0.2.2", "S2"},
+			},
+		}),
+	}
+	for name, text := range saved {
 		got, err := read(text)
-		if diff := cmp.Diff(want, got.Changed, protocmp.Transform()); err != nil || diff != "" {
+		diff := cmp.Diff(want, got.Changed, protocmp.Transform())
+		if err != nil || diff != "" {
 			t.Errorf("%s: %v\n%s", name, err, diff)
 		}
-		if again, err := read(text, want...); err != nil || again.Unchanged != 2 {
+		again, err := read(text, want...)
+		if err != nil || again.Unchanged != 2 {
 			t.Errorf("%s, a second time: %v, %v", name, again, err)
 		}
 	}
@@ -87,7 +115,7 @@ func TestASheetReadsTheSameHoweverItWasSaved(t *testing.T) {
 func TestDamageIsRefusedWithItsPlace(t *testing.T) {
 	header := []any{"machine_id", "mac"}
 	fleet := machines(t, `{"machine_id": "old", "spec": {"mac_addresses": ["02:00:00:00:00:09"]}}`)
-	for text, want := range map[string]string{
+	refusals := map[string]string{
 		"Title\n\nid,MAC Address\nm,5.25E+11":         "row 4, column B (MAC Address): a spreadsheet has turned this into 5.25E+11",
 		"id;serial\nm;1,2E+15":                        "row 2, column B (serial): a spreadsheet",
 		"id,mac\nm,1122334455":                        `row 2, column B (mac): "1122334455" is not a MAC`,
@@ -109,39 +137,60 @@ func TestDamageIsRefusedWithItsPlace(t *testing.T) {
 		"PK\x03\x04":                                  "not a whole xlsx",
 		workbook(t, map[string][][]any{"A": {header, {"m", 525400123456}}}): "row 2, column B (mac): a spreadsheet has turned",
 		workbook(t, map[string][][]any{"A": {header}, "B": {header}}):       "--sheet",
-	} {
-		if _, err := read(text, fleet...); !strings.Contains(fmt.Sprint(err), want) {
+	}
+	for text, want := range refusals {
+		_, err := read(text, fleet...)
+		if !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%.60q gave %v; want %s", text, err, want)
 		}
 	}
 }
 
 func TestAKnownMachineKeepsWhatTheSheetLeavesOut(t *testing.T) {
-	fleet := machines(t, `{"machine_id": "a", "etag": "1", "labels": {"k": "v"}, "spec": {"serial": "S1", "image": "mine", "location": "x", "mac_addresses": ["02:00:00:00:00:01"]}}`)
-	got, err := Import([]byte("serial,mac,location\nS2,020000000001,\nS1,020000000002,\n"), fleet, Options{Note: func(string) {}, Defaults: &v1.Machine{Spec: &v1.MachineSpec{Image: "default"}}})
-	want := machines(t, `{"machine_id": "a", "etag": "1", "labels": {"k": "v"}, "spec": {"serial": "S1", "image": "mine", "location": "x", "mac_addresses": ["02:00:00:00:00:02"]}},
+	fleet := machines(t, `{"machine_id": "a", "etag": "1", "labels": {"k": "v"},
+			"spec": {"serial": "S1", "image": "mine", "location": "x", "mac_addresses": ["02:00:00:00:00:01"]}}`)
+	const text = "serial,mac,location\nS2,020000000001,\nS1,020000000002,\n"
+	defaults := &v1.Machine{Spec: &v1.MachineSpec{Image: "default"}}
+	got, err := Import([]byte(text), fleet, Options{Note: func(string) {}, Defaults: defaults})
+	want := machines(t, `{"machine_id": "a", "etag": "1", "labels": {"k": "v"},
+			"spec": {"serial": "S1", "image": "mine", "location": "x", "mac_addresses": ["02:00:00:00:00:02"]}},
 		{"machine_id": "S2", "spec": {"serial": "S2", "image": "default", "mac_addresses": ["02:00:00:00:00:01"]}}`)
-	if diff := cmp.Diff(Result{Changed: want, Moving: 1, New: 1}, got, protocmp.Transform()); err != nil || diff != "" {
+	diff := cmp.Diff(Result{Changed: want, Moving: 1, New: 1}, got, protocmp.Transform())
+	if err != nil || diff != "" {
 		t.Fatal(err, diff)
 	}
 }
 
 func TestAnExportComesBackWholeAndHoldsNoFormula(t *testing.T) {
-	fleet := machines(t, `{"machine_id": "a", "labels": {"f": "=1+1", "g": "@x", "h": "-1", "i": "'q", "Env": "1E+5", "env": "", "j": "a,\"b\"\nc"},
-		"spec": {"location": "+cmd", "root_disk": {"serial": "d"}, "ssh_jump_hosts": [{"endpoint": "h"}], "mac_addresses": ["02:00:00:00:00:01"]}}, {"machine_id": "b", "spec": {}}`)
+	fleet := machines(t, `{"machine_id": "a",
+			"labels": {"f": "=1+1", "g": "@x", "h": "-1", "i": "'q", "Env": "1E+5", "env": "", "j": "a,\"b\"\nc"},
+			"spec": {"location": "+cmd", "root_disk": {"serial": "d"}, "ssh_jump_hosts": [{"endpoint": "h"}],
+				"mac_addresses": ["02:00:00:00:00:01"]}},
+		{"machine_id": "b", "spec": {}}`)
 	for _, write := range []func([]*v1.Machine) ([]byte, error){CSV, XLSX} {
-		data, writeErr := write(fleet)
+		data, err := write(fleet)
+		if err != nil {
+			t.Fatal(err)
+		}
 		got, err := read(string(data))
-		if diff := cmp.Diff(fleet, got.Changed, protocmp.Transform()); writeErr != nil || err != nil || diff != "" {
-			t.Error(writeErr, err, diff)
+		diff := cmp.Diff(fleet, got.Changed, protocmp.Transform())
+		if err != nil || diff != "" {
+			t.Error(err, diff)
 		}
 	}
 	fleet[0].Labels["padded"] = " \t=1+1 "
-	data, _ := CSV(fleet)
-	if again, err := read(string(data), fleet...); err != nil || again.Unchanged != 2 {
+	data, err := CSV(fleet)
+	if err != nil {
+		t.Fatal(err)
+	}
+	again, err := read(string(data), fleet...)
+	if err != nil || again.Unchanged != 2 {
 		t.Error(again, err)
 	}
-	rows, _ := csv.NewReader(bytes.NewReader(data)).ReadAll()
+	rows, err := csv.NewReader(bytes.NewReader(data)).ReadAll()
+	if err != nil {
+		t.Fatal(err)
+	}
 	for _, cell := range slices.Concat(rows...) {
 		if strings.IndexAny(cell, "=+-@ \t\r") == 0 {
 			t.Errorf("a spreadsheet might run %q", cell)
@@ -152,10 +201,13 @@ func TestAnExportComesBackWholeAndHoldsNoFormula(t *testing.T) {
 func FuzzImport(f *testing.F) {
 	f.Add(plain)
 	f.Fuzz(func(t *testing.T, text string) {
-		if first, err := read(text); err == nil {
-			if again, err := read(text, first.Changed...); err != nil || len(again.Changed) > 0 {
-				t.Fatalf("a second import gave %v, %v", again, err)
-			}
+		first, err := read(text)
+		if err != nil {
+			return
+		}
+		again, err := read(text, first.Changed...)
+		if err != nil || len(again.Changed) > 0 {
+			t.Fatalf("a second import gave %v, %v", again, err)
 		}
 	})
 }
@@ -163,12 +215,17 @@ func FuzzImport(f *testing.F) {
 func TestASheetThatContradictsItselfIsRefused(t *testing.T) {
 	const filledDown = "machine_id,BMC IP,ip,serial\nd-1,198.51.100.31,192.0.2.31,S\nd-2,https://198.51.100.31,192.0.2.31,S\n"
 	_, err := read(filledDown)
-	for _, want := range []string{"row 3, column B (BMC IP): machine d-2: its bmc_endpoint is also that of machine d-1, in row 2", "column C (ip)"} {
+	wants := []string{
+		"row 3, column B (BMC IP): machine d-2: its bmc_endpoint is also that of machine d-1, in row 2",
+		"column C (ip)",
+	}
+	for _, want := range wants {
 		if !strings.Contains(fmt.Sprint(err), want) {
 			t.Errorf("%v lacks %q", err, want)
 		}
 	}
-	if _, err := read(filledDown, machines(t, `{"machine_id": "d-1", "status": {"phase": "RETIRED"}}`)...); err != nil {
+	retired := machines(t, `{"machine_id": "d-1", "status": {"phase": "RETIRED"}}`)
+	if _, err := read(filledDown, retired...); err != nil {
 		t.Errorf("with one of them retired: %v", err)
 	}
 }
@@ -179,10 +236,12 @@ func TestNodesThatShareAChassisSerialStayApart(t *testing.T) {
 	if err != nil || first.New != 2 {
 		t.Fatal(first, err)
 	}
-	if again, err := read(chassis, first.Changed...); err != nil || again.Unchanged != 2 {
+	again, err := read(chassis, first.Changed...)
+	if err != nil || again.Unchanged != 2 {
 		t.Fatal(again, err)
 	}
-	if _, err := read("hostname,serial,bmc_endpoint\nn2,S,192.0.2.2\n", first.Changed[0]); !strings.Contains(fmt.Sprint(err), "add a machine_id column") {
+	_, err = read("hostname,serial,bmc_endpoint\nn2,S,192.0.2.2\n", first.Changed[0])
+	if !strings.Contains(fmt.Sprint(err), "add a machine_id column") {
 		t.Errorf("a second node was taken for the first: %v", err)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/charmap"
 	textunicode "golang.org/x/text/encoding/unicode"
 )
@@ -28,10 +29,18 @@ type table struct {
 	header  row
 	columns []column
 	rows    []row
-	// known counts the columns that mean something.
-	known int
+	// recognized counts the columns that mean something.
+	recognized int
 	// isNumber reports whether a workbook holds a cell as a number, and not as text.
 	isNumber func(row, column int) bool
+}
+
+// heading returns the header's text over a column, which may be beyond it.
+func (t table) heading(column int) string {
+	if column >= len(t.header.cells) {
+		return ""
+	}
+	return trim(t.header.cells[column])
 }
 
 // headerWithin is how many rows a title and notes may take up.
@@ -42,53 +51,60 @@ func newTable(rows []row) (best table) {
 	for i, candidate := range rows[:min(len(rows), headerWithin)] {
 		t := table{header: candidate, rows: rows[i+1:], isNumber: func(int, int) bool { return false }}
 		for _, heading := range candidate.cells {
-			if t.columns = append(t.columns, columnOf(heading)); columnOf(heading) != (column{}) {
-				t.known++
+			c := columnOf(heading)
+			t.columns = append(t.columns, c)
+			if !c.ignored() {
+				t.recognized++
 			}
 		}
-		if t.known > best.known {
+		if t.recognized > best.recognized {
 			best = t
 		}
 	}
 	return best
 }
 
+// How the files of workbooks begin.
+const (
+	zipMagic = "PK\x03\x04"
+	oleMagic = "\xd0\xcf\x11\xe0"
+)
+
 func readTable(data []byte, options Options) (table, error) {
 	switch {
-	case bytes.HasPrefix(data, []byte("PK\x03\x04")):
+	case bytes.HasPrefix(data, []byte(zipMagic)):
 		return readWorkbook(data, options.Sheet)
-	case bytes.HasPrefix(data, []byte("\xd0\xcf\x11\xe0")):
+	case bytes.HasPrefix(data, []byte(oleMagic)):
 		return table{}, errors.New("this is an old .xls or an encrypted workbook; save it as xlsx or CSV")
 	}
 	text, err := decode(data, options.Note)
 	if err != nil {
 		return table{}, err
 	}
-	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(strings.TrimSuffix(text, "\x1a"))
-	delimiter, most := ',', 0
+	text = strings.TrimSuffix(text, "\x1a") // the end of a file, to DOS
+	text = strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text)
+	rows := splitRows(text, guessDelimiter(text), math.MaxInt)
+	return newTable(rows), nil
+}
+
+// guessDelimiter takes the one that gives the best header.
+func guessDelimiter(text string) rune {
+	best := ','
+	most := 0
 	for _, candidate := range ",;\t|" {
-		if known := newTable(splitRows(text, candidate, headerWithin)).known; known > most {
-			delimiter, most = candidate, known
+		t := newTable(splitRows(text, candidate, headerWithin))
+		if t.recognized > most {
+			best = candidate
+			most = t.recognized
 		}
 	}
-	return newTable(splitRows(text, delimiter, math.MaxInt)), nil
+	return best
 }
 
 func decode(data []byte, note func(string)) (string, error) {
-	from := textunicode.UTF8BOM
-	switch start := data[:min(len(data), 2)]; {
-	case string(start) == "\xff\xfe" || bytes.IndexByte(start, 0) == 1:
-		from = textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM)
-	case string(start) == "\xfe\xff" || bytes.IndexByte(start, 0) == 0:
-		from = textunicode.UTF16(textunicode.BigEndian, textunicode.UseBOM)
-	case utf8.Valid(data):
-	case bytes.ContainsFunc(data, func(r rune) bool { return r > unicode.MaxASCII && r != utf8.RuneError && (r < 0x100 || r >= 0x800) }):
-		// Windows-1252 text hardly ever has such sequences by chance.
-		line := bytes.Count(data[:bytes.IndexRune(data, utf8.RuneError)], []byte("\n")) + 1
-		return "", fmt.Errorf("row %d is not UTF-8, and other rows are; save the file again as UTF-8", line)
-	default:
-		from = charmap.Windows1252
-		note("it is not UTF-8, and is read as Windows-1252")
+	from, err := guessEncoding(data, note)
+	if err != nil {
+		return "", err
 	}
 	text, err := from.NewDecoder().Bytes(data)
 	if err != nil || bytes.Contains(text, []byte{0}) {
@@ -97,31 +113,70 @@ func decode(data []byte, note func(string)) (string, error) {
 	return string(text), nil
 }
 
+func guessEncoding(data []byte, note func(string)) (encoding.Encoding, error) {
+	// UTF-16 starts with a byte-order mark, or else with an ASCII character, of which one byte is zero.
+	start := data[:min(len(data), 2)]
+	zeroAt := bytes.IndexByte(start, 0)
+	switch {
+	case string(start) == "\xff\xfe" || zeroAt == 1:
+		return textunicode.UTF16(textunicode.LittleEndian, textunicode.UseBOM), nil
+	case string(start) == "\xfe\xff" || zeroAt == 0:
+		return textunicode.UTF16(textunicode.BigEndian, textunicode.UseBOM), nil
+	case utf8.Valid(data):
+		return textunicode.UTF8BOM, nil
+	case bytes.ContainsFunc(data, betraysUTF8):
+		firstInvalid := bytes.IndexRune(data, utf8.RuneError)
+		line := bytes.Count(data[:firstInvalid], []byte("\n")) + 1
+		return nil, fmt.Errorf("row %d is not UTF-8, and other rows are; save the file again as UTF-8", line)
+	}
+	note("it is not UTF-8, and is read as Windows-1252")
+	return charmap.Windows1252, nil
+}
+
+// betraysUTF8 reports whether a character has a sequence that Windows-1252 text hardly ever has by chance.
+func betraysUTF8(r rune) bool {
+	if r <= unicode.MaxASCII || r == utf8.RuneError {
+		return false
+	}
+	return r < 0x100 || r >= 0x800
+}
+
 var paddedQuote = regexp.MustCompile(`" +([,;\t|]|$)`)
 
 // splitRows forgives a quote within a cell and padding after one. An unclosed quote stays an error, since
 // it would swallow the rows after it.
-func splitRows(text string, delimiter rune, limit int) (rows []row) {
-	open := func(text string, lazy bool) *csv.Reader {
-		reader := csv.NewReader(strings.NewReader(text))
-		reader.Comma, reader.FieldsPerRecord, reader.LazyQuotes, reader.TrimLeadingSpace = delimiter, -1, lazy, delimiter != '\t'
-		return reader
-	}
-	// A spreadsheet counts a cell's own line breaks as no row, and an empty line as one.
-	for reader, number := open(text, false), 0; len(rows) < limit; {
+func splitRows(text string, delimiter rune, limit int) []row {
+	reader := newCSVReader(text, delimiter)
+	var rows []row
+	number := 0
+	for len(rows) < limit {
 		from := reader.InputOffset()
 		cells, err := reader.Read()
 		if errors.Is(err, io.EOF) {
 			break
 		}
 		raw := text[from:reader.InputOffset()]
-		number += 1 + len(raw) - len(strings.TrimLeft(raw, "\n"))
-		if errors.Is(err, csv.ErrBareQuote) {
-			cells, err = open(raw, true).Read()
-		} else if err != nil {
-			cells, err = open(paddedQuote.ReplaceAllString(strings.TrimRight(raw, "\n"), `"$1`), false).Read()
+		// A spreadsheet counts a cell's own line breaks as no row, and an empty line as one.
+		emptyLines := len(raw) - len(strings.TrimLeft(raw, "\n"))
+		number += emptyLines + 1
+		switch {
+		case errors.Is(err, csv.ErrBareQuote):
+			lenient := newCSVReader(raw, delimiter)
+			lenient.LazyQuotes = true
+			cells, err = lenient.Read()
+		case err != nil:
+			unpadded := paddedQuote.ReplaceAllString(strings.TrimRight(raw, "\n"), `"$1`)
+			cells, err = newCSVReader(unpadded, delimiter).Read()
 		}
 		rows = append(rows, row{number, cells, err})
 	}
 	return rows
+}
+
+func newCSVReader(text string, delimiter rune) *csv.Reader {
+	reader := csv.NewReader(strings.NewReader(text))
+	reader.Comma = delimiter
+	reader.FieldsPerRecord = -1
+	reader.TrimLeadingSpace = delimiter != '\t'
+	return reader
 }

@@ -9,38 +9,39 @@ import (
 )
 
 // readWorkbook reads the one visible sheet that has a header, or the one that is named.
-func readWorkbook(data []byte, wanted string) (found table, err error) {
-	book, err := excelize.OpenReader(bytes.NewReader(data), excelize.Options{UnzipSizeLimit: 1 << 30, UnzipXMLSizeLimit: 1 << 30})
+func readWorkbook(data []byte, wanted string) (table, error) {
+	limits := excelize.Options{UnzipSizeLimit: 1 << 30, UnzipXMLSizeLimit: 1 << 30}
+	book, err := excelize.OpenReader(bytes.NewReader(data), limits)
 	if err != nil {
-		return found, fmt.Errorf("this is not a whole xlsx workbook: %w", err)
+		return table{}, fmt.Errorf("this is not a whole xlsx workbook: %w", err)
 	}
 	defer book.Close()
+
+	var found table
 	var candidates []string
 	for _, name := range book.GetSheetList() {
-		if visible, _ := book.GetSheetVisible(name); !strings.EqualFold(name, wanted) && (wanted != "" || !visible) {
+		if !isEligible(book, name, wanted) {
 			continue
 		}
-		grid, err := book.GetRows(name)
+		t, err := readSheet(book, name)
 		if err != nil {
-			return found, fmt.Errorf("sheet %q: %w", name, err)
+			return table{}, err
 		}
-		var rows []row
-		for i, cells := range grid {
-			rows = append(rows, row{number: i + 1, cells: cells})
+		// A cover sheet may have a stray "Name" or "Customer". So one column counts only while there is nothing else.
+		if t.recognized == 0 || (t.recognized == 1 && found.recognized > 0) {
+			continue
 		}
-		// A cover sheet may have a stray "Name" or "Customer".
-		if t := newTable(rows); t.known > 1 || (t.known == 1 && found.known == 0) {
-			if found.known == 1 {
-				candidates = nil
-			}
-			found, candidates = t, append(candidates, name)
+		if found.recognized == 1 {
+			candidates = nil
 		}
+		found = t
+		candidates = append(candidates, name)
 	}
 	switch {
 	case len(candidates) > 1:
-		return found, fmt.Errorf("the sheets %q each list machines; pick one with --sheet", candidates)
+		return table{}, fmt.Errorf("the sheets %q each list machines; pick one with --sheet", candidates)
 	case len(candidates) == 0 && wanted != "":
-		return found, fmt.Errorf("no sheet %q lists machines; the workbook has %q", wanted, book.GetSheetList())
+		return table{}, fmt.Errorf("no sheet %q lists machines; the workbook has %q", wanted, book.GetSheetList())
 	}
 	found.isNumber = func(row, column int) bool {
 		cell, _ := excelize.CoordinatesToCellName(column+1, row)
@@ -48,4 +49,25 @@ func readWorkbook(data []byte, wanted string) (found table, err error) {
 		return kind == excelize.CellTypeUnset || kind == excelize.CellTypeNumber
 	}
 	return found, nil
+}
+
+// isEligible reports whether a sheet is the wanted one, or if none is wanted, whether it is visible.
+func isEligible(book *excelize.File, name, wanted string) bool {
+	if strings.EqualFold(name, wanted) {
+		return true
+	}
+	visible, _ := book.GetSheetVisible(name)
+	return wanted == "" && visible
+}
+
+func readSheet(book *excelize.File, name string) (table, error) {
+	grid, err := book.GetRows(name)
+	if err != nil {
+		return table{}, fmt.Errorf("sheet %q: %w", name, err)
+	}
+	var rows []row
+	for i, cells := range grid {
+		rows = append(rows, row{number: i + 1, cells: cells})
+	}
+	return newTable(rows), nil
 }
