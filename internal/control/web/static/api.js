@@ -2,54 +2,87 @@
 
 export const session = {
   caller: null,
-  get token() { return sessionStorage.getItem("token"); },
-  get mayAct() { return this.caller.role !== "viewer"; },
+  get token() {
+    return sessionStorage.getItem("token");
+  },
+  get mayAct() {
+    return this.caller.role !== "viewer";
+  },
 };
 
-const tell = (name, detail) => dispatchEvent(new CustomEvent(name, { detail }));
-const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
+// quote makes a value of a filter.
 export const quote = JSON.stringify;
 
-// passing reports whether an error may go away by itself.
-export const passing = (error) => error.name !== "AbortError" && (error instanceof TypeError || [429, 502, 503, 504].includes(error.status));
+// announce tells app.js whether the API can be reached ("link"), or that it has refused the token ("refused").
+function announce(name, detail) {
+  dispatchEvent(new CustomEvent(name, { detail }));
+}
+
+function sleep(ms) {
+  return new Promise((resolve) => setTimeout(resolve, ms));
+}
+
+// isTemporary reports whether an error may go away by itself. A failure of the network is a TypeError.
+function isTemporary(error) {
+  if (error.name === "AbortError") {
+    return false;
+  }
+  return error instanceof TypeError || [429, 502, 503, 504].includes(error.status);
+}
+
+// waitToRetry throws an error that a retry would not mend.
+async function waitToRetry(error) {
+  if (!isTemporary(error)) {
+    throw error;
+  }
+  announce("link", false);
+  await sleep(500 + Math.random() * 1000);
+}
 
 async function request(path, query, options) {
-  const response = await fetch(`../v1/${path}?${new URLSearchParams(query)}`, { ...options, headers: { Authorization: `Bearer ${session.token}` } });
-  if (response.ok) return response;
+  const url = `../v1/${path}?${new URLSearchParams(query)}`;
+  const headers = { Authorization: `Bearer ${session.token}` };
+  const response = await fetch(url, { ...options, headers });
+  if (response.ok) {
+    return response;
+  }
   const body = await response.json().catch(() => ({}));
-  const error = Object.assign(new Error((body.error ?? body).message ?? response.statusText), { status: response.status });
-  if (error.status === 401) tell("refused", error);
+  const failure = body.error ?? body;
+  const error = new Error(failure.message ?? response.statusText);
+  error.status = response.status;
+  if (error.status === 401) {
+    announce("refused", error);
+  }
   throw error;
 }
 
-export const post = async (path, body = {}) => (await request(path, {}, { method: "POST", body: JSON.stringify(body) })).json();
+export async function post(path, body = {}) {
+  const response = await request(path, {}, { method: "POST", body: JSON.stringify(body) });
+  return response.json();
+}
 
 // Page makes the calls of one page, and ends them when the page is left.
 export class Page {
-  constructor(signal, fail) {
-    Object.assign(this, { signal, fail });
+  constructor(signal, showError) {
+    this.signal = signal;
+    this.showError = showError;
   }
 
   async get(path, query = {}) {
-    for (;;) {
+    while (true) {
       try {
-        const reply = await (await request(path, query, { signal: this.signal })).json();
-        tell("link", true);
+        const response = await request(path, query, { signal: this.signal });
+        const reply = await response.json();
+        announce("link", true);
         return reply;
       } catch (error) {
-        await this.outwait(error);
+        await waitToRetry(error);
       }
     }
   }
 
-  async outwait(error) {
-    if (!passing(error)) throw error;
-    tell("link", false);
-    await pause(500 + Math.random() * 1000);
-  }
-
-  // pages yields the items of each page of a list.
-  async *pages(path, field, filter = "") {
+  // list yields the items of a list, a batch at a time.
+  async *list(path, field, filter = "") {
     let token = "";
     do {
       const reply = await this.get(path, { filter, page_size: 2500, page_token: token });
@@ -61,49 +94,58 @@ export class Page {
   // stream passes on each message until the stream ends, and resumes it when it breaks. It resolves once it is open.
   stream(path, query, receive) {
     return new Promise((opened) => {
-      const follow = async (cursor) => {
-        for (;;) {
-          try {
-            const response = await request(path, { ...query, cursor }, { signal: this.signal });
-            cursor = response.headers.get("metalrun-cursor") ?? cursor;
-            tell("link", true);
-            opened();
-            for await (const { result, error } of messages(response.body)) {
-              // Calling again either works, or fails with a status.
-              if (error) throw new TypeError(error.message);
-              cursor = result.cursor;
-              receive(result);
-            }
-            return;
-          } catch (error) {
-            await this.outwait(error);
-          }
-        }
-      };
-      follow("").catch(this.fail);
+      this.#follow(path, query, opened, receive).catch(this.showError);
     });
   }
 
+  async #follow(path, query, opened, receive) {
+    let cursor = "";
+    while (true) {
+      try {
+        const response = await request(path, { ...query, cursor }, { signal: this.signal });
+        cursor = response.headers.get("metalrun-cursor") ?? cursor;
+        announce("link", true);
+        opened();
+        for await (const { result, error } of readMessages(response.body)) {
+          if (error) {
+            // Calling again either works, or fails with a status.
+            throw new TypeError(error.message);
+          }
+          cursor = result.cursor;
+          receive(result);
+        }
+        return;
+      } catch (error) {
+        await waitToRetry(error);
+      }
+    }
+  }
+
   // throttled returns a function that has work run soon, one at a time, and then rests.
-  throttled(work, rest = 200) {
-    let busy = false, again = false;
+  throttled(work, restMs = 200) {
+    let busy = false;
+    let wanted = false;
     return async () => {
-      again = true;
-      if (busy) return;
-      for (busy = true; again && !this.signal.aborted; await pause(rest)) {
-        again = false;
-        await Promise.resolve().then(work).catch(this.fail);
+      wanted = true;
+      if (busy) {
+        return;
+      }
+      busy = true;
+      while (wanted && !this.signal.aborted) {
+        wanted = false;
+        // The work starts only once the caller has finished.
+        await Promise.resolve().then(work).catch(this.showError);
+        await sleep(restMs);
       }
       busy = false;
     };
   }
 
-  // live draws now, and again after each event that passes a filter.
-  async live(filter, draw) {
+  // drawLive draws now, and again after each event that passes a filter.
+  async drawLive(filter, draw) {
     const redraw = this.throttled(draw, 500);
     await this.stream("events:watch", { filter }, redraw);
     redraw();
-    return redraw;
   }
 
   every(ms, work) {
@@ -112,11 +154,19 @@ export class Page {
   }
 }
 
-async function* messages(body) {
+// readMessages yields the JSON on each line of a body.
+async function* readMessages(body) {
   const reader = body.pipeThrough(new TextDecoderStream()).getReader();
-  for (let rest = "", part; !(part = await reader.read()).done; ) {
-    const lines = (rest + part.value).split("\n");
-    rest = lines.pop();
-    for (const line of lines) yield JSON.parse(line);
+  let unfinished = "";
+  while (true) {
+    const { done, value } = await reader.read();
+    if (done) {
+      return;
+    }
+    const lines = (unfinished + value).split("\n");
+    unfinished = lines.pop();
+    for (const line of lines) {
+      yield JSON.parse(line);
+    }
   }
 }

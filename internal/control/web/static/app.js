@@ -2,52 +2,109 @@
 
 import { Page, session } from "./api.js";
 import { fill, h } from "./dom.js";
-import { edges } from "./edges.js";
-import { fleet } from "./fleet.js";
-import { machine } from "./machine.js";
-import { rollout, rollouts } from "./rollout.js";
-import { run, runs } from "./run.js";
+import { edgesPage } from "./edges.js";
+import { fleetPage } from "./fleet.js";
+import { machinePage } from "./machine.js";
+import { rolloutPage, rolloutsPage } from "./rollout.js";
+import { runPage, runsPage } from "./run.js";
 
-const pages = { "": fleet, "machines/": machine, runs, "runs/": run, rollouts, "rollouts/": rollout, edges };
+// A path that ends with a slash is followed by an id.
+const PAGES = {
+  "": fleetPage,
+  "machines/": machinePage,
+  runs: runsPage,
+  "runs/": runPage,
+  rollouts: rolloutsPage,
+  "rollouts/": rolloutPage,
+  edges: edgesPage,
+};
+const VALID_ID = /^\w[\w.-]*$/;
+
 const $ = (selector) => document.querySelector(selector);
-let leaving = new AbortController();
 
+// Aborting this ends the calls of the page that is shown.
+let pageCalls = new AbortController();
+
+// show draws the page that the address names. With no token it asks for one, and says why the last was refused.
 async function show(refusal) {
-  leaving.abort();
-  const { signal } = (leaving = new AbortController());
-  const root = h("div"), problem = h("div");
-  fill($("main"), problem, root);
-  $("nav").hidden = $("#leave").hidden = $("#link").hidden = $("#caller").hidden = !session.token;
-  if (!session.token) return signIn(root, refusal);
+  pageCalls.abort();
+  pageCalls = new AbortController();
+  const { signal } = pageCalls;
 
-  const fail = (error) => signal.aborted || fill(problem, h("p.banner.FAILED", { role: "alert" }, error.message));
-  const page = new Page(signal, fail);
+  const root = h("div");
+  const problem = h("div");
+  fill($("main"), problem, root);
+  for (const selector of ["nav", "#leave", "#link", "#caller"]) {
+    $(selector).hidden = !session.token;
+  }
+  if (!session.token) {
+    showSignIn(root, refusal);
+    return;
+  }
+
+  const showError = (error) => {
+    if (!signal.aborted) {
+      fill(problem, h("p.banner.FAILED", { role: "alert" }, error.message));
+    }
+  };
+  const page = new Page(signal, showError);
   const [path, query] = location.hash.slice(2).split("?");
   const [section, id] = path.split("/");
-  for (const a of $("nav").children) a.ariaCurrent = a.hash === `#/${section === "machines" ? "" : section}` ? "page" : null;
-  document.title = `${id ?? (section || "fleet")} · metalrun`;
+  markSection(section);
+  const name = id ?? (section || "fleet");
+  document.title = `${name} · metalrun`;
   try {
-    const caller = (session.caller ??= await page.get("caller"));
-    fill($("#caller"), [...new Set([caller.name, caller.role, caller.customer_id])].filter(Boolean).join(" · "));
-    $("nav [href='#/edges']").hidden = caller.customer_id !== "";
-    const draw = pages[id ? `${section}/` : section];
-    if (!draw || (id && !/^\w[\w.-]*$/.test(id))) throw new Error("There is no such page.");
+    session.caller ??= await page.get("caller");
+    showCaller(session.caller);
+    const draw = findPage(section, id);
     await draw(root, page, id, new URLSearchParams(query));
   } catch (error) {
-    fail(error);
+    showError(error);
   }
 }
 
-function signIn(root, refusal) {
+function findPage(section, id) {
+  const draw = PAGES[id ? `${section}/` : section];
+  const badID = id && !VALID_ID.test(id);
+  if (!draw || badID) {
+    throw new Error("There is no such page.");
+  }
+  return draw;
+}
+
+function markSection(section) {
+  const current = section === "machines" ? "#/" : `#/${section}`;
+  for (const anchor of $("nav").children) {
+    anchor.ariaCurrent = anchor.hash === current ? "page" : null;
+  }
+}
+
+function showCaller(caller) {
+  const distinct = new Set([caller.name, caller.role, caller.customer_id]);
+  fill($("#caller"), [...distinct].filter(Boolean).join(" · "));
+  const isTenant = caller.customer_id !== "";
+  $("nav [href='#/edges']").hidden = isTenant;
+}
+
+function showSignIn(root, refusal) {
   const token = h("input", { type: "password", required: "", pattern: "\\s*[!-~]+\\s*", autocomplete: "off" });
   const onsubmit = (event) => {
     event.preventDefault();
     sessionStorage.setItem("token", token.value.trim());
     show();
   };
-  fill(root, h("form.card.signin", { onsubmit }, h("h1", "Sign in"),
-    h("p.muted", "Paste an API token, or an access token of your identity provider. This tab keeps it until you close it."),
-    h("label", "Token", token), h("p.error", { role: "alert" }, refusal), h("button.primary", "Sign in")));
+  const help =
+    "Paste an API token, or an access token of your identity provider. This tab keeps it until you close it.";
+  const form = h(
+    "form.card.signin",
+    { onsubmit },
+    h("h1", "Sign in"),
+    h("p.muted", help),
+    h("label", "Token", token),
+    h("p.error", { role: "alert" }, refusal),
+    h("button.primary", "Sign in"),
+  );
+  fill(root, form);
   token.focus();
 }
 
@@ -58,23 +115,47 @@ function signOut(refusal) {
   show(refusal);
 }
 
-const setTheme = (theme) => (document.documentElement.dataset.theme = theme);
-setTheme(localStorage.getItem("theme"));
-$("#theme").onclick = () => {
-  const now = localStorage.getItem("theme") ?? (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light");
-  localStorage.setItem("theme", setTheme(now === "dark" ? "light" : "dark"));
-};
-$("#leave").onclick = () => signOut();
-addEventListener("refused", ({ detail }) => signOut(detail.message));
-addEventListener("link", ({ detail: up }) => {
+function setTheme(theme) {
+  document.documentElement.dataset.theme = theme;
+}
+
+function toggleTheme() {
+  const ofSystem = matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light";
+  const current = localStorage.getItem("theme") ?? ofSystem;
+  const next = current === "dark" ? "light" : "dark";
+  setTheme(next);
+  localStorage.setItem("theme", next);
+}
+
+function showLink(up) {
+  const indicator = $("#link");
   const state = up ? "SUCCEEDED" : "MAINTENANCE";
-  if ($("#link").className !== state) fill($("#link"), up ? "Live" : "Reconnecting…").className = state;
-});
+  if (indicator.className === state) {
+    return;
+  }
+  fill(indicator, up ? "Live" : "Reconnecting…");
+  indicator.className = state;
+}
+
+setTheme(localStorage.getItem("theme"));
+$("#theme").onclick = toggleTheme;
+$("#leave").onclick = () => signOut();
+addEventListener("refused", (event) => signOut(event.detail.message));
+addEventListener("link", (event) => showLink(event.detail));
 addEventListener("hashchange", () => {
   show();
   $("main").focus({ preventScroll: true });
   scrollTo(0, 0);
 });
 // Without TLS a browser has six connections to a server, which the streams of hidden tabs would use up.
-document.addEventListener("visibilitychange", () => session.token && (document.hidden ? leaving.abort() : show()));
+document.addEventListener("visibilitychange", () => {
+  if (!session.token) {
+    return;
+  }
+  if (document.hidden) {
+    pageCalls.abort();
+  } else {
+    show();
+  }
+});
 show();

@@ -1,150 +1,200 @@
-// The fleet as a grid by rack. Each machine keeps its element, so that a change costs one cell.
+// The fleet: its grid, with a search, counts by state, and a banner for each kind of trouble.
 
-import { empty, fill, h, heading, link, meter, number, title } from "./dom.js";
+import { emptyNote, fill, h, heading, link, meter } from "./dom.js";
+import { formatName, formatNumber } from "./format.js";
+import { Grid, naturalOrder } from "./grid.js";
+import { TROUBLES } from "./summary.js";
 
 const STATES = ["IN_SERVICE", "READY", "PROVISIONING", "MAINTENANCE", "FACTORY_READY", "RMA", "RETIRED"];
-const TROUBLES = {
-  NeedsIntervention: ["FAILED", "intervention needed"],
-  IdentityConflict: ["FAILED", "same identity as another"],
-  Degraded: ["MAINTENANCE", "degraded"],
-  NotErased: ["MAINTENANCE", "not erased since a hand-over"],
-  BMCReachable: ["MAINTENANCE", "BMC unreachable"],
-  Reachable: ["MAINTENANCE", "SSH unreachable"],
-};
-// A run restarts its machine, and the others are meant to be off.
-const MAY_BE_SILENT = ["PROVISIONING", "RMA", "RETIRED"];
-const MOST_NAMED = 150;
-const naturally = new Intl.Collator("en", { numeric: true }).compare;
+const MOST_IN_BANNER = 6;
 
-function isTrouble(condition, { phase, switched_off }) {
-  if (condition.type === "Reachable" && switched_off) return false;
-  if (condition.type.endsWith("Reachable")) return !condition.status && !MAY_BE_SILENT.includes(phase);
-  return condition.status && condition.type in TROUBLES;
+export async function fleetPage(root, page, _id, query) {
+  const fleet = new Fleet(root, page, query);
+  await fleet.load();
 }
 
-function summarize({ machine_id: id, labels, spec, status, updated_at }) {
-  return {
-    id, state: status.effective_state, off: status.power_state === "OFF", updated: Date.parse(updated_at),
-    rack: labels.rack || spec.location.replace(/[/ -]u\d+$/i, ""),
-    troubles: status.conditions.filter((c) => isTrouble(c, status)).map((c) => c.type),
-    text: [id, spec.hostname, spec.serial, spec.location, spec.ip, ...spec.mac_addresses, ...Object.values(labels)].join("\n").toLowerCase(),
-  };
-}
+class Fleet {
+  #page;
+  #grid = new Grid();
+  #search;
+  #problem = h("p.error", { role: "alert" });
+  #banners = h("div");
+  #counts = h("div.counts");
+  #bar = h("div");
+  #note = h("div");
 
-export async function fleet(root, page, _, query) {
-  const machines = new Map(), racks = new Map();
-  let state = query.get("state") ?? "", passed = null, moved = true, loaded = false;
+  // selected is the state or the trouble whose machines alone are shown, or empty for all.
+  #selected;
+  // filteredIDs has the machines that pass the filter, or is null while the search is plain text.
+  #filteredIDs = null;
+  #loaded = false;
 
-  const search = h("input", { type: "search", "aria-label": "Filter", value: query.get("filter") ?? "", placeholder: "Search, or filter as in labels.role=worker", oninput: () => refilter() });
-  const [banners, counts, bar, problem, none] = [h("div"), h("div.counts"), h("div"), h("p.error", { role: "alert" }), h("div")];
-  const grid = h("div.racks", { onkeydown: walk, role: "group", "aria-label": "Machines; the arrow keys move among them" });
-  fill(root, heading("Fleet", "", search), problem, banners, counts, bar, grid, none);
+  #drawSoon;
+  #askServerSoon;
 
-  function take(machine) {
-    const next = summarize(machine), old = machines.get(next.id);
-    if (old?.updated > next.updated) return;
-    next.cell = old?.cell ?? h("a", { href: `#/machines/${next.id}`, tabindex: -1 }, next.id);
-    next.cell.className = ["cell", next.state, ...next.troubles].join(" ");
-    next.cell.classList.toggle("troubled", next.troubles.length > 0);
-    next.cell.classList.toggle("off", next.off);
-    const notes = [...(next.off ? ["powered off"] : []), ...next.troubles.map((t) => TROUBLES[t][1])];
-    next.cell.title = next.cell.ariaLabel = [`${next.id}: ${title(next.state)}`, ...notes].join(", ");
-    moved ||= old?.rack !== next.rack;
-    machines.set(next.id, next);
+  constructor(root, page, query) {
+    this.#page = page;
+    this.#selected = query.get("state") ?? "";
+    this.#search = h("input", {
+      type: "search",
+      "aria-label": "Filter",
+      value: query.get("filter") ?? "",
+      placeholder: "Search, or filter as in labels.role=worker",
+      oninput: () => this.#refilter(),
+    });
+    this.#drawSoon = page.throttled(() => this.#draw());
+    this.#askServerSoon = page.throttled(() => this.#askServer(), 1000);
+    const top = heading("Fleet", "", this.#search);
+    fill(root, top, this.#problem, this.#banners, this.#counts, this.#bar, this.#grid.node, this.#note);
   }
 
-  function arrange() {
-    racks.clear();
-    const byRack = Map.groupBy(machines.values(), (m) => m.rack);
-    fill(grid, [...byRack.keys()].sort((a, b) => !a - !b || naturally(a, b)).map((name) => {
-      const count = h("span.muted"), cells = h("div.cells");
-      for (const m of byRack.get(name).sort((a, b) => naturally(a.id, b.id))) cells.append(m.cell);
-      racks.set(name, { count, node: h(byRack.get(name).length > 200 ? "section.rack.wide" : "section.rack", h("h2", name || "No rack", count), cells) });
-      return racks.get(name).node;
-    }));
-    moved = false;
+  // load watches before it lists, so that no change falls between the two.
+  async load() {
+    await this.#page.stream("events:watch", { filter: "type=machine.*" }, (event) => this.#onEvent(event));
+    if (this.#isFilter()) {
+      this.#askServerSoon();
+    }
+    for await (const machines of this.#page.list("machines", "machines")) {
+      for (const machine of machines) {
+        this.#grid.update(machine);
+      }
+      this.#drawSoon();
+    }
+    this.#loaded = true;
+    this.#drawSoon();
   }
 
-  const draw = page.throttled(() => {
-    if (moved) arrange();
-    const text = search.value.trim().toLowerCase(), tally = {}, inRack = new Map();
-    let matching = 0, first;
-    for (const m of machines.values()) {
-      const matches = passed ? passed.has(m.id) : m.text.includes(text);
-      const shown = matches && (!state || m.state === state || m.troubles.includes(state));
-      if (matches) tally[m.state] = (tally[m.state] ?? 0) + 1, matching++;
-      if (shown) inRack.set(m.rack, (inRack.get(m.rack) ?? 0) + 1), (first ??= m.cell);
-      if (m.cell.hidden === shown) m.cell.hidden = !shown;
+  #onEvent(event) {
+    if (event.machine) {
+      this.#grid.update(event.machine);
     }
-    for (const [name, rack] of racks) {
-      rack.node.hidden = !inRack.has(name);
-      rack.count.textContent = number(inRack.get(name) ?? 0);
+    if (this.#filteredIDs) {
+      this.#askServerSoon();
+    } else {
+      this.#drawSoon();
     }
-    if (first && !grid.querySelector(".cell[tabindex='0']:not([hidden])")) rove(grid, first);
-    grid.classList.toggle("named", [...inRack.values()].reduce((a, b) => a + b, 0) <= MOST_NAMED);
-
-    const pick = (value) => ({ "aria-pressed": String(state === value), onclick: () => ((state = state === value ? "" : value), refilter()) });
-    fill(counts, h("button", pick(""), h("b", number(matching)), h("span", "All")),
-      STATES.map((s) => h(`button.${s}`, pick(s), h("b", number(tally[s] ?? 0)), h("span.dot", title(s)))));
-    fill(bar, meter(STATES.map((s) => [s, tally[s]]), "The share of each state"));
-    fill(banners, Object.entries(TROUBLES).map(([type, [colour, text]]) => {
-      const ids = [...machines.values()].filter((m) => m.troubles.includes(type) && m.state !== "RETIRED").map((m) => m.id).sort(naturally);
-      return ids.length > 0 && h(`p.banner.${colour}`, h("b", `${number(ids.length)} ${ids.length > 1 ? "machines" : "machine"}: ${text}`),
-        ids.slice(0, 6).map((id) => link("machines", id)), h("button.quiet", pick(type), state === type ? "Show all" : "Show only these"));
-    }));
-    fill(none, loaded && !first && empty(machines.size ? "No machine matches." : "There is no machine yet. Add some with: metalrun machine import FILE"));
-  });
+  }
 
   // Plain text is searched for here. A filter is the server's to judge.
-  const isFilter = () => /[=<>]|:\*/.test(search.value);
-  const askServer = page.throttled(async () => {
-    const ids = new Set(), asked = search.value;
-    let message = "";
+  #isFilter() {
+    return /[=<>]|:\*/.test(this.#search.value);
+  }
+
+  async #askServer() {
+    const ids = new Set();
+    let refusal = "";
     try {
-      if (isFilter()) for await (const some of page.pages("machines", "machines", asked)) some.forEach((m) => ids.add(m.machine_id));
+      if (this.#isFilter()) {
+        await this.#listIDs(this.#search.value, ids);
+      }
     } catch (error) {
-      if (error.status !== 400) throw error;
-      message = error.message;
+      if (error.status !== 400) {
+        throw error;
+      }
+      refusal = error.message;
     }
-    passed = isFilter() ? ids : null;
-    fill(problem, message);
-    draw();
-  }, 1000);
-  function refilter() {
-    history.replaceState(null, "", `#/?${new URLSearchParams(Object.entries({ filter: search.value, state }).filter(([, value]) => value))}`);
-    if (passed || isFilter()) askServer();
-    draw();
+    // The search may have changed meanwhile.
+    this.#filteredIDs = this.#isFilter() ? ids : null;
+    fill(this.#problem, refusal);
+    this.#drawSoon();
   }
 
-  await page.stream("events:watch", { filter: "type=machine.*" }, (event) => {
-    if (event.machine) take(event.machine);
-    (passed ? askServer : draw)();
-  });
-  if (isFilter()) askServer();
-  for await (const some of page.pages("machines", "machines")) {
-    some.forEach(take);
-    draw();
+  async #listIDs(filter, into) {
+    for await (const machines of this.#page.list("machines", "machines", filter)) {
+      for (const machine of machines) {
+        into.add(machine.machine_id);
+      }
+    }
   }
-  loaded = true;
-  draw();
-}
 
-// rove makes a cell the grid's one stop for the Tab key.
-function rove(grid, cell) {
-  grid.querySelector(".cell[tabindex='0']")?.setAttribute("tabindex", -1);
-  cell.tabIndex = 0;
-}
+  // refilter follows a change of the search or the selection, and keeps both in the address.
+  #refilter() {
+    const query = new URLSearchParams();
+    if (this.#search.value) {
+      query.set("filter", this.#search.value);
+    }
+    if (this.#selected) {
+      query.set("state", this.#selected);
+    }
+    history.replaceState(null, "", `#/?${query}`);
+    if (this.#filteredIDs || this.#isFilter()) {
+      this.#askServerSoon();
+    }
+    this.#drawSoon();
+  }
 
-// walk moves by one machine with left and right, and by one rack with up and down.
-function walk(event) {
-  const cells = [...event.currentTarget.querySelectorAll(".cell:not([hidden])")], at = cells.indexOf(event.target);
-  const elsewhere = (cell) => cell.parentNode !== event.target.parentNode;
-  const next = {
-    ArrowLeft: cells[at - 1], ArrowRight: cells[at + 1], Home: cells[0], End: cells.at(-1),
-    ArrowDown: cells.slice(at).find(elsewhere), ArrowUp: cells.slice(0, at).findLast(elsewhere)?.parentNode.querySelector(".cell:not([hidden])"),
-  }[event.key];
-  if (!next || event.altKey) return;
-  event.preventDefault();
-  rove(event.currentTarget, next);
-  next.focus();
+  #draw() {
+    const text = this.#search.value.trim().toLowerCase();
+    const matches = (machine) => {
+      if (this.#filteredIDs) {
+        return this.#filteredIDs.has(machine.id);
+      }
+      return machine.searchText.includes(text);
+    };
+    const shown = this.#grid.showOnly((machine) => matches(machine) && this.#isSelected(machine));
+    const machines = [...this.#grid.machines.values()];
+    this.#drawCounts(machines.filter(matches));
+    this.#drawBanners(machines);
+    this.#drawNote(shown);
+  }
+
+  #isSelected(machine) {
+    return !this.#selected || machine.state === this.#selected || machine.troubles.includes(this.#selected);
+  }
+
+  // toggleFor returns the attributes of a button that selects a state or a trouble, and at a second press all again.
+  #toggleFor(value) {
+    return {
+      "aria-pressed": String(this.#selected === value),
+      onclick: () => {
+        this.#selected = this.#selected === value ? "" : value;
+        this.#refilter();
+      },
+    };
+  }
+
+  #drawCounts(machines) {
+    const byState = Map.groupBy(machines, (machine) => machine.state);
+    const counts = STATES.map((state) => [state, byState.get(state)?.length ?? 0]);
+    const all = h("button", this.#toggleFor(""), h("b", formatNumber(machines.length)), h("span", "All"));
+    const buttons = counts.map(([state, count]) =>
+      h(`button.${state}`, this.#toggleFor(state), h("b", formatNumber(count)), h("span.dot", formatName(state))),
+    );
+    fill(this.#counts, all, buttons);
+    fill(this.#bar, meter(counts, "The share of each state"));
+  }
+
+  #drawBanners(machines) {
+    const inUse = machines.filter((machine) => machine.state !== "RETIRED");
+    const banners = [];
+    for (const type of Object.keys(TROUBLES)) {
+      const troubled = inUse.filter((machine) => machine.troubles.includes(type));
+      if (troubled.length > 0) {
+        banners.push(this.#banner(type, troubled));
+      }
+    }
+    fill(this.#banners, banners);
+  }
+
+  #banner(type, machines) {
+    const { colour, text } = TROUBLES[type];
+    const ids = machines.map((machine) => machine.id).sort(naturalOrder);
+    const noun = ids.length > 1 ? "machines" : "machine";
+    return h(
+      `p.banner.${colour}`,
+      h("b", `${formatNumber(ids.length)} ${noun}: ${text}`),
+      ids.slice(0, MOST_IN_BANNER).map((id) => link("machines", id)),
+      h("button.quiet", this.#toggleFor(type), this.#selected === type ? "Show all" : "Show only these"),
+    );
+  }
+
+  #drawNote(shown) {
+    if (!this.#loaded || shown > 0) {
+      fill(this.#note);
+    } else if (this.#grid.machines.size > 0) {
+      fill(this.#note, emptyNote("No machine matches."));
+    } else {
+      fill(this.#note, emptyNote("There is no machine yet. Add some with: metalrun machine import FILE"));
+    }
+  }
 }

@@ -1,65 +1,163 @@
 // One machine: facts, conditions, hardware, what it would boot, and its history.
 
 import { quote, session } from "./api.js";
-import { card, empty, facts, fill, h, heading, link, table, when } from "./dom.js";
+import { card, emptyNote, facts, fill, h, heading, link, table, timestamp } from "./dom.js";
 import { runTable } from "./run.js";
-import { startRun } from "./start.js";
+import { openStartDialog } from "./start.js";
 
-const BAD_IF_TRUE = ["Degraded", "NeedsIntervention", "IdentityConflict", "NotErased"], BAD_IF_FALSE = ["Reachable", "BMCReachable"];
-const lines = (items) => items.map((item) => h("div", item));
+const BAD_IF_TRUE = ["Degraded", "NeedsIntervention", "IdentityConflict", "NotErased"];
+const BAD_IF_FALSE = ["Reachable", "BMCReachable"];
 
-export async function machine(root, page, id) {
+export async function machinePage(root, page, id) {
   const filter = `machine_id=${quote(id)}`;
-  await page.live(filter, async () => {
-    const m = await page.get(`machines/${id}`), { spec, status } = m;
+  await page.drawLive(filter, async () => {
+    const machine = await page.get(`machines/${id}`);
+    const { status } = machine;
     const [{ runs }, { events }, boot] = await Promise.all([
-      page.get("runs", { filter, page_size: 10 }), page.get("events", { filter: `${filter} NOT type=run.step*`, page_size: 25 }),
-      spec.mac_addresses.length > 0 && status.phase !== "RETIRED" && page.get("boot:explain", { mac: spec.mac_addresses[0] }),
+      page.get("runs", { filter, page_size: 10 }),
+      page.get("events", { filter: `${filter} NOT type=run.step*`, page_size: 25 }),
+      explainBoot(page, machine),
     ]);
-    const idle = !status.active_run_id && status.phase !== "RETIRED";
-    fill(root,
-      heading(id, status.effective_state, session.mayAct && idle && h("button.primary", { onclick: () => startRun(m, page) }, "Start a run…")),
-      status.active_run_id && h("p.banner.RUNNING", h("b", "A run is under way"), link("runs", status.active_run_id)),
-      status.conditions.filter((c) => c.status && BAD_IF_TRUE.includes(c.type)).map((c) => h("p.banner.FAILED", h("b", c.type), c.message || c.reason)),
-      h("div.columns",
-        card("Facts", facts({
-          Hostname: spec.hostname || id, Serial: spec.serial, Location: spec.location, Customer: spec.customer_id, Provider: spec.provider,
-          Cluster: status.cluster_id || spec.target_cluster_ref, "Installed OS": status.os?.image_id, "Image to write": spec.image,
-          Power: powerText(status), BMC: spec.bmc_endpoint, SSH: spec.ssh_endpoint, IP: spec.ip, MACs: lines(spec.mac_addresses),
-          Labels: Object.entries(m.labels).map(([key, value]) => h("span.tag", `${key}=${value}`)),
-          RMA: status.rma && `${status.rma.ticket} ${status.rma.summary}`, Registered: when(m.created_at),
-        })),
-        card("Conditions", table(["Condition", "Holds", "Why", "Since"], status.conditions.map((c) => conditionRow(c, status)), "Nothing has been observed yet.")),
-        card("Hardware", status.hardware ? hardware(status.hardware) : empty("It has not been inspected. A repave or an Inspect run does that.")),
-        card("If it netbooted now", boot ? bootView(boot) : empty("It holds no MAC, so it cannot netboot."))),
-      card("Runs", runTable(runs, false)),
-      card("History", table(["Time", "Event", "By", "Detail"],
-        events.map((e) => [when(e.ts), e.type, e.actor, e.message || e.changed_fields.join(", ")]), "There is none.")));
+    const mayStart = session.mayAct && !status.active_run_id && status.phase !== "RETIRED";
+    const startButton = h("button.primary", { onclick: () => openStartDialog(machine, page) }, "Start a run…");
+    fill(
+      root,
+      heading(id, status.effective_state, mayStart && startButton),
+      banners(status),
+      h("div.columns", factsCard(machine), conditionsCard(status), hardwareCard(status.hardware), bootCard(boot)),
+      card("Runs", runTable(runs, { withMachine: false })),
+      historyCard(events),
+    );
   });
 }
 
-function powerText({ power_state, switched_off }) {
-  if (power_state === "OFF") return switched_off ? "Off, by request" : "Off";
-  return power_state === "ON" ? "On" : "";
+// explainBoot gives null for a machine that holds no MAC, as a retired one does not.
+function explainBoot(page, { spec, status }) {
+  if (spec.mac_addresses.length === 0 || status.phase === "RETIRED") {
+    return null;
+  }
+  return page.get("boot:explain", { mac: spec.mac_addresses[0] });
 }
 
-function conditionRow(c, status) {
-  const expected = c.type === "Reachable" && status.switched_off;
-  const bad = !expected && (c.status ? BAD_IF_TRUE : BAD_IF_FALSE).includes(c.type);
-  return [c.type, h(`span.dot.${bad ? "FAILED" : c.status ? "SUCCEEDED" : "WAITING"}`, c.status ? "Yes" : "No"), c.message || c.reason, when(c.last_transition)];
+function banners(status) {
+  const nodes = [];
+  if (status.active_run_id) {
+    nodes.push(h("p.banner.RUNNING", h("b", "A run is under way"), link("runs", status.active_run_id)));
+  }
+  for (const condition of status.conditions) {
+    if (condition.status && BAD_IF_TRUE.includes(condition.type)) {
+      nodes.push(h("p.banner.FAILED", h("b", condition.type), condition.message || condition.reason));
+    }
+  }
+  return nodes;
 }
 
-function hardware(hw) {
-  return facts({
-    Model: `${hw.manufacturer} ${hw.model}`.trim(), Serial: hw.serial, Firmware: hw.boot_mode.toUpperCase(),
-    CPUs: lines(hw.cpus.map((cpu) => `${cpu.model}, ${cpu.cores} cores`)),
-    Memory: hw.memory_bytes > 0 && `${+(hw.memory_bytes / 2 ** 30).toFixed(1)} GiB`,
-    Disks: lines(hw.disks.map((d) => [d.name, d.model, `${Math.round(d.size_bytes / 1e9)} GB`, d.serial].filter(Boolean).join(" · "))),
-    NICs: lines(hw.nics.map((nic) => [nic.name, nic.mac_address, nic.speed_mbps && `${nic.speed_mbps / 1000} Gb/s`].filter(Boolean).join(" · "))),
-  });
+function lines(items) {
+  return items.map((item) => h("div", item));
 }
 
-function bootView(boot) {
-  const target = { installer: "The installer", profile: `The profile ${boot.profile_id}`, "local-disk": "Its local disk" }[boot.target];
-  return [h("p", h("b", target)), h("ul.muted", boot.reasons.map((reason) => h("li", reason))), h("pre", boot.script)];
+function factsCard(machine) {
+  const { spec, status } = machine;
+  const entries = {
+    Hostname: spec.hostname || machine.machine_id,
+    Serial: spec.serial,
+    Location: spec.location,
+    Customer: spec.customer_id,
+    Provider: spec.provider,
+    Cluster: status.cluster_id || spec.target_cluster_ref,
+    "Installed OS": status.os?.image_id,
+    "Image to write": spec.image,
+    Power: powerText(status),
+    BMC: spec.bmc_endpoint,
+    SSH: spec.ssh_endpoint,
+    IP: spec.ip,
+    MACs: lines(spec.mac_addresses),
+    Labels: Object.entries(machine.labels).map(([key, value]) => h("span.tag", `${key}=${value}`)),
+    RMA: status.rma && `${status.rma.ticket} ${status.rma.summary}`,
+    Registered: timestamp(machine.created_at),
+  };
+  return card("Facts", facts(entries));
+}
+
+function powerText(status) {
+  switch (status.power_state) {
+    case "ON":
+      return "On";
+    case "OFF":
+      return status.switched_off ? "Off, by request" : "Off";
+    default:
+      return "";
+  }
+}
+
+function conditionsCard(status) {
+  const rows = status.conditions.map((condition) => [
+    condition.type,
+    h(`span.dot.${conditionColour(condition, status)}`, condition.status ? "Yes" : "No"),
+    condition.message || condition.reason,
+    timestamp(condition.last_transition),
+  ]);
+  return card("Conditions", table(["Condition", "Holds", "Why", "Since"], rows, "Nothing has been observed yet."));
+}
+
+function conditionColour(condition, status) {
+  if (condition.status) {
+    return BAD_IF_TRUE.includes(condition.type) ? "FAILED" : "SUCCEEDED";
+  }
+  const meantToBeSilent = condition.type === "Reachable" && status.switched_off;
+  if (BAD_IF_FALSE.includes(condition.type) && !meantToBeSilent) {
+    return "FAILED";
+  }
+  return "WAITING";
+}
+
+function hardwareCard(hardware) {
+  if (!hardware) {
+    return card("Hardware", emptyNote("It has not been inspected. A repave or an Inspect run does that."));
+  }
+  const memoryGiB = Number((hardware.memory_bytes / 2 ** 30).toFixed(1));
+  const entries = {
+    Model: `${hardware.manufacturer} ${hardware.model}`.trim(),
+    Serial: hardware.serial,
+    Firmware: hardware.boot_mode.toUpperCase(),
+    CPUs: lines(hardware.cpus.map((cpu) => `${cpu.model}, ${cpu.cores} cores`)),
+    Memory: hardware.memory_bytes > 0 && `${memoryGiB} GiB`,
+    Disks: lines(hardware.disks.map(describeDisk)),
+    NICs: lines(hardware.nics.map(describeNIC)),
+  };
+  return card("Hardware", facts(entries));
+}
+
+function describeDisk(disk) {
+  const size = `${Math.round(disk.size_bytes / 1e9)} GB`;
+  return [disk.name, disk.model, size, disk.serial].filter(Boolean).join(" · ");
+}
+
+function describeNIC(nic) {
+  const speed = nic.speed_mbps ? `${nic.speed_mbps / 1000} Gb/s` : "";
+  return [nic.name, nic.mac_address, speed].filter(Boolean).join(" · ");
+}
+
+function bootCard(boot) {
+  const name = "If it netbooted now";
+  if (!boot) {
+    return card(name, emptyNote("It holds no MAC, so it cannot netboot."));
+  }
+  const targets = {
+    installer: "The installer",
+    profile: `The profile ${boot.profile_id}`,
+    "local-disk": "Its local disk",
+  };
+  const reasons = boot.reasons.map((reason) => h("li", reason));
+  return card(name, h("p", h("b", targets[boot.target])), h("ul.muted", reasons), h("pre", boot.script));
+}
+
+function historyCard(events) {
+  const rows = events.map((event) => [
+    timestamp(event.ts),
+    event.type,
+    event.actor,
+    event.message || event.changed_fields.join(", "),
+  ]);
+  return card("History", table(["Time", "Event", "By", "Detail"], rows, "There is none."));
 }

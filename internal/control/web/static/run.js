@@ -1,78 +1,146 @@
 // The list of runs, and one run with its timeline and its log.
 
 import { post, quote, session } from "./api.js";
-import { badge, card, confirm, facts, fill, h, heading, link, meter, table, title, took, when } from "./dom.js";
+import { badge, card, confirm, facts, fill, h, heading, link, meter, table, timestamp } from "./dom.js";
+import { formatElapsed, formatName } from "./format.js";
+import { Log } from "./log.js";
 
-const MOST_CHUNKS = 5000;
+const MACHINE_COLUMN = { name: "Machine", cell: (run) => link("machines", run.machine_id) };
+const COLUMNS = [
+  { name: "Run", cell: (run) => link("runs", run.run_id) },
+  MACHINE_COLUMN,
+  { name: "Type", cell: (run) => formatName(run.type) },
+  { name: "Phase", cell: (run) => badge(run.phase) },
+  { name: "Step", cell: (run) => run.current_step },
+  { name: "Created", cell: (run) => timestamp(run.created_at) },
+  { name: "Took", cell: (run) => run.finished_at && formatElapsed(run.created_at, run.finished_at) },
+];
 
-export function runTable(list, withMachine) {
-  return table(["Run", withMachine && "Machine", "Type", "Phase", "Step", "Created", "Took"].filter(Boolean), list.map((r) => [
-    link("runs", r.run_id), ...(withMachine ? [link("machines", r.machine_id)] : []),
-    title(r.type), badge(r.phase), r.current_step, when(r.created_at), r.finished_at && took(r.created_at, r.finished_at),
-  ]), "There has been no run.");
+export function runTable(runs, { withMachine }) {
+  const columns = COLUMNS.filter((column) => withMachine || column !== MACHINE_COLUMN);
+  const headings = columns.map((column) => column.name);
+  const rows = runs.map((run) => columns.map((column) => column.cell(run)));
+  return table(headings, rows, "There has been no run.");
 }
 
-export async function runs(root, page) {
-  await page.live("type=run.*", async () => fill(root, heading("Runs"), card("The latest 100", runTable((await page.get("runs", { page_size: 100 })).runs, true))));
-}
-
-export async function run(root, page, id) {
-  const top = h("div"), log = h("pre.log", { tabindex: 0, role: "log", "aria-label": "Log", "aria-live": "off" });
-  let r, progress;
-  const draw = page.throttled(() => fill(top,
-    heading([`${title(r.type)} of `, link("machines", r.machine_id)], r.phase,
-      session.mayAct && !r.finished_at && h("button.danger", { onclick: () => cancel(r) }, "Cancel run…")),
-    h("section.card.inline", facts({
-      Run: id, Plan: r.plan_id, Image: r.image, Ticket: r.ticket, Rollout: link("rollouts", r.rollout_id), Resumes: link("runs", r.resume_run_id),
-      Created: when(r.created_at), Took: took(r.created_at, r.finished_at),
-    })),
-    r.warnings.length > 0 && card("Warnings", r.warnings.map((warning) => h("p", warning))),
-    card("Steps", h("ol.timeline", r.steps.map((step) => stepRow(r, step, progress))))));
-  const take = (next) => {
-    if (!(r?.version > next.version)) r = next;
-    draw();
-  };
-  await page.stream("runs:watch", { filter: `run_id=${quote(id)}` }, (event) => take(event.snapshot));
-  take(await page.get(`runs/${id}`));
-  fill(root, top, card("Log", log));
-  page.every(1000, () => r.finished_at || draw());
-
-  // Chunks may split a character or a line, so each stream has a decoder that remembers.
-  const decoders = {};
-  let fresh = [], previous = { text: "\n" };
-  const append = page.throttled(() => {
-    const following = log.scrollHeight - log.scrollTop - log.clientHeight < 30;
-    log.append(...fresh.splice(0).slice(-MOST_CHUNKS));
-    for (let extra = log.childElementCount - MOST_CHUNKS; extra > 0; extra--) log.firstChild.remove(), log.classList.add("cut");
-    if (following) log.scrollTop = log.scrollHeight;
-  }, 100);
-  page.stream(`runs/${id}/logs`, {}, (chunk) => {
-    if (chunk.progress?.total_bytes > 0) progress = chunk, draw();
-    const key = `${chunk.source}.${chunk.stream}`, bytes = Uint8Array.from(atob(chunk.data), (c) => c.charCodeAt(0));
-    const text = (decoders[key] ??= new TextDecoder()).decode(bytes, { stream: true }), open = !previous.text.endsWith("\n");
-    const prefix = `${open ? "\n" : ""}${new Date(chunk.ts).toTimeString().slice(0, 8)} ${chunk.step}  `;
-    fresh.push(h(chunk.stream === "stderr" ? "span.stderr" : "span", !(open && previous.key === key) && h("span.muted", prefix), text));
-    previous = { key, text };
-    append();
+export async function runsPage(root, page) {
+  await page.drawLive("type=run.*", async () => {
+    const { runs } = await page.get("runs", { page_size: 100 });
+    fill(root, heading("Runs"), card("The latest 100", runTable(runs, { withMachine: true })));
   });
 }
 
-function stepRow(r, step, progress) {
-  const time = (text) => (text ? Date.parse(text) : Date.now()), start = time(r.created_at), whole = Math.max(time(r.finished_at) - start, 1);
-  const span = step.started_at && h("span");
-  if (span) {
-    span.style.left = `${Math.min((100 * (time(step.started_at) - start)) / whole, 99)}%`;
-    span.style.width = `${(100 * (time(step.finished_at) - time(step.started_at))) / whole}%`;
-  }
-  const p = step.state === "RUNNING" && progress?.step === step.name && progress.progress;
-  return h(`li.${step.state}`, h("b.dot", step.name), h("div.track", span), h("span.muted", step.started_at ? took(step.started_at, step.finished_at) : ""), badge(step.state),
-    h("div.detail.muted", step.retry_count > 0 && `Retries: ${step.retry_count}. `, step.message,
-      p && meter([["RUNNING", +p.done_bytes], ["WAITING", p.total_bytes - p.done_bytes]], "Progress")));
+export async function runPage(root, page, id) {
+  const overview = h("div");
+  const log = new Log(page);
+  let run = null;
+  // progressChunk is the latest chunk of the log that reported some.
+  let progressChunk = null;
+
+  const draw = page.throttled(() => fill(overview, runOverview(run, progressChunk)));
+  const update = (next) => {
+    const isStale = run && run.version > next.version;
+    if (!isStale) {
+      run = next;
+    }
+    draw();
+  };
+  await page.stream("runs:watch", { filter: `run_id=${quote(id)}` }, (event) => update(event.snapshot));
+  const current = await page.get(`runs/${id}`);
+  update(current);
+  fill(root, overview, card("Log", log.node));
+
+  page.every(1000, () => {
+    if (!run.finished_at) {
+      draw();
+    }
+  });
+  page.stream(`runs/${id}/logs`, {}, (chunk) => {
+    if (chunk.progress?.total_bytes > 0) {
+      progressChunk = chunk;
+      draw();
+    }
+    log.add(chunk);
+  });
 }
 
-function cancel(r) {
+function runOverview(run, progressChunk) {
+  const name = [`${formatName(run.type)} of `, link("machines", run.machine_id)];
+  const mayCancel = session.mayAct && !run.finished_at;
+  const cancelButton = h("button.danger", { onclick: () => askToCancel(run) }, "Cancel run…");
+  const entries = {
+    Run: run.run_id,
+    Plan: run.plan_id,
+    Image: run.image,
+    Ticket: run.ticket,
+    Rollout: link("rollouts", run.rollout_id),
+    Resumes: link("runs", run.resume_run_id),
+    Created: timestamp(run.created_at),
+    Took: formatElapsed(run.created_at, run.finished_at),
+  };
+  const warnings = run.warnings.map((warning) => h("p", warning));
+  const steps = run.steps.map((step) => stepRow(run, step, progressChunk));
+  return [
+    heading(name, run.phase, mayCancel && cancelButton),
+    h("section.card.inline", facts(entries)),
+    warnings.length > 0 && card("Warnings", warnings),
+    card("Steps", h("ol.timeline", steps)),
+  ];
+}
+
+function stepRow(run, step, progressChunk) {
+  const hasProgress = step.state === "RUNNING" && progressChunk?.step === step.name;
+  const detail = h(
+    "div.detail.muted",
+    step.retry_count > 0 && `Retries: ${step.retry_count}. `,
+    step.message,
+    hasProgress && progressMeter(progressChunk.progress),
+  );
+  return h(
+    `li.${step.state}`,
+    h("b.dot", step.name),
+    h("div.track", step.started_at && stepSpan(run, step)),
+    h("span.muted", formatElapsed(step.started_at, step.finished_at)),
+    badge(step.state),
+    detail,
+  );
+}
+
+// stepSpan is the part of the run's time that a step has taken.
+function stepSpan(run, step) {
+  const runStart = timeOrNow(run.created_at);
+  const runLength = Math.max(timeOrNow(run.finished_at) - runStart, 1);
+  const percentOfRun = (ms) => (100 * ms) / runLength;
+  const start = timeOrNow(step.started_at);
+  const end = timeOrNow(step.finished_at);
+
+  const span = h("span");
+  span.style.left = `${Math.min(percentOfRun(start - runStart), 99)}%`;
+  span.style.width = `${percentOfRun(end - start)}%`;
+  return span;
+}
+
+function timeOrNow(time) {
+  return time ? Date.parse(time) : Date.now();
+}
+
+function progressMeter(progress) {
+  // Numbers of 64 bits come as text.
+  const done = Number(progress.done_bytes);
+  const total = Number(progress.total_bytes);
+  const parts = [
+    ["RUNNING", done],
+    ["WAITING", total - done],
+  ];
+  return meter(parts, "Progress");
+}
+
+function askToCancel(run) {
   confirm({
-    question: `Cancel this run of ${r.machine_id}?`, verb: "Cancel the run", danger: true, act: () => post(`runs/${r.run_id}:cancel`),
+    question: `Cancel this run of ${run.machine_id}?`,
+    verb: "Cancel the run",
+    danger: true,
     body: h("p", "The machine goes to maintenance. A repave that is cut off leaves it with no OS."),
+    act: () => post(`runs/${run.run_id}:cancel`),
   });
 }
