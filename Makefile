@@ -21,7 +21,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer install dist lab-image lab-image-lvm guest-tools lab-kube lab-files dev demo test test-race test-lab test-lab-repave test-guards test-model fuzz release-data chaos bench bench-control bench-boot bench-image lint generate
+.PHONY: help build installer install dist lab-image lab-image-lvm guest-tools lab-kube lab-files dev demo test test-race test-lab test-lab-repave test-guards test-model fuzz release-data chaos bench bench-control bench-boot bench-image lint lint-js format generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -124,7 +124,23 @@ bench-image: lab-image ## Measure the writing of an image beside curl, zstd and 
 	@scripts/need curl zstd
 	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/image
 
-lint: .protodeps ## Type-check and lint all code, and check that gen/ is up to date
+# Biome formats and lints the web view's JavaScript. Nothing else needs node.
+BIOME = cd tools/js && node_modules/.bin/biome
+WEB_SCRIPTS = $(addprefix ../../,$(wildcard internal/control/web/static/*.js))
+
+tools/js/node_modules: tools/js/package-lock.json
+	@command -v npm >/dev/null || scripts/need npm
+	cd tools/js && npm ci --ignore-scripts --no-audit --no-fund
+	@touch $@
+
+lint-js: tools/js/node_modules
+	@$(BIOME) check --error-on-warnings $(WEB_SCRIPTS)
+
+format: tools/js/node_modules ## Format the Go and the JavaScript
+	go fmt ./...
+	@$(BIOME) check --write --linter-enabled=false $(WEB_SCRIPTS)
+
+lint: .protodeps lint-js ## Type-check and lint all code, and check that gen/ is up to date
 	go build ./...
 	go vet -tags lab,guards ./...
 	go mod tidy -diff
