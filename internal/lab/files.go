@@ -1,9 +1,9 @@
 package lab
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -31,6 +31,9 @@ func Stage(filesDir, bootFiles, imagePath string) (*v1.Image, error) {
 		return nil, err
 	}
 	digest := sha256.New()
-	_, err = io.Copy(io.MultiWriter(target, digest), source)
-	return &v1.Image{ImageId: ImageID, Url: "/files/os.img", Sha256: hex.EncodeToString(digest.Sum(nil))}, cmp.Or(err, target.Close())
+	_, copyErr := io.Copy(io.MultiWriter(target, digest), source)
+	if err := errors.Join(copyErr, target.Close()); err != nil {
+		return nil, err
+	}
+	return &v1.Image{ImageId: ImageID, Url: "/files/os.img", Sha256: hex.EncodeToString(digest.Sum(nil))}, nil
 }

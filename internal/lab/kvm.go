@@ -46,7 +46,8 @@ func tryFirmware(accelerator []string, limit time.Duration) error {
 		{"UEFI", "BdsDxe", uefiArguments(blankUEFIVariables + ",snapshot=on")},
 		{"BIOS", "No bootable device", biosArguments},
 	} {
-		console, log := filepath.Join(dir, firmware.name), filepath.Join(dir, "qemu.log")
+		console := filepath.Join(dir, firmware.name)
+		log := filepath.Join(dir, "qemu.log")
 		cmd := exec.Command(qemuProgram, "-M", "q35", "-nodefaults", "-display", "none", "-no-reboot", "-serial", "file:"+console)
 		cmd.Args = append(cmd.Args, accelerator...)
 		cmd.Args = append(cmd.Args, firmware.arguments...)

@@ -14,8 +14,10 @@ import (
 // An LACP frame describes its sender, the actor, and then what that knows of its partner, in the same form:
 // system priority and address, key, port priority and number, and state.
 const (
-	lacpFrameSize              = 124
-	actorAt, partnerAt, endLen = 18, 38, 15
+	lacpFrameSize = 124
+	actorAt       = 18
+	partnerAt     = 38
+	endLen        = 15
 	// inAggregate is the state of a port that is active, wants a frame each second, and carries traffic.
 	inAggregate = 0x3f
 )
@@ -36,23 +38,28 @@ func aggregate(port netlink.Link, number uint16) (io.Closer, error) {
 	if err != nil {
 		return nil, err
 	}
-	go func() {
-		for frame := make([]byte, lacpFrameSize); ; {
-			if _, _, err := conn.ReadFrom(frame); err != nil {
-				return
-			}
-			copy(frame[6:], switchMAC)
-			copy(frame[partnerAt:partnerAt+endLen], frame[actorAt:])
-			copy(frame[actorAt:], switchEnd(number))
-			_, _ = conn.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]}) // the next frame asks again
-		}
-	}()
+	go answerLACP(conn, number)
 	return conn, nil
+}
+
+// answerLACP sends each frame back, with its sender as the partner and the switch's port as the actor.
+func answerLACP(conn *packet.Conn, port uint16) {
+	frame := make([]byte, lacpFrameSize)
+	for {
+		if _, _, err := conn.ReadFrom(frame); err != nil {
+			return
+		}
+		copy(frame[6:], switchMAC)
+		copy(frame[partnerAt:partnerAt+endLen], frame[actorAt:])
+		copy(frame[actorAt:], switchEnd(port))
+		_, _ = conn.WriteTo(frame, &packet.Addr{HardwareAddr: frame[:6]}) // the next frame asks again
+	}
 }
 
 func switchEnd(port uint16) []byte {
 	const priority, key = 1, 1
 	end := append([]byte{0, priority}, switchMAC...)
 	end = append(end, 0, key, 0, priority)
-	return append(binary.BigEndian.AppendUint16(end, port), inAggregate)
+	end = binary.BigEndian.AppendUint16(end, port)
+	return append(end, inAggregate)
 }

@@ -1,7 +1,6 @@
 package lab
 
 import (
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -74,46 +73,76 @@ type Machine struct {
 }
 
 // NewMachine makes a machine on the network, with its disks and its console log in a folder.
-func (n *Network) NewMachine(spec Spec, dir string) (m *Machine, err error) {
-	m = &Machine{Spec: spec, dir: filepath.Join(dir, spec.ID)}
+func (n *Network) NewMachine(spec Spec, dir string) (*Machine, error) {
+	m := &Machine{Spec: spec, dir: filepath.Join(dir, spec.ID)}
 	m.MAC, m.IP = n.NextHost()
 	_ = WhyNotKVM() // found out now, so that the first power-on does not keep the BMC waiting
-	if err := os.MkdirAll(m.dir, 0o700); err != nil {
+	if err := m.makeFiles(); err != nil {
 		return nil, err
 	}
-	for i := range spec.Disks {
-		if err := cmp.Or(os.WriteFile(m.DiskPath(i), nil, 0o600), os.Truncate(m.DiskPath(i), DiskSize)); err != nil {
-			return nil, err
+	if err := m.plugInto(n); err != nil {
+		return nil, err
+	}
+	m.BMC = &bmc.BMC{
+		Power:     m,
+		Username:  Credential.GetUsername(),
+		Password:  Credential.GetPassword(),
+		Serial:    "SN-" + m.ID,
+		MAC:       m.MAC.String(),
+		UEFI:      spec.UEFI,
+		MediaFile: m.path("media.iso"),
+	}
+	server, err := m.BMC.Listen("127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	m.server = server
+	return m, nil
+}
+
+// makeFiles makes the machine's empty disks and its firmware's variables.
+func (m *Machine) makeFiles() error {
+	if err := os.MkdirAll(m.dir, 0o700); err != nil {
+		return err
+	}
+	for i := range m.Disks {
+		if err := os.WriteFile(m.DiskPath(i), nil, 0o600); err != nil {
+			return err
+		}
+		if err := os.Truncate(m.DiskPath(i), DiskSize); err != nil {
+			return err
 		}
 	}
-	if spec.UEFI {
-		variables, err := os.ReadFile(blankUEFIVariables)
-		if err := cmp.Or(err, os.WriteFile(m.path("uefi-vars"), variables, 0o600)); err != nil {
-			return nil, err
-		}
+	if !m.UEFI {
+		return nil
 	}
+	variables, err := os.ReadFile(blankUEFIVariables)
+	if err != nil {
+		return err
+	}
+	return os.WriteFile(m.path("uefi-vars"), variables, 0o600)
+}
+
+func (m *Machine) plugInto(n *Network) error {
 	ports := []mac.Addr{m.MAC}
-	if spec.TwoPorts {
+	if m.TwoPorts {
 		m.SecondMAC, _ = n.NextHost()
 		ports = append(ports, m.SecondMAC)
 	}
 	for i, port := range ports {
 		tap := &netlink.Tuntap{LinkAttrs: netlink.LinkAttrs{Name: tapName(port)}, Mode: netlink.TUNTAP_MODE_TAP}
 		if err := n.Attach(tap); err != nil {
-			return nil, err
+			return err
 		}
-		if spec.TwoPorts {
+		if m.TwoPorts {
 			switchPort, err := aggregate(tap, uint16(i+1))
 			if err != nil {
-				return nil, err
+				return err
 			}
 			m.switchPorts = append(m.switchPorts, switchPort)
 		}
 	}
-	m.BMC = &bmc.BMC{Power: m, Username: Credential.GetUsername(), Password: Credential.GetPassword(), Serial: "SN-" + m.ID, MAC: m.MAC.String(), UEFI: spec.UEFI}
-	m.BMC.MediaFile = m.path("media.iso")
-	m.server, err = m.BMC.Listen("127.0.0.1:0")
-	return m, err
+	return nil
 }
 
 func tapName(port mac.Addr) string { return fmt.Sprintf("tap%d-%d", port[4], port[5]) }
@@ -134,8 +163,13 @@ func (m *Machine) SecondConsolePath() string { return m.path("console2.log") }
 // Record is the machine as it is registered.
 func (m *Machine) Record() *v1.Machine {
 	return &v1.Machine{MachineId: m.ID, Labels: map[string]string{"role": "lab"}, Spec: &v1.MachineSpec{
-		BmcEndpoint: m.server.Addr, BmcCredentialRef: CredentialID, SshEndpoint: m.IP.String(), Ip: m.IP.String(),
-		MacAddresses: []string{m.MAC.String()}, Serial: m.BMC.Serial, RootDisk: &v1.DiskHints{Serial: "disk0"},
+		BmcEndpoint:      m.server.Addr,
+		BmcCredentialRef: CredentialID,
+		SshEndpoint:      m.IP.String(),
+		Ip:               m.IP.String(),
+		MacAddresses:     []string{m.MAC.String()},
+		Serial:           m.BMC.Serial,
+		RootDisk:         &v1.DiskHints{Serial: "disk0"},
 	}}
 }
 
@@ -197,7 +231,8 @@ func (m *Machine) boot() error {
 	}
 	defer commands.Close()
 	fmt.Fprintln(monitor, `{"execute": "qmp_capabilities"}`)
-	cmd := exec.Command(qemuProgram, m.arguments(m.BMC.TakeOverride())...)
+	override := m.BMC.TakeOverride()
+	cmd := exec.Command(qemuProgram, m.arguments(override)...)
 	cmd.Stdin = commands
 	earlierOutput, _ := os.ReadFile(m.ConsolePath()) // there is none before the first boot
 	_ = os.Remove(m.qemuLog())
@@ -206,7 +241,8 @@ func (m *Machine) boot() error {
 		monitor.Close()
 		return err
 	}
-	m.qemu, m.monitor = qemu, monitor
+	m.qemu = qemu
+	m.monitor = monitor
 
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	defer cancel()

@@ -2,7 +2,6 @@
 package lab
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -36,20 +35,32 @@ func NewNetwork() (*Network, error) {
 		return nil, errors.New("a lab network may only be made in a namespace of its own")
 	}
 	n := &Network{number: byte(networks.Add(1))}
-	n.Bridge, n.Addr = fmt.Sprint("lab", n.number), netip.AddrFrom4([4]byte{10, 77, n.number, 1})
+	n.Bridge = fmt.Sprint("lab", n.number)
+	n.Addr = netip.AddrFrom4([4]byte{10, 77, n.number, 1})
 	n.Prefix = netip.PrefixFrom(n.Addr, 24).Masked()
 	// With a MAC of its own, the bridge does not change it as ports come and go.
-	n.link = &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: n.Bridge, HardwareAddr: net.HardwareAddr{0x52, 0x54, 0, 0x77, n.number, 1}}}
+	ownMAC := net.HardwareAddr{0x52, 0x54, 0, 0x77, n.number, 1}
+	n.link = &netlink.Bridge{LinkAttrs: netlink.LinkAttrs{Name: n.Bridge, HardwareAddr: ownMAC}}
 	if err := netlink.LinkAdd(n.link); err != nil {
 		return nil, fmt.Errorf("make a bridge: %w", err)
 	}
 	address := &netlink.Addr{IPNet: &net.IPNet{IP: n.Addr.AsSlice(), Mask: net.CIDRMask(24, 32)}}
-	if err := cmp.Or(netlink.AddrAdd(n.link, address), netlink.LinkSetUp(n.link)); err != nil {
+	if err := netlink.AddrAdd(n.link, address); err != nil {
+		return nil, err
+	}
+	if err := netlink.LinkSetUp(n.link); err != nil {
 		return nil, err
 	}
 	// A bridge has no link until one of its ports has, and Kea will not listen on one that has none.
 	spare := &netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: n.Bridge + "-a"}, PeerName: n.Bridge + "-b"}
-	return n, cmp.Or(n.Attach(spare), netlink.LinkSetUp(&netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: spare.PeerName}}))
+	if err := n.Attach(spare); err != nil {
+		return nil, err
+	}
+	peer := &netlink.Device{LinkAttrs: netlink.LinkAttrs{Name: spare.PeerName}}
+	if err := netlink.LinkSetUp(peer); err != nil {
+		return nil, err
+	}
+	return n, nil
 }
 
 // NextHost returns an unused MAC and address.
@@ -63,12 +74,16 @@ func (n *Network) Attach(link netlink.Link) error {
 	if err := netlink.LinkAdd(link); err != nil {
 		return fmt.Errorf("make %s: %w", link.Attrs().Name, err)
 	}
-	return cmp.Or(netlink.LinkSetMaster(link, n.link), netlink.LinkSetUp(link))
+	if err := netlink.LinkSetMaster(link, n.link); err != nil {
+		return err
+	}
+	return netlink.LinkSetUp(link)
 }
 
 // Serve sets an edge to be the network's DHCP, TFTP and boot server.
 func (n *Network) Serve(c *edge.Config) {
-	c.BootAddr, c.TFTPAddr = n.Addr.String()+":7402", n.Addr.String()+":69"
+	c.BootAddr = n.Addr.String() + ":7402"
+	c.TFTPAddr = n.Addr.String() + ":69"
 	c.DHCP = dhcp.Config{Mode: "server", Interfaces: []string{n.Bridge}, Subnets: []dhcp.Subnet{{CIDR: n.Prefix}}}
 	c.InstallerArgs = "console=ttyS0 quiet mitigations=off"
 }

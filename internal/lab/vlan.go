@@ -26,21 +26,28 @@ type Segment struct {
 
 const (
 	// A frame has two MACs, and then either its type, or a tag of four bytes and its type.
-	tagOffset, tagSize = 12, 4
-	tagType            = 0x8100
-	idMask             = 0xfff
+	tagOffset = 12
+	tagSize   = 4
+	tagType   = 0x8100
+	idMask    = 0xfff
 )
 
 // NewSegment makes a segment that one machine can reach through any of some VLANs.
 func (n *Network) NewSegment(ids ...uint16) (*Segment, error) {
-	trunk, untagged := newTap(n.Bridge+"-trunk"), newTap(n.Bridge+"-tagged")
+	trunk := newTap(n.Bridge + "-trunk")
+	untagged := newTap(n.Bridge + "-tagged")
 	if err := n.Attach(trunk); err != nil {
 		return nil, err
 	}
 	if err := netlink.LinkAdd(untagged); err != nil {
 		return nil, fmt.Errorf("make %s: %w", untagged.Name, err)
 	}
-	s := &Segment{Addr: netip.AddrFrom4([4]byte{10, 78, n.number, 1}), ids: ids, trunk: trunk.Fds[0], untagged: untagged.Fds[0]}
+	s := &Segment{
+		Addr:     netip.AddrFrom4([4]byte{10, 78, n.number, 1}),
+		ids:      ids,
+		trunk:    trunk.Fds[0],
+		untagged: untagged.Fds[0],
+	}
 	s.lastID.Store(uint32(ids[0]))
 	address := &netlink.Addr{IPNet: &net.IPNet{IP: s.Addr.AsSlice(), Mask: net.CIDRMask(24, 32)}}
 	if err := netlink.AddrAdd(untagged, address); err != nil {
@@ -62,7 +69,11 @@ func (s *Segment) Close() {
 
 func newTap(name string) *netlink.Tuntap {
 	return &netlink.Tuntap{
-		LinkAttrs: netlink.LinkAttrs{Name: name}, Mode: netlink.TUNTAP_MODE_TAP, Flags: netlink.TUNTAP_NO_PI, Queues: 1, NonPersist: true,
+		LinkAttrs:  netlink.LinkAttrs{Name: name},
+		Mode:       netlink.TUNTAP_MODE_TAP,
+		Flags:      netlink.TUNTAP_NO_PI,
+		Queues:     1,
+		NonPersist: true,
 	}
 }
 

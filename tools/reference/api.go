@@ -15,8 +15,8 @@ import (
 	"github.com/metalrun/metalrun/internal/control/auth"
 )
 
-// internal are the files that only edges and installers use.
-var internal = []string{"boot.proto", "installer.proto", "replication.proto"}
+// internalFiles are the files that only edges and installers use.
+var internalFiles = []string{"boot.proto", "installer.proto", "replication.proto"}
 
 func apiPage(protos []byte) (string, error) {
 	var set descriptorpb.FileDescriptorSet
@@ -29,13 +29,13 @@ func apiPage(protos []byte) (string, error) {
 	}
 	var files []protoreflect.FileDescriptor
 	registry.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
-		if !slices.Contains(internal, filepath.Base(file.Path())) {
+		if !slices.Contains(internalFiles, filepath.Base(file.Path())) {
 			files = append(files, file)
 		}
 		return true
 	})
 	slices.SortFunc(files, func(a, b protoreflect.FileDescriptor) int { return strings.Compare(a.Path(), b.Path()) })
-	services, messages := "", ""
+	var services, messages string
 	for _, file := range files {
 		for i := range file.Services().Len() {
 			services += service(file.Services().Get(i))
@@ -44,30 +44,27 @@ func apiPage(protos []byte) (string, error) {
 			messages += message(file.Messages().Get(i))
 		}
 	}
-	return "# API reference\n\nThe package is `metalrun.v1`. [API](../api.md) has the rules that all calls share.\n" + services + "\n## Messages\n" + messages, nil
+	const intro = "# API reference\n\nThe package is `metalrun.v1`. [API](../api.md) has the rules that all calls share.\n"
+	return intro + services + "\n## Messages\n" + messages, nil
 }
 
 func comment(d protoreflect.Descriptor) string {
-	return strings.Join(strings.Fields(d.ParentFile().SourceLocations().ByDescriptor(d).LeadingComments), " ")
+	location := d.ParentFile().SourceLocations().ByDescriptor(d)
+	return strings.Join(strings.Fields(location.LeadingComments), " ")
 }
 
 func link(d protoreflect.MessageDescriptor) string {
-	if d.ParentFile().Package() != "metalrun.v1" || slices.Contains(internal, filepath.Base(d.ParentFile().Path())) {
+	if d.ParentFile().Package() != "metalrun.v1" || slices.Contains(internalFiles, filepath.Base(d.ParentFile().Path())) {
 		return string(d.Name())
 	}
 	return fmt.Sprintf("[%s](#%s)", d.Name(), strings.ToLower(string(d.Name())))
 }
 
 func service(s protoreflect.ServiceDescriptor) string {
-	text := fmt.Sprintf("\n## %s\n\n%s\n", s.Name(), comment(s)) + header("RPC", "Route", "Least role", "Takes and gives", "Does")
+	text := fmt.Sprintf("\n## %s\n\n%s\n", s.Name(), comment(s))
+	text += header("RPC", "Route", "Least role", "Takes and gives", "Does")
 	for i := range s.Methods().Len() {
-		m, route := s.Methods().Get(i), ""
-		rule, _ := proto.GetExtension(m.Options(), annotations.E_Http).(*annotations.HttpRule)
-		for verb, path := range map[string]string{"GET": rule.GetGet(), "POST": rule.GetPost(), "PATCH": rule.GetPatch(), "DELETE": rule.GetDelete()} {
-			if path != "" {
-				route = verb + " " + path
-			}
-		}
+		m := s.Methods().Get(i)
 		gives := link(m.Output())
 		if m.IsStreamingServer() {
 			gives = "a stream of " + gives
@@ -77,9 +74,25 @@ func service(s protoreflect.ServiceDescriptor) string {
 		if !access.Tenants {
 			who += ", not a tenant"
 		}
-		text += row(string(m.Name()), code(route), who, link(m.Input())+"; "+gives, comment(m))
+		text += row(string(m.Name()), code(route(m)), who, link(m.Input())+"; "+gives, comment(m))
 	}
 	return text
+}
+
+// route is a method's HTTP verb and path, or "" if it has none.
+func route(m protoreflect.MethodDescriptor) string {
+	rule, _ := proto.GetExtension(m.Options(), annotations.E_Http).(*annotations.HttpRule)
+	switch {
+	case rule.GetGet() != "":
+		return "GET " + rule.GetGet()
+	case rule.GetPost() != "":
+		return "POST " + rule.GetPost()
+	case rule.GetPatch() != "":
+		return "PATCH " + rule.GetPatch()
+	case rule.GetDelete() != "":
+		return "DELETE " + rule.GetDelete()
+	}
+	return ""
 }
 
 func message(m protoreflect.MessageDescriptor) string {
@@ -89,14 +102,16 @@ func message(m protoreflect.MessageDescriptor) string {
 	}
 	for i := range m.Fields().Len() {
 		f := m.Fields().Get(i)
-		kind, meaning := f.Kind().String(), comment(f)
+		kind := f.Kind().String()
+		meaning := comment(f)
 		switch {
 		case f.IsMap():
 			kind = "map of " + f.MapValue().Kind().String()
 		case f.Message() != nil:
 			kind = link(f.Message())
 		case f.Enum() != nil:
-			for values, j := f.Enum().Values(), 1; j < values.Len(); j++ {
+			values := f.Enum().Values()
+			for j := 1; j < values.Len(); j++ { // the first stands for unset
 				meaning += " " + code(string(values.Get(j).Name())) + " " + comment(values.Get(j))
 			}
 		}

@@ -32,30 +32,44 @@ var fileOnly = map[string]string{
 
 // configPage fails if a flag has no key, or a key has neither a flag nor a description.
 func configPage() (string, error) {
-	servers, edges := server.DefaultConfig(), edge.DefaultConfig()
+	servers := server.DefaultConfig()
+	serverTable, err := keyTable(servers, servers.APIFlags(), servers.ExecutorFlags())
+	if err != nil {
+		return "", err
+	}
+	edges := edge.DefaultConfig()
 	edges.EdgeID = "HOSTNAME"
-	first, firstErr := keyTable(servers, servers.APIFlags(), servers.ExecutorFlags())
-	second, secondErr := keyTable(edges, edges.Flags())
+	edgeTable, err := keyTable(edges, edges.Flags())
+	if err != nil {
+		return "", err
+	}
 	return "# Configuration reference\n\n" +
 		"The flag `--database-url`, the variable `METALRUN_DATABASE_URL` and the key `database_url` of the `--config` file are one\n" +
 		"setting, in that order of precedence. An unknown key is an error. `METALRUN_LOG_LEVEL` is `debug`, `info`, `warn` or `error`.\n" +
-		"\n## The apiserver and the executor\n\nThey share one file.\n" + first + "\n## The boot edge\n" + second, errors.Join(firstErr, secondErr)
+		"\n## The apiserver and the executor\n\nThey share one file.\n" + serverTable +
+		"\n## The boot edge\n" + edgeTable, nil
 }
 
-func keyTable[T any](settings T, sets ...*pflag.FlagSet) (table string, err error) {
+func keyTable[T any](settings T, sets ...*pflag.FlagSet) (string, error) {
 	var root yaml.Node
 	if err := root.Encode(settings); err != nil {
 		return "", err
 	}
-	table = header("Key", "Flag of", "Default", "Meaning")
+	table := header("Key", "Flag of", "Default", "Meaning")
+	var problems []error
+	hasKey := map[*pflag.Flag]bool{}
 	var visit func(prefix string, mapping *yaml.Node)
 	visit = func(prefix string, mapping *yaml.Node) {
 		for pair := range slices.Chunk(mapping.Content, 2) {
 			key, value := prefix+pair[0].Value, pair[1]
-			meaning, programs := fileOnly[key], []string{}
+			flagName := strings.NewReplacer("_", "-", ".", "-").Replace(key)
+			meaning := fileOnly[key]
+			var programs []string
 			for _, set := range sets {
-				if f := set.Lookup(strings.NewReplacer("_", "-", ".", "-").Replace(key)); f != nil {
-					meaning, programs, f.Changed = f.Usage, append(programs, set.Name()), true
+				if f := set.Lookup(flagName); f != nil {
+					meaning = f.Usage
+					programs = append(programs, set.Name())
+					hasKey[f] = true
 				}
 			}
 			switch {
@@ -64,17 +78,17 @@ func keyTable[T any](settings T, sets ...*pflag.FlagSet) (table string, err erro
 			case len(value.Content) > 0:
 				visit(key+".", value)
 			default:
-				err = errors.Join(err, fmt.Errorf("the key %s has no flag and no description", key))
+				problems = append(problems, fmt.Errorf("the key %s has no flag and no description", key))
 			}
 		}
 	}
 	visit("", &root)
 	for _, set := range sets {
 		set.VisitAll(func(f *pflag.Flag) {
-			if !f.Changed {
-				err = errors.Join(err, fmt.Errorf("the flag --%s has no key", f.Name))
+			if !hasKey[f] {
+				problems = append(problems, fmt.Errorf("the flag --%s has no key", f.Name))
 			}
 		})
 	}
-	return table, err
+	return table, errors.Join(problems...)
 }

@@ -9,9 +9,13 @@ import (
 
 type lamp struct{ on atomic.Bool }
 
-func (l *lamp) IsOn() bool     { return l.on.Load() }
-func (l *lamp) PowerOff()      { l.on.Store(false) }
-func (l *lamp) PowerOn() error { l.on.Store(true); return nil }
+func (l *lamp) IsOn() bool { return l.on.Load() }
+func (l *lamp) PowerOff()  { l.on.Store(false) }
+
+func (l *lamp) PowerOn() error {
+	l.on.Store(true)
+	return nil
+}
 
 // sushy is OpenStack's Redfish client, which Ironic drives real BMCs with.
 const sushyScript = `
@@ -39,7 +43,9 @@ func TestAnIndependentClientDrivesIt(t *testing.T) {
 	if err != nil || !strings.HasSuffix(string(output), "S1 On Pxe UEFI 52:54:00:00:00:01\n") {
 		t.Fatalf("%v: %s", err, output)
 	}
-	if first, second := b.TakeOverride(), b.TakeOverride(); !b.Power.IsOn() || first != "Pxe" || second != "" {
+	first := b.TakeOverride()
+	second := b.TakeOverride()
+	if !b.Power.IsOn() || first != "Pxe" || second != "" {
 		t.Fatalf("the next boots are %q and %q", first, second)
 	}
 }

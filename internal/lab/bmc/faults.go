@@ -54,23 +54,28 @@ func (b *BMC) noticePower() (on bool) {
 	return on
 }
 
-// mood is how the BMC treats a request now.
-type mood struct {
+// activeFaults is how the BMC treats a request now.
+type activeFaults struct {
 	bmcfault.Set
 	silentFor time.Duration
 	failing   bool
 	refusesOn bool
 }
 
-func (b *BMC) mood() mood {
+func (b *BMC) activeFaults() activeFaults {
 	b.noticePower()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return mood{Set: b.faults, silentFor: time.Until(b.silentUntil), failing: time.Until(b.errorsUntil) > 0, refusesOn: time.Until(b.refusesOnUntil) > 0}
+	return activeFaults{
+		Set:       b.faults,
+		silentFor: time.Until(b.silentUntil),
+		failing:   time.Until(b.errorsUntil) > 0,
+		refusesOn: time.Until(b.refusesOnUntil) > 0,
+	}
 }
 
 func (b *BMC) switchPower(on bool) error {
-	now := b.mood()
+	now := b.activeFaults()
 	if on && now.refusesOn && !b.Power.IsOn() {
 		return errNotNow
 	}
@@ -91,7 +96,7 @@ func (b *BMC) switchPower(on bool) error {
 
 func (b *BMC) hasButton() bool {
 	_, ok := b.Power.(Button)
-	return ok && !b.mood().LacksPowerButton
+	return ok && !b.activeFaults().LacksPowerButton
 }
 
 func (b *BMC) pressButton() error {
@@ -105,7 +110,7 @@ func (b *BMC) pressButton() error {
 
 // checkOverride says why the BMC would not take a boot override now.
 func (b *BMC) checkOverride(target string) error {
-	now := b.mood()
+	now := b.activeFaults()
 	switch {
 	case now.RefusesOverrideWhileOn && b.Power.IsOn():
 		return errInPOST
@@ -117,6 +122,7 @@ func (b *BMC) checkOverride(target string) error {
 
 // setOverride is called with mu held.
 func (b *BMC) setOverride(next override) {
-	b.override, b.overrideAt = next, time.Now()
+	b.override = next
+	b.overrideAt = time.Now()
 	b.version++
 }

@@ -39,7 +39,8 @@ func (b *BMC) ServeIPMI(conn net.PacketConn, settings IPMI) error {
 		access.MaxPrivilege = ipmibmc.PrivilegeLevelOperator
 	}
 	user.SetPassword([]byte(b.Password))
-	user.Enabled, user.ChannelAccess[1] = true, access
+	user.Enabled = true
+	user.ChannelAccess[1] = access
 
 	commands := handlers.NewRegistry()
 	handlers.RegisterAllHandlers(commands)
@@ -48,7 +49,8 @@ func (b *BMC) ServeIPMI(conn net.PacketConn, settings IPMI) error {
 	service.register(commands, types.CommandChassisControl, service.control)
 	service.register(commands, types.CommandSetSystemBootOptions, service.setBootOptions)
 	service.register(commands, types.CommandGetSystemBootOptions, service.bootOptions)
-	return server.NewServer(device, faultyLink{conn, b}, server.WithHandlerRegistry(commands)).Serve(context.Background())
+	sessions := server.NewServer(device, faultyLink{conn, b}, server.WithHandlerRegistry(commands))
+	return sessions.Serve(context.Background())
 }
 
 // faultyLink loses and delays packets as the BMC's faults say.
@@ -60,14 +62,14 @@ type faultyLink struct {
 func (l faultyLink) ReadFrom(buffer []byte) (int, net.Addr, error) {
 	for {
 		n, from, err := l.PacketConn.ReadFrom(buffer)
-		if err != nil || l.bmc.mood().silentFor <= 0 {
+		if err != nil || l.bmc.activeFaults().silentFor <= 0 {
 			return n, from, err
 		}
 	}
 }
 
 func (l faultyLink) WriteTo(packet []byte, to net.Addr) (int, error) {
-	if now := l.bmc.mood(); now.silentFor <= 0 {
+	if now := l.bmc.activeFaults(); now.silentFor <= 0 {
 		held := slices.Clone(packet)
 		time.AfterFunc(now.RepliesAfter, func() { _, _ = l.PacketConn.WriteTo(held, to) }) // it may get lost
 	}
@@ -98,13 +100,14 @@ type ipmiService struct {
 }
 
 func (s ipmiService) register(commands *handlers.Registry, command types.Command, handle func([]byte) ([]byte, error)) {
-	commands.RegisterFunc(command, func(_ context.Context, _ *handlers.HandlerContext, request []byte) ([]byte, types.CompletionCode, error) {
-		if s.mood().failing {
+	handler := func(_ context.Context, _ *handlers.HandlerContext, request []byte) ([]byte, types.CompletionCode, error) {
+		if s.activeFaults().failing {
 			return nil, codeBusy, nil
 		}
 		reply, err := handle(request)
 		return reply, completionCode(err), nil
-	})
+	}
+	commands.RegisterFunc(command, handler)
 }
 
 func completionCode(err error) types.CompletionCode {
@@ -153,8 +156,10 @@ func (s ipmiService) setBootOptions(request []byte) ([]byte, error) {
 	if len(request) < 3 || request[0]&0x7f != bootFlags {
 		return nil, nil // the other parameters are for locking and timing
 	}
-	target, known := map[byte]string{selectPXE: "Pxe", s.diskSelector(): "Hdd"}[request[2]]
-	if efi := request[1]&flagEFI != 0; !known || efi != s.UEFI {
+	targets := map[byte]string{selectPXE: "Pxe", s.diskSelector(): "Hdd"}
+	target, known := targets[request[2]]
+	efi := request[1]&flagEFI != 0
+	if !known || efi != s.UEFI {
 		return nil, errUnsupported
 	}
 	if err := s.checkOverride(target); err != nil {
@@ -169,7 +174,8 @@ func (s ipmiService) setBootOptions(request []byte) ([]byte, error) {
 func (s ipmiService) bootOptions([]byte) ([]byte, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	selector := map[string]byte{"Pxe": selectPXE, "Hdd": s.diskSelector()}[s.override.Target]
+	selectors := map[string]byte{"Pxe": selectPXE, "Hdd": s.diskSelector()}
+	selector := selectors[s.override.Target]
 	const version = 1
 	return []byte{version, bootFlags, flagValid, selector, 0, 0, 0}, nil
 }

@@ -28,23 +28,27 @@ func (b *BMC) setMedia(w http.ResponseWriter, url string) {
 
 func (b *BMC) getDrive(w http.ResponseWriter, _ *http.Request) {
 	url := b.Media()
-	resource(w, drivePath, "VirtualMedia.v1_3_0.VirtualMedia", fmt.Sprintf(`"MediaTypes": ["CD", "DVD"], "Image": %q, "Inserted": %t, "Actions": {
+	fields := fmt.Sprintf(`"MediaTypes": ["CD", "DVD"], "Image": %q, "Inserted": %t, "Actions": {
 		"#VirtualMedia.InsertMedia": {"target": "%[3]s/Actions/VirtualMedia.InsertMedia"},
-		"#VirtualMedia.EjectMedia": {"target": "%[3]s/Actions/VirtualMedia.EjectMedia"}}`, url, url != "", drivePath))
+		"#VirtualMedia.EjectMedia": {"target": "%[3]s/Actions/VirtualMedia.EjectMedia"}}`, url, url != "", drivePath)
+	resource(w, drivePath, "VirtualMedia.v1_3_0.VirtualMedia", fields)
 }
 
 func (b *BMC) insertMedia(w http.ResponseWriter, r *http.Request) {
 	var action struct{ Image string }
-	switch {
-	case json.NewDecoder(r.Body).Decode(&action) != nil:
+	if err := json.NewDecoder(r.Body).Decode(&action); err != nil {
 		refuse(w, http.StatusBadRequest, "MalformedJSON")
-	case b.Media() != "":
-		refuse(w, http.StatusConflict, "MaxVirtualMediaConnectionEstablished")
-	case b.download(action.Image) != nil:
-		refuse(w, http.StatusInternalServerError, "CouldNotEstablishConnection")
-	default:
-		b.setMedia(w, action.Image)
+		return
 	}
+	if b.Media() != "" {
+		refuse(w, http.StatusConflict, "MaxVirtualMediaConnectionEstablished")
+		return
+	}
+	if err := b.download(action.Image); err != nil {
+		refuse(w, http.StatusInternalServerError, "CouldNotEstablishConnection")
+		return
+	}
+	b.setMedia(w, action.Image)
 }
 
 func (b *BMC) ejectMedia(w http.ResponseWriter, _ *http.Request) { b.setMedia(w, "") }

@@ -39,8 +39,14 @@ type Config struct {
 
 // DefaultConfig keeps everything on loopback.
 func DefaultConfig() Config {
-	c := Config{DataDir: filepath.Join(config.StateDir(), "dev"), Config: server.DefaultConfig(), Edge: edge.DefaultConfig()}
-	c.OpsAddr, c.Edge.BootAddr, c.Edge.EdgeID = "", "127.0.0.1:7402", "dev"
+	c := Config{
+		DataDir: filepath.Join(config.StateDir(), "dev"),
+		Config:  server.DefaultConfig(),
+		Edge:    edge.DefaultConfig(),
+	}
+	c.OpsAddr = ""
+	c.Edge.BootAddr = "127.0.0.1:7402"
+	c.Edge.EdgeID = "dev"
 	return c
 }
 
@@ -74,7 +80,8 @@ func Run(ctx context.Context, c Config, log *slog.Logger, use func(context.Conte
 		return err
 	}
 	running := Running{URL: c.Edge.APIURL, BootURL: localURL(c.Edge.BootAddr), TokenFile: c.TokenFile}
-	if running.API, err = client.Dial(running.URL, token); err != nil {
+	running.API, err = client.Dial(running.URL, token)
+	if err != nil {
 		return err
 	}
 	defer running.API.Close()
@@ -84,22 +91,36 @@ func Run(ctx context.Context, c Config, log *slog.Logger, use func(context.Conte
 		own, cancel := context.WithCancel(context.WithoutCancel(ctx))
 		var part sync.WaitGroup
 		part.Go(func() {
-			if err := run(own, log.With("part", name)); own.Err() == nil {
+			err := run(own, log.With("part", name))
+			if own.Err() == nil {
 				fail(fmt.Errorf("%s: %w", name, err))
 			}
 		})
-		return func() { cancel(); part.Wait() }
+		return func() {
+			cancel()
+			part.Wait()
+		}
 	}
-	defer start("apiserver", func(ctx context.Context, log *slog.Logger) error { return server.RunAPI(ctx, c.Config, log) })()
+	stopAPI := start("apiserver", func(ctx context.Context, log *slog.Logger) error {
+		return server.RunAPI(ctx, c.Config, log)
+	})
+	defer stopAPI()
 	if err := awaitReady(ctx, running.URL); err != nil {
 		return err
 	}
-	defer start("edge", func(ctx context.Context, log *slog.Logger) error { return edge.Run(ctx, c.Edge, log) })()
-	defer start("executor", func(ctx context.Context, log *slog.Logger) error { return server.RunExecutor(ctx, c.Config, log) })()
+	stopEdge := start("edge", func(ctx context.Context, log *slog.Logger) error {
+		return edge.Run(ctx, c.Edge, log)
+	})
+	defer stopEdge()
+	stopExecutor := start("executor", func(ctx context.Context, log *slog.Logger) error {
+		return server.RunExecutor(ctx, c.Config, log)
+	})
+	defer stopExecutor()
 	if err := awaitReady(ctx, running.BootURL); err != nil {
 		return err
 	}
-	if err = use(ctx, running); err != nil && ctx.Err() != nil {
+	err = use(ctx, running)
+	if err != nil && ctx.Err() != nil {
 		return context.Cause(ctx)
 	}
 	return err
@@ -110,36 +131,71 @@ func (c *Config) prepare() (unlock func(), err error) {
 	if c.TLSCertFile != "" {
 		return nil, errors.New("metalrun dev serves plain text; for TLS, run the apiserver itself")
 	}
-	if c.DataDir, err = filepath.Abs(c.DataDir); err != nil {
+	c.DataDir, err = filepath.Abs(c.DataDir)
+	if err != nil {
 		return nil, err
 	}
-	inDir := func(name string) string { return filepath.Join(c.DataDir, name) }
-	c.Edge.DataDir, c.Edge.FilesDir = inDir("edge"), cmp.Or(c.Edge.FilesDir, inDir("files"))
-	if err := os.MkdirAll(inDir("files"), 0o755); err != nil {
+	c.Edge.DataDir = c.path("edge")
+	c.Edge.FilesDir = cmp.Or(c.Edge.FilesDir, c.path("files"))
+	if err := os.MkdirAll(c.path("files"), 0o755); err != nil {
 		return nil, err
 	}
-	dir, err := os.Open(c.DataDir)
+	unlock, err = lockFolder(c.DataDir)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.fillIn(); err != nil {
+		unlock()
+		return nil, err
+	}
+	return unlock, nil
+}
+
+func (c *Config) path(name string) string { return filepath.Join(c.DataDir, name) }
+
+func lockFolder(path string) (unlock func(), err error) {
+	dir, err := os.Open(path)
 	if err != nil {
 		return nil, err
 	}
 	// A process that was just killed may take a moment to let go.
-	for began := time.Now(); syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil; time.Sleep(50 * time.Millisecond) {
+	began := time.Now()
+	for {
+		err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if err == nil {
+			return func() { dir.Close() }, nil
+		}
 		if time.Since(began) > 2*time.Second {
 			dir.Close()
-			return nil, fmt.Errorf("another metalrun dev is using %s", c.DataDir)
+			return nil, fmt.Errorf("another metalrun dev is using %s", path)
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
+}
+
+// fillIn makes the secrets, tells the edge where the apiserver is, and adds the fake provider.
+func (c *Config) fillIn() error {
+	c.SecretKeyFile = cmp.Or(c.SecretKeyFile, c.path("secret-key"))
+	c.TokenFile = c.path("token")
+	c.EdgeTokenFile = c.path("edge-token")
+	for _, file := range []string{c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile} {
+		if err := ensureSecret(file); err != nil {
+			return err
 		}
 	}
+	if err := fixPort(&c.APIAddr); err != nil {
+		return err
+	}
+	if err := fixPort(&c.Edge.BootAddr); err != nil {
+		return err
+	}
+	c.Edge.APIURL = localURL(c.APIAddr)
+	c.Edge.TokenFile = c.EdgeTokenFile
 
-	c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile = cmp.Or(c.SecretKeyFile, inDir("secret-key")), inDir("token"), inDir("edge-token")
-	err = errors.Join(ensureSecret(c.SecretKeyFile), ensureSecret(c.TokenFile), ensureSecret(c.EdgeTokenFile), fixPort(&c.APIAddr), fixPort(&c.Edge.BootAddr))
-	c.Edge.APIURL, c.Edge.TokenFile = localURL(c.APIAddr), c.EdgeTokenFile
 	withFake := map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{}}}
 	maps.Copy(withFake, c.Providers)
 	c.Providers = withFake
-	if err != nil {
-		dir.Close()
-	}
-	return func() { dir.Close() }, err
+	return nil
 }
 
 func ensureSecret(path string) error {
@@ -152,17 +208,23 @@ func ensureSecret(path string) error {
 // fixPort replaces port 0, because the other parts must know the address.
 func fixPort(addr *string) error {
 	host, port, err := net.SplitHostPort(*addr)
-	if err != nil || port != "0" {
+	if err != nil {
 		return err
 	}
+	if port != "0" {
+		return nil
+	}
 	free, err := subprocess.FreePort()
+	if err != nil {
+		return err
+	}
 	*addr = net.JoinHostPort(host, strconv.Itoa(free))
-	return err
+	return nil
 }
 
 func localURL(addr string) string {
 	host, port, _ := net.SplitHostPort(addr)
-	if ip := net.ParseIP(host); host == "" || ip.IsUnspecified() {
+	if host == "" || net.ParseIP(host).IsUnspecified() {
 		host = "127.0.0.1"
 	}
 	return "http://" + net.JoinHostPort(host, port)
@@ -171,10 +233,13 @@ func localURL(addr string) string {
 func awaitReady(ctx context.Context, url string) error {
 	direct := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: 5 * time.Second}
 	for loop.Pause(ctx, 10*time.Millisecond, nil) == nil {
-		if resp, err := direct.Get(url + "/readiness"); err == nil {
-			if resp.Body.Close(); resp.StatusCode == http.StatusOK {
-				break
-			}
+		resp, err := direct.Get(url + "/readiness")
+		if err != nil {
+			continue
+		}
+		resp.Body.Close()
+		if resp.StatusCode == http.StatusOK {
+			break
 		}
 	}
 	return context.Cause(ctx)

@@ -41,7 +41,10 @@ func Enter(files ...*os.File) error {
 	}
 	cmd := exec.Command(self, os.Args[1:]...)
 	cmd.Env = append(os.Environ(), outerEnv+"="+own)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.ExtraFiles = os.Stdin, os.Stdout, os.Stderr, files
+	cmd.Stdin = os.Stdin
+	cmd.Stdout = os.Stdout
+	cmd.Stderr = os.Stderr
+	cmd.ExtraFiles = files
 	cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGTERM}
 	if os.Geteuid() != 0 {
 		cmd.SysProcAttr.Cloneflags |= syscall.CLONE_NEWUSER
@@ -60,7 +63,7 @@ func Enter(files ...*os.File) error {
 			_ = cmd.Process.Signal(received)
 		}
 	}()
-	if cmd.Wait() != nil {
+	if err := cmd.Wait(); err != nil {
 		os.Exit(max(cmd.ProcessState.ExitCode(), 1))
 	}
 	os.Exit(0)

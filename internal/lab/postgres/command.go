@@ -23,7 +23,8 @@ func Command(dir, program string, args ...string) (*exec.Cmd, error) {
 		return nil, err
 	}
 	cmd := exec.Command(path, args...)
-	cmd.Dir, cmd.SysProcAttr = "/", &syscall.SysProcAttr{Setpgid: true}
+	cmd.Dir = "/"
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	if os.Geteuid() != 0 {
 		return cmd, nil
 	}
@@ -45,22 +46,34 @@ func Command(dir, program string, args ...string) (*exec.Cmd, error) {
 		cmd.SysProcAttr.AmbientCaps = []uintptr{unix.CAP_DAC_OVERRIDE}
 	}
 	entries, err := os.ReadDir(dir)
-	for _, entry := range entries {
-		err = cmp.Or(err, os.Lchown(filepath.Join(dir, entry.Name()), uid, gid))
+	if err != nil {
+		return nil, err
 	}
-	return cmd, err
+	for _, entry := range entries {
+		if err := os.Lchown(filepath.Join(dir, entry.Name()), uid, gid); err != nil {
+			return nil, err
+		}
+	}
+	return cmd, nil
 }
 
 func reachableByAll(dir string) bool {
 	info, err := os.Stat(dir)
-	return err == nil && info.Mode()&0o001 != 0 && (dir == filepath.Dir(dir) || reachableByAll(filepath.Dir(dir)))
+	if err != nil || info.Mode()&0o001 == 0 {
+		return false
+	}
+	parent := filepath.Dir(dir)
+	return parent == dir || reachableByAll(parent)
 }
 
 // find prefers the version that made the data, and otherwise takes the newest.
 func find(program, versionFile string) (string, error) {
-	version, _ := os.ReadFile(versionFile)
-	found, _ := filepath.Glob(filepath.Join("/usr/lib/postgresql", cmp.Or(strings.TrimSpace(string(version)), "[1-9][0-9]"), "bin", program))
-	for _, candidate := range slices.Backward(slices.Concat([]string{"/usr/sbin/" + program, program}, found)) {
+	stored, _ := os.ReadFile(versionFile)
+	version := cmp.Or(strings.TrimSpace(string(stored)), "[1-9][0-9]")
+	candidates, _ := filepath.Glob(filepath.Join("/usr/lib/postgresql", version, "bin", program))
+	slices.Reverse(candidates)
+	candidates = append(candidates, program, "/usr/sbin/"+program)
+	for _, candidate := range candidates {
 		if path, err := exec.LookPath(candidate); err == nil {
 			return path, nil
 		}

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -40,11 +41,12 @@ type Server struct {
 
 // Start runs the server in a folder, which it first fills if it is new.
 func Start(ctx context.Context, config Config) (*Server, error) {
-	s := &Server{Config: config}
-	var err error
-	if s.Dir, err = filepath.Abs(s.Dir); err != nil {
+	dir, err := filepath.Abs(config.Dir)
+	if err != nil {
 		return nil, err
 	}
+	s := &Server{Config: config}
+	s.Dir = dir
 	if err := os.MkdirAll(s.Dir, 0o700); err != nil {
 		return nil, err
 	}
@@ -59,12 +61,17 @@ func Start(ctx context.Context, config Config) (*Server, error) {
 	// Another process may take a free port before the server has bound it.
 	for try := 1; ; try++ {
 		if config.Port == 0 {
-			if s.Port, err = subprocess.FreePort(); err != nil {
+			s.Port, err = subprocess.FreePort()
+			if err != nil {
 				return nil, err
 			}
 		}
-		if err = s.run(ctx, lock); err == nil || config.Port != 0 || try == 3 || ctx.Err() != nil {
-			return s, err
+		err = s.run(ctx, lock)
+		if err == nil {
+			return s, nil
+		}
+		if config.Port != 0 || try == 3 || ctx.Err() != nil {
+			return nil, err
 		}
 	}
 }
@@ -77,34 +84,58 @@ func (s *Server) lock(ctx context.Context) (*os.File, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
-	for syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB) != nil {
-		if loop.Pause(ctx, 50*time.Millisecond, nil) != nil {
+	for {
+		err := syscall.Flock(int(file.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
+		if err == nil {
+			return file, nil
+		}
+		if err := loop.Pause(ctx, 50*time.Millisecond, nil); err != nil {
 			file.Close()
 			return nil, fmt.Errorf("another Postgres is still running in %s", s.Dir)
 		}
 	}
-	return file, nil
 }
 
 func (s *Server) path(name string) string { return filepath.Join(s.Dir, name) }
 
+// initialize makes the data and its password if there is no data, and otherwise reads the password.
 func (s *Server) initialize(lock *os.File) error {
-	if _, err := os.Stat(s.path("data")); err == nil {
-		password, err := os.ReadFile(s.path("password"))
-		s.password = string(password)
+	_, err := os.Stat(s.path("data"))
+	if errors.Is(err, fs.ErrNotExist) {
+		return s.makeData(lock)
+	}
+	if err != nil {
 		return err
 	}
+	password, err := os.ReadFile(s.path("password"))
+	if err != nil {
+		return err
+	}
+	s.password = string(password)
+	return nil
+}
+
+func (s *Server) makeData(lock *os.File) error {
 	// The data gets its name only once it is whole.
 	fresh := s.path("data.new")
-	program, args := "initdb", []string{"-D", fresh, "-U", "metalrun", "--pwfile", s.path("password"), "-A", "scram-sha-256", "-E", "UTF8", "--no-locale"}
-	if s.password = rand.Text(); s.StandbyOf != nil {
+	var program string
+	var args []string
+	if s.StandbyOf == nil {
+		s.password = rand.Text()
+		program = "initdb"
+		args = []string{"-D", fresh, "-U", "metalrun", "--pwfile", s.path("password"), "-A", "scram-sha-256", "-E", "UTF8", "--no-locale"}
+	} else {
 		s.password = s.StandbyOf.password
-		program, args = "pg_basebackup", []string{"-D", fresh, "-d", s.StandbyOf.URL("postgres"), "-R", "--checkpoint=fast"}
+		program = "pg_basebackup"
+		args = []string{"-D", fresh, "-d", s.StandbyOf.URL("postgres"), "-R", "--checkpoint=fast"}
 	}
 	if slices.Contains(s.Settings, "fsync=off") {
 		args = append(args, "--no-sync")
 	}
-	if err := errors.Join(os.RemoveAll(fresh), os.WriteFile(s.path("password"), []byte(s.password), 0o600)); err != nil {
+	if err := os.RemoveAll(fresh); err != nil {
+		return err
+	}
+	if err := os.WriteFile(s.path("password"), []byte(s.password), 0o600); err != nil {
 		return err
 	}
 	cmd, err := Command(s.Dir, program, args...)
@@ -128,8 +159,10 @@ func (s *Server) run(ctx context.Context, lock *os.File) error {
 	if err != nil {
 		return err
 	}
-	cmd.ExtraFiles, cmd.SysProcAttr.Pdeathsig = []*os.File{lock}, syscall.SIGQUIT
-	if s.process, err = subprocess.Start(cmd, s.path("log")); err != nil {
+	cmd.ExtraFiles = []*os.File{lock}
+	cmd.SysProcAttr.Pdeathsig = syscall.SIGQUIT
+	s.process, err = subprocess.Start(cmd, s.path("log"))
+	if err != nil {
 		return err
 	}
 	err = s.process.Await(ctx, func() error {

@@ -38,33 +38,41 @@ func Start(cmd *exec.Cmd, log string) (*Process, error) {
 		return nil, err
 	}
 	defer output.Close()
-	cmd.Stdout, cmd.Stderr = output, output
+	cmd.Stdout = output
+	cmd.Stderr = output
 	// A group of its own, so that Ctrl-C reaches only us, and we stop things in order.
 	cmd.SysProcAttr = cmp.Or(cmd.SysProcAttr, &syscall.SysProcAttr{Setpgid: true})
 	cmd.SysProcAttr.Pdeathsig = cmp.Or(cmd.SysProcAttr.Pdeathsig, syscall.SIGKILL)
 
-	done, started := make(chan struct{}), make(chan error)
+	done := make(chan struct{})
+	started := make(chan error)
 	p := &Process{Done: done, name: filepath.Base(cmd.Path), log: log}
 	go func() {
 		// The signal is sent when the starting thread ends, so that thread is kept.
 		runtime.LockOSThread()
 		defer runtime.UnlockOSThread()
 		err := cmd.Start()
-		if started <- err; err == nil {
-			p.err = cmd.Wait()
-			close(done)
+		started <- err
+		if err != nil {
+			return
 		}
+		p.err = cmd.Wait()
+		close(done)
 	}()
-	err = <-started
+	if err := <-started; err != nil {
+		return nil, err
+	}
 	p.Process = cmd.Process
-	return p, err
+	return p, nil
 }
 
 // Stop sends a signal and waits for the end. After 30 seconds it kills.
 func (p *Process) Stop(signal syscall.Signal) {
 	p.ExpectEnd()
-	_, _ = p.Signal(signal), p.Signal(syscall.SIGCONT) // it may have ended, or be frozen
-	defer time.AfterFunc(30*time.Second, func() { _ = p.Kill() }).Stop()
+	_ = p.Signal(signal)          // it may have ended
+	_ = p.Signal(syscall.SIGCONT) // or be frozen
+	kill := time.AfterFunc(30*time.Second, func() { _ = p.Kill() })
+	defer kill.Stop()
 	<-p.Done
 }
 
@@ -104,15 +112,21 @@ var nextPort atomic.Int32
 
 // FreePort returns a loopback port that nothing listens on. It is below the ports that the kernel gives
 // to outgoing connections, so it stays free while its server restarts.
-func FreePort() (port int, err error) {
+func FreePort() (int, error) {
 	const first, count = 10000, 20000
 	nextPort.CompareAndSwap(0, mathrand.Int32N(count))
+	var lastErr error
 	for range 100 {
-		port = first + int(nextPort.Add(1))%count
-		var listener net.Listener
-		if listener, err = net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)); err == nil {
-			return port, listener.Close()
+		port := first + int(nextPort.Add(1))%count
+		listener, err := net.Listen("tcp", fmt.Sprint("127.0.0.1:", port))
+		if err != nil {
+			lastErr = err
+			continue
 		}
+		if err := listener.Close(); err != nil {
+			return 0, err
+		}
+		return port, nil
 	}
-	return 0, err
+	return 0, lastErr
 }

@@ -53,7 +53,8 @@ func (p *Process) Freeze() (thaw func(), err error) {
 		_ = p.Signal(syscall.SIGCONT) // it may have been killed since
 		p.frozen.Store(false)
 	}
-	return thaw, p.Signal(syscall.SIGSTOP)
+	err = p.Signal(syscall.SIGSTOP)
+	return thaw, err
 }
 
 func (p *Process) endedError() error {

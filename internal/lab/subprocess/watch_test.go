@@ -15,10 +15,13 @@ func TestOnlyAnUnaskedEndOrStopIsAFailure(t *testing.T) {
 		act  func(*Process)
 		want string
 	}{
-		"killed":          {func(p *Process) { _ = p.Kill() }, "sh ended (signal: killed):\nlast words"},
-		"stopped":         {func(p *Process) { _ = p.Signal(syscall.SIGSTOP) }, "sh was stopped by a signal:\nlast words"},
-		"asked to end":    {func(p *Process) { p.Stop(syscall.SIGTERM) }, "<nil>"},
-		"expected to end": {func(p *Process) { p.ExpectEnd(); _ = p.Kill() }, "<nil>"},
+		"killed":       {func(p *Process) { _ = p.Kill() }, "sh ended (signal: killed):\nlast words"},
+		"stopped":      {func(p *Process) { _ = p.Signal(syscall.SIGSTOP) }, "sh was stopped by a signal:\nlast words"},
+		"asked to end": {func(p *Process) { p.Stop(syscall.SIGTERM) }, "<nil>"},
+		"expected to end": {func(p *Process) {
+			p.ExpectEnd()
+			_ = p.Kill()
+		}, "<nil>"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -19,18 +19,21 @@ var (
 	dir    string
 	server *postgres.Server
 	start  = sync.OnceValue(func() (err error) {
-		server, err = postgres.Start(context.Background(), postgres.Config{Dir: dir, Settings: []string{"fsync=off", "max_connections=500"}})
-		if err == nil {
-			server.Watch(func(err error) { log.Fatal(err) }) // every test depends on it
+		config := postgres.Config{Dir: dir, Settings: []string{"fsync=off", "max_connections=500"}}
+		server, err = postgres.Start(context.Background(), config)
+		if err != nil {
+			return err
 		}
-		return err
+		server.Watch(func(err error) { log.Fatal(err) }) // every test depends on it
+		return nil
 	})
 )
 
 // Main runs the tests, and afterwards stops the server if they used it. Call it from TestMain.
 func Main(m *testing.M) {
 	var err error
-	if dir, err = os.MkdirTemp("", "metalrun-pgtest"); err != nil {
+	dir, err = os.MkdirTemp("", "metalrun-pgtest")
+	if err != nil {
 		panic(err)
 	}
 	defer os.RemoveAll(dir)
@@ -55,11 +58,11 @@ func Database(t testing.TB) string {
 func Exec(t testing.TB, url, sql string) {
 	t.Helper()
 	conn, err := pgx.Connect(t.Context(), url)
-	if err == nil {
-		defer conn.Close(t.Context())
-		_, err = conn.Exec(t.Context(), sql)
-	}
 	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close(t.Context())
+	if _, err := conn.Exec(t.Context(), sql); err != nil {
 		t.Fatal(err)
 	}
 }
