@@ -5,8 +5,6 @@ package boot_test
 import (
 	"bufio"
 	"bytes"
-	"cmp"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -48,8 +46,13 @@ func newFleet(b *testing.B, size int) *fleet {
 	f.database = f.OwnPostgres(postgres.Config{}) // with fsync on
 	f.api = f.APIServer().Ready()
 	f.Profile(&v1.BootProfile{
-		ProfileId: "worker", Role: "worker", KernelUri: "/files/vmlinuz", InitrdUris: []string{"/files/initrd"}, Cmdline: "console=ttyS0 hostname={{.Hostname}}",
-		UserData: "#cloud-config\nhostname: {{.Hostname}}\n", VendorData: "#cloud-config\nfinal_message: {{.MachineID}}\n",
+		ProfileId:  "worker",
+		Role:       "worker",
+		KernelUri:  "/files/vmlinuz",
+		InitrdUris: []string{"/files/initrd"},
+		Cmdline:    "console=ttyS0 hostname={{.Hostname}}",
+		UserData:   "#cloud-config\nhostname: {{.Hostname}}\n",
+		VendorData: "#cloud-config\nfinal_message: {{.MachineID}}\n",
 	})
 	for first := 0; first < size; first += 5000 {
 		batch := &v1.BatchRegisterMachinesRequest{}
@@ -74,15 +77,19 @@ func BenchmarkEdge(b *testing.B) {
 		name, header string
 		target       float64
 	}{{"keep-alive", "", 0.7}, {"a connection per request", "Connection: close", 0.85}} {
-		loads := medians(func() load { return small.wrk(nginx, mode.header) }, func() load { return small.wrk(small.edge.Addr, mode.header) })
-		measure.Report("rate over nginx's, "+mode.name, loads[1].rate/loads[0].rate, "", "at least", mode.target, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
-		measure.Report("p99, "+mode.name, loads[1].p99, "ms", "under", 50, fmt.Sprintf("nginx %.2f ms", loads[0].p99))
+		static, ours := medians(
+			func() load { return small.wrk(nginx, mode.header) },
+			func() load { return small.wrk(small.edge.Addr, mode.header) })
+		reportRatio("rate over nginx's, "+mode.name, ours, static, mode.target)
+		measure.Report("p99, "+mode.name, ours.p99, "ms", "under", 50, fmt.Sprintf("nginx %.2f ms", static.p99))
 	}
 	measure.Report("API write to the edge's answer, p99", small.propagation(), "ms", "under", 100, "")
 
 	large := newFleet(b, 100_000)
-	loads := medians(func() load { return small.wrk(small.edge.Addr, "") }, func() load { return large.wrk(large.edge.Addr, "") })
-	measure.Report("100,000 machines: rate over that of 10,000", loads[1].rate/loads[0].rate, "", "at least", 0.8, fmt.Sprintf("%.0f/s beside %.0f/s", loads[1].rate, loads[0].rate))
+	ofSmall, ofLarge := medians(
+		func() load { return small.wrk(small.edge.Addr, "") },
+		func() load { return large.wrk(large.edge.Addr, "") })
+	reportRatio("100,000 machines: rate over that of 10,000", ofLarge, ofSmall, 0.8)
 	measure.Report("100,000 machines: write to answer, p99", large.propagation(), "ms", "under", 100, "")
 	_, metrics := large.edge.Get("/metrics")
 	harness.Contains(b, metrics, "sync_full_total 1\n")
@@ -105,15 +112,23 @@ func BenchmarkEdge(b *testing.B) {
 	measure.Report("the same, with Postgres and the apiserver down", small.storm(), "s", "under", 5, "no errors")
 }
 
+func reportRatio(what string, measured, baseline load, target float64) {
+	beside := fmt.Sprintf("%.0f/s beside %.0f/s", measured.rate, baseline.rate)
+	measure.Report(what, measured.rate/baseline.rate, "", "at least", target, beside)
+}
+
 // propagation renames a machine 300 times, and times each from the call to the first script that shows it.
 func (f *fleet) propagation() (p99 float64) {
 	var took []time.Duration
 	for i := range 300 {
-		hostname, began := fmt.Sprintf("m-000000-%d.", i)+"test", time.Now()
+		hostname := fmt.Sprintf("m-000000-%d.test", i)
+		began := time.Now()
 		f.RegisterMachine(machine(0, hostname))
-		for body := ""; !strings.Contains(body, hostname); time.Sleep(200 * time.Microsecond) {
+		body := ""
+		for !strings.Contains(body, hostname) {
 			_, body = f.edge.Get(scriptPath(0))
 			f.OK(f.Ctx.Err())
+			time.Sleep(200 * time.Microsecond)
 		}
 		took = append(took, time.Since(began))
 	}
@@ -130,29 +145,45 @@ func (f *fleet) storm() (seconds float64) {
 		clients.Go(func() error {
 			id := machine(i, "").GetMachineId()
 			<-start
-			conn, err := net.DialTimeout("tcp", f.edge.Addr, time.Minute)
-			if err != nil {
-				return err
-			}
-			defer conn.Close()
-			_ = conn.SetDeadline(time.Now().Add(time.Minute))
-			replies, seed := bufio.NewReader(conn), "/cloud-init/"+id+"/"
-			for _, file := range [][2]string{{scriptPath(i), id}, {seed + "meta-data", id}, {seed + "user-data", id}, {seed + "vendor-data", id}, {seed + "network-config", macOf(i)}} {
-				fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: %s\r\n\r\n", file[0], f.edge.Addr)
-				resp, err := http.ReadResponse(replies, nil)
-				if err != nil {
-					return err
-				}
-				body, err := io.ReadAll(resp.Body)
-				if resp.Body.Close(); err != nil || resp.StatusCode != http.StatusOK || !bytes.Contains(body, []byte(file[1])) {
-					return fmt.Errorf("%s gave %s %q (%w)", file[0], resp.Status, body, cmp.Or(err, errors.New("not its own")))
-				}
-			}
-			return nil
+			return f.fetchOwnFiles(id, i)
 		})
 	}
 	began := time.Now()
 	close(start)
 	f.OK(clients.Wait())
 	return time.Since(began).Seconds()
+}
+
+// fetchOwnFiles is one machine's part in a storm, on one connection.
+func (f *fleet) fetchOwnFiles(id string, index int) error {
+	conn, err := net.DialTimeout("tcp", f.edge.Addr, time.Minute)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(time.Now().Add(time.Minute))
+	replies := bufio.NewReader(conn)
+	seed := "/cloud-init/" + id + "/"
+	for _, file := range []struct{ path, want string }{
+		{scriptPath(index), id},
+		{seed + "meta-data", id},
+		{seed + "user-data", id},
+		{seed + "vendor-data", id},
+		{seed + "network-config", macOf(index)},
+	} {
+		fmt.Fprintf(conn, "GET %s HTTP/1.1\r\nHost: %s\r\n\r\n", file.path, f.edge.Addr)
+		resp, err := http.ReadResponse(replies, nil)
+		if err != nil {
+			return err
+		}
+		body, err := io.ReadAll(resp.Body)
+		resp.Body.Close()
+		if err != nil {
+			return fmt.Errorf("%s gave %s %q (%w)", file.path, resp.Status, body, err)
+		}
+		if resp.StatusCode != http.StatusOK || !bytes.Contains(body, []byte(file.want)) {
+			return fmt.Errorf("%s gave %s %q (not its own)", file.path, resp.Status, body)
+		}
+	}
+	return nil
 }

@@ -5,9 +5,7 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"fmt"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -23,7 +21,7 @@ import (
 
 // neighbours is a site with a tenant that makes trouble, and staff whose calls are timed.
 type neighbours struct {
-	*site
+	*benchSite
 	tenant, other *client.Client
 }
 
@@ -31,8 +29,9 @@ type neighbours struct {
 const staffMachines, tenantMachine, otherMachine = 5, 5, 6
 
 func newNeighbours(b *testing.B) neighbours {
-	n := neighbours{site: newSite(b, 7)}
-	n.tenant, n.other = n.tenantOf("noisy", tenantMachine), n.tenantOf("other", otherMachine)
+	n := neighbours{benchSite: newSite(b, 7)}
+	n.tenant = n.tenantOf("noisy", tenantMachine)
+	n.other = n.tenantOf("other", otherMachine)
 	return n
 }
 
@@ -40,7 +39,8 @@ func (n neighbours) tenantOf(customer string, index int) *client.Client {
 	owned := machine(index)
 	owned.Spec.CustomerId = customer
 	n.RegisterMachine(owned)
-	token := harness.Must(n.Tokens.CreateToken(n.Ctx, &v1.CreateTokenRequest{Token: &v1.Token{Name: customer, Role: "operator", CustomerId: customer}}))(n)
+	request := &v1.CreateTokenRequest{Token: &v1.Token{Name: customer, Role: "operator", CustomerId: customer}}
+	token := harness.Must(n.Tokens.CreateToken(n.Ctx, request))(n)
 	api := harness.Must(client.Dial(n.APIAddr, token.GetSecret()))(n)
 	n.Cleanup(func() { api.Close() })
 	return api
@@ -48,12 +48,13 @@ func (n neighbours) tenantOf(customer string, index int) *client.Client {
 
 // insist repeats a tenant's call while it is over its rate limit.
 func (n neighbours) insist(call func() error) error {
-	return ignore(client.Retry(n.Ctx, func() (struct{}, error) { return struct{}{}, call() }))
+	return errorOf(client.Retry(n.Ctx, func() (struct{}, error) { return struct{}{}, call() }))
 }
 
 func setLabel(ctx context.Context, api *client.Client, index int, value string) error {
-	return ignore(api.Machines.UpdateMachine(ctx, &v1.UpdateMachineRequest{
-		Machine: &v1.Machine{MachineId: id(index), Labels: map[string]string{"note": value}}, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"labels.note"}},
+	return errorOf(api.Machines.UpdateMachine(ctx, &v1.UpdateMachineRequest{
+		Machine:    &v1.Machine{MachineId: id(index), Labels: map[string]string{"note": value}},
+		UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"labels.note"}},
 	}))
 }
 
@@ -62,11 +63,12 @@ type victim func(n neighbours) func(int) error
 
 // editSeen is the time from an edit to its event.
 func editSeen(n neighbours) func(int) error {
-	watch := harness.Must(n.Events.WatchEvents(n.Ctx, &v1.WatchEventsRequest{Filter: "type=machine.updated machine_id=" + id(0)}))(n)
+	request := &v1.WatchEventsRequest{Filter: "type=machine.updated machine_id=" + id(0)}
+	watch := harness.Must(n.Events.WatchEvents(n.Ctx, request))(n)
 	harness.Must(watch.Header())(n)
 	return func(int) error {
 		n.OK(setLabel(n.Ctx, n.Client, 0, rand.Text()))
-		return ignore(watch.Recv())
+		return errorOf(watch.Recv())
 	}
 }
 
@@ -83,7 +85,11 @@ func seedFetched(n neighbours) func(int) error {
 func rolledOut(n neighbours) func(int) error {
 	return func(int) error {
 		rollout := harness.Must(n.Rollouts.StartRollout(n.Ctx, &v1.StartRolloutRequest{
-			RequestId: rand.Text(), Filter: "machine_id<" + id(staffMachines), Type: "UPGRADE", PlanId: n.plan, MaxUnavailable: staffMachines,
+			RequestId:      rand.Text(),
+			Filter:         "machine_id<" + id(staffMachines),
+			Type:           "UPGRADE",
+			PlanId:         n.plan,
+			MaxUnavailable: staffMachines,
 		}))(n)
 		for _, err := range n.WatchRollout(n.Ctx, rollout.GetRolloutId()) {
 			n.OK(err)
@@ -99,14 +105,14 @@ type load func(n neighbours) func(context.Context)
 func costlyTemplates(n neighbours) func(context.Context) {
 	put := func(ctx context.Context, source string) error {
 		profile := &v1.BootProfile{ProfileId: "p", MachineId: id(tenantMachine), UserData: source}
-		return ignore(n.tenant.Profiles.PutBootProfile(ctx, &v1.PutBootProfileRequest{Profile: profile}))
+		return errorOf(n.tenant.Profiles.PutBootProfile(ctx, &v1.PutBootProfileRequest{Profile: profile}))
 	}
-	labels := machine(tenantMachine)
-	labels.Spec.CustomerId = "noisy"
+	labelled := machine(tenantMachine)
+	labelled.Spec.CustomerId = "noisy"
 	for i := range 250 {
-		labels.Labels[fmt.Sprint("key", i)] = "value"
+		labelled.Labels[fmt.Sprint("key", i)] = "value"
 	}
-	n.RegisterMachine(labels)
+	n.RegisterMachine(labelled)
 	n.OK(put(n.Ctx, `{{range .Labels}}`+strings.Repeat(`{{$a := printf "%100s" .}}`, 35)+`{{end}}`))
 	n.AwaitEdges()
 	if code, body := n.edge.Get("/cloud-init/" + id(tenantMachine) + "/user-data"); code != 200 {
@@ -126,7 +132,7 @@ func costlyFilters(n neighbours) func(context.Context) {
 		n.OK(n.insist(func() error {
 			watch := harness.Must(n.tenant.Events.WatchEvents(n.Ctx, &v1.WatchEventsRequest{Filter: filters[i%2]}))(n)
 			if header, _ := watch.Header(); header == nil {
-				return ignore(watch.Recv())
+				return errorOf(watch.Recv())
 			}
 			return nil
 		}))
@@ -139,7 +145,8 @@ func largeEvents(n neighbours) func(context.Context) {
 	noise := make([]byte, 750_000)
 	for range 100 {
 		_, _ = rand.Read(noise)
-		profile := &v1.BootProfile{ProfileId: "p", MachineId: id(tenantMachine), UserData: "#!/bin/sh\n#" + base64.StdEncoding.EncodeToString(noise)}
+		script := "#!/bin/sh\n#" + base64.StdEncoding.EncodeToString(noise)
+		profile := &v1.BootProfile{ProfileId: "p", MachineId: id(tenantMachine), UserData: script}
 		harness.Must(n.tenant.Profiles.PutBootProfile(n.Ctx, &v1.PutBootProfileRequest{Profile: profile}))(n)
 	}
 	return func(ctx context.Context) {
@@ -167,7 +174,7 @@ func waitingRollouts(n neighbours) func(context.Context) {
 	harness.Must(n.start(id(tenantMachine)))(n)
 	for range 1500 {
 		request := &v1.StartRolloutRequest{RequestId: rand.Text(), Filter: "machine_id=*", Type: "UPGRADE", PlanId: n.plan}
-		n.OK(n.insist(func() error { return ignore(n.tenant.Rollouts.StartRollout(n.Ctx, request)) }))
+		n.OK(n.insist(func() error { return errorOf(n.tenant.Rollouts.StartRollout(n.Ctx, request)) }))
 	}
 	return func(ctx context.Context) {
 		request := &v1.StartRolloutRequest{RequestId: rand.Text(), Filter: "machine_id=*", Type: "UPGRADE", PlanId: n.plan}
@@ -175,15 +182,6 @@ func waitingRollouts(n neighbours) func(context.Context) {
 		_, _ = n.tenant.Rollouts.CancelRollout(ctx, &v1.CancelRolloutRequest{RolloutId: rollout.GetRolloutId()})
 		_ = loop.Pause(ctx, time.Second, nil)
 	}
-}
-
-// ownMemory is the resident memory of the three servers, without their mapped files, in MB.
-func (n neighbours) ownMemory() (total float64) {
-	for _, server := range []*harness.Server{n.api, n.executor, n.edge} {
-		_, rest, _ := strings.Cut(string(harness.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", server.Pid)))(n)), "RssAnon:")
-		total += harness.Must(strconv.ParseFloat(strings.Fields(rest)[0], 64))(n) * 1024 / 1e6
-	}
-	return total
 }
 
 // measure returns the p99 of 200 calls in milliseconds, and the most memory that was seen between them.

@@ -17,6 +17,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/metalrun/metalrun/bench/measure"
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/server"
@@ -32,7 +33,8 @@ func TestMain(m *testing.M) {
 
 const clients = 32
 
-type site struct {
+// benchSite is a site with one of each server, and a fleet of fake machines.
+type benchSite struct {
 	*harness.Site
 	api, executor, edge *harness.Server
 	database            *pgx.Conn
@@ -41,12 +43,14 @@ type site struct {
 	size int
 }
 
-func newSite(b *testing.B, machines int, labels ...string) *site {
-	s := &site{Site: harness.New(b)}
+func newSite(b *testing.B, machines int, labels ...string) *benchSite {
+	s := &benchSite{Site: harness.New(b)}
 	s.OwnPostgres(postgres.Config{})
-	s.Config.DatabasePoolSize, s.Config.Providers["fake"].Fake.Journal = server.DefaultConfig().DatabasePoolSize, ""
+	s.Config.DatabasePoolSize = server.DefaultConfig().DatabasePoolSize
+	s.Config.Providers["fake"].Fake.Journal = ""
 	s.api = s.APIServer().Ready()
-	s.executor, s.edge = s.Executor().Ready(), s.Edge(s.EdgeConfig()).Ready()
+	s.executor = s.Executor().Ready()
+	s.edge = s.Edge(s.EdgeConfig()).Ready()
 	s.database = harness.Must(pgx.Connect(s.Ctx, s.Config.DatabaseURL))(b)
 	s.plan = s.Plan(`{"name": "only", "ssh": {"command": "true"}}`)
 	s.grow(machines, labels...)
@@ -58,8 +62,13 @@ func id(i int) string { return fmt.Sprintf("m-%06d", i) }
 // machine has a role that a tenth of the fleet shares, and more labels given as pairs.
 func machine(i int, labels ...string) *v1.Machine {
 	m := &v1.Machine{
-		MachineId: id(i), Labels: map[string]string{"role": fmt.Sprint("role-", i%10), "rack": fmt.Sprint("r", i/40)},
-		Spec: &v1.MachineSpec{MacAddresses: []string{fmt.Sprintf("0200%08x", i)}, Serial: fmt.Sprint("SN", i), Image: "debian-12"},
+		MachineId: id(i),
+		Labels:    map[string]string{"role": fmt.Sprint("role-", i%10), "rack": fmt.Sprint("r", i/40)},
+		Spec: &v1.MachineSpec{
+			MacAddresses: []string{fmt.Sprintf("0200%08x", i)},
+			Serial:       fmt.Sprint("SN", i),
+			Image:        "debian-12",
+		},
 	}
 	for pair := range slices.Chunk(labels, 2) {
 		m.Labels[pair[0]] = pair[1]
@@ -68,7 +77,7 @@ func machine(i int, labels ...string) *v1.Machine {
 }
 
 // grow registers machines up to a size, and waits out the work that new machines cause.
-func (s *site) grow(size int, labels ...string) {
+func (s *benchSite) grow(size int, labels ...string) {
 	for s.size < size {
 		batch := &v1.BatchRegisterMachinesRequest{}
 		for ; s.size < size && len(batch.GetMachines()) < 5000; s.size++ {
@@ -78,7 +87,8 @@ func (s *site) grow(size int, labels ...string) {
 	}
 	// One executor probes only 250 machines a second.
 	for range min(size/5000, 5) {
-		defer s.Executor("--database-pool-size=2").Shutdown()
+		extra := s.Executor("--database-pool-size=2")
+		defer extra.Shutdown()
 	}
 	s.Until("every machine has been probed", func() bool {
 		time.Sleep(time.Second)
@@ -87,54 +97,67 @@ func (s *site) grow(size int, labels ...string) {
 	s.settle()
 }
 
-func (s *site) settle() {
+func (s *benchSite) settle() {
 	harness.Must(s.database.Exec(s.Ctx, "VACUUM ANALYZE"))(s)
 	harness.Must(s.database.Exec(s.Ctx, "CHECKPOINT"))(s)
 }
 
-func (s *site) count(sql string) (n float64) {
+func (s *benchSite) count(sql string) (n float64) {
 	s.OK(s.database.QueryRow(s.Ctx, sql).Scan(&n))
 	return n
 }
 
-// pgbench returns the commits a second of single-row UPDATEs from as many clients, on the same server.
-func (s *site) pgbench() float64 {
+// pgbench returns the commits a second of single-row UPDATEs from as many clients, on the same server. It
+// prepares its statement, as metalrun does.
+func (s *benchSite) pgbench() float64 {
 	harness.Must(s.database.Exec(s.Ctx, `CREATE TABLE IF NOT EXISTS baseline (id int PRIMARY KEY, n int);
 		INSERT INTO baseline SELECT generate_series(1, 100000), 0 ON CONFLICT DO NOTHING; ANALYZE baseline`))(s)
 	script := s.File("update.sql", "\\set id random(1, 100000)\nUPDATE baseline SET n = n + 1 WHERE id = :id;\n")
-	output := harness.Must(exec.Command("pgbench", "-n", "-f", script, "-c", fmt.Sprint(clients), "-j", "2", "-T", "10", s.Config.DatabaseURL).Output())(s)
-	return harness.Must(strconv.ParseFloat(string(regexp.MustCompile(`tps = ([\d.]+)`).FindSubmatch(output)[1]), 64))(s)
+	cmd := exec.Command("pgbench", "--protocol=prepared", "--no-vacuum", "--file", script,
+		"--client", fmt.Sprint(clients), "--jobs=2", "--time=10", s.Config.DatabaseURL)
+	output := harness.Must(cmd.Output())(s)
+	rate := regexp.MustCompile(`tps = ([\d.]+)`).FindSubmatch(output)[1]
+	return harness.Must(strconv.ParseFloat(string(rate), 64))(s)
 }
 
 // each spreads n calls over the clients, and returns the calls a second.
-func (s *site) each(n int, call func(i int) error) float64 {
+func (s *benchSite) each(n int, call func(i int) error) float64 {
 	var next atomic.Int64
 	var group errgroup.Group
 	began := time.Now()
 	for range clients {
-		group.Go(func() (err error) {
-			for i := next.Add(1) - 1; i < int64(n) && err == nil; i = next.Add(1) - 1 {
-				err = call(int(i))
+		group.Go(func() error {
+			for {
+				i := int(next.Add(1)) - 1
+				if i >= n {
+					return nil
+				}
+				if err := call(i); err != nil {
+					return err
+				}
 			}
-			return err
 		})
 	}
 	s.OK(group.Wait())
 	return float64(n) / time.Since(began).Seconds()
 }
 
-func (s *site) start(machineID string) (*v1.Run, error) {
+func (s *benchSite) start(machineID string) (*v1.Run, error) {
 	return s.StartRun(s.Ctx, &v1.StartRunRequest{MachineId: machineID, Type: "UPGRADE", PlanId: s.plan})
 }
 
 // watch returns once a watch is open, and hands its events to see until stop is called.
-func (s *site) watch(api *client.Client, filter string, see func(*v1.RunEvent)) (stop func()) {
+func (s *benchSite) watch(api *client.Client, filter string, see func(*v1.RunEvent)) (stop func()) {
 	ctx, cancel := context.WithCancel(s.Ctx)
 	stream := harness.Must(api.Runs.WatchRuns(ctx, &v1.WatchRunsRequest{Filter: filter}))(s)
 	harness.Must(stream.Header())(s)
 	var reading sync.WaitGroup
 	reading.Go(func() {
-		for event, err := stream.Recv(); ctx.Err() == nil; event, err = stream.Recv() {
+		for {
+			event, err := stream.Recv()
+			if ctx.Err() != nil {
+				return
+			}
 			if err != nil {
 				s.Error(err)
 				return
@@ -142,37 +165,44 @@ func (s *site) watch(api *client.Client, filter string, see func(*v1.RunEvent)) 
 			see(event)
 		}
 	})
-	return func() { cancel(); reading.Wait() }
+	return func() {
+		cancel()
+		reading.Wait()
+	}
 }
 
 // flow keeps up to 500 runs under way for a time, each on the machine that has been idle longest. It
 // returns how many a watcher saw succeed, for each second from the first start to the last success.
-func (s *site) flow(length time.Duration) float64 {
+func (s *benchSite) flow(length time.Duration) float64 {
 	const most = 500
-	slots, idle := make(chan struct{}, most), make(chan string, s.size)
+	slots := make(chan struct{}, most)
+	idle := make(chan string, s.size)
 	for i := range s.size {
 		idle <- id(i)
 	}
 	var succeeded atomic.Int64
-	defer s.watch(s.Client, "phase=SUCCEEDED", func(event *v1.RunEvent) {
+	stop := s.watch(s.Client, "phase=SUCCEEDED", func(event *v1.RunEvent) {
 		succeeded.Add(1)
 		idle <- event.GetSnapshot().GetMachineId()
 		<-slots
-	})()
+	})
+	defer stop()
 	began := time.Now()
-	s.each(clients, func(int) (err error) {
-		for err == nil && time.Since(began) < length {
+	s.each(clients, func(int) error {
+		for time.Since(began) < length {
 			slots <- struct{}{}
-			_, err = s.start(<-idle)
+			if _, err := s.start(<-idle); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	})
 	s.Until("every run has succeeded", func() bool { return len(slots) == 0 })
 	return float64(succeeded.Load()) / time.Since(began).Seconds()
 }
 
 // timed makes n calls one after another.
-func (s *site) timed(n int, call func(i int) error) (took []time.Duration) {
+func (s *benchSite) timed(n int, call func(i int) error) (took []time.Duration) {
 	for i := range n {
 		began := time.Now()
 		s.OK(call(i))
@@ -181,4 +211,20 @@ func (s *site) timed(n int, call func(i int) error) (took []time.Duration) {
 	return took
 }
 
-func ignore[T any](_ T, err error) error { return err }
+// sumOverServers adds up a figure of the apiserver, the executor and the edge.
+func (s *benchSite) sumOverServers(of func(*harness.Server) float64) float64 {
+	return of(s.api) + of(s.executor) + of(s.edge)
+}
+
+// residentMemory is that of the three servers in MB, with the pages of their programs' files.
+func (s *benchSite) residentMemory() float64 {
+	return s.sumOverServers(func(p *harness.Server) float64 { return measure.Memory(s, p, "VmRSS") })
+}
+
+// ownMemory is the resident memory of the three servers, without their mapped files, in MB.
+func (s *benchSite) ownMemory() float64 {
+	return s.sumOverServers(func(p *harness.Server) float64 { return measure.Memory(s, p, "RssAnon") })
+}
+
+// errorOf drops a call's result.
+func errorOf[T any](_ T, err error) error { return err }

@@ -3,7 +3,7 @@
 package image_test
 
 import (
-	"cmp"
+	"bytes"
 	"context"
 	"fmt"
 	"log"
@@ -28,7 +28,7 @@ import (
 // TestMain is also the writer, in a process of its own so that its memory can be measured.
 func TestMain(m *testing.M) {
 	if len(os.Args) == 5 && os.Args[1] == "write" {
-		if err := write(os.Args[2], os.Args[3], os.Args[4]); err != nil {
+		if err := openAndWrite(os.Args[2], os.Args[3], os.Args[4]); err != nil {
 			log.Fatal(err)
 		}
 		return
@@ -38,12 +38,16 @@ func TestMain(m *testing.M) {
 
 const diskSize = 1200 << 20
 
-// write does what the installer does between its two reports, the seed and the checksum included.
-func write(url, sum, path string) error {
+func openAndWrite(url, sum, path string) error {
 	file, err := host.Machine{}.OpenDisk(path)
 	if err != nil {
 		return err
 	}
+	return write(url, sum, file)
+}
+
+// write does what the installer does between its two reports, the seed and the checksum included.
+func write(url, sum string, file *os.File) error {
 	cidata, err := seed.New(seed.Files{}, &v1.WriteImageTask{}, "02:00:00:00:00:01", 512)
 	if err != nil {
 		return err
@@ -56,17 +60,43 @@ func write(url, sum, path string) error {
 	if err != nil {
 		return err
 	}
-	return cmp.Or(plan.Copy(context.Background(), func(int64) {}), image.Verify(), plan.Commit())
+	if err := plan.Copy(context.Background(), func(int64) {}); err != nil {
+		return err
+	}
+	if err := image.Verify(); err != nil {
+		return err
+	}
+	return plan.Commit()
+}
+
+func TestAnImageWithAWrongChecksumIsNotCommitted(t *testing.T) {
+	image := make([]byte, 2<<20)
+	copy(image[446:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0}) // an MBR with one partition
+	copy(image[510:], "\x55\xaa")
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(image) }))
+	defer server.Close()
+	file := harness.Must(os.Create(filepath.Join(t.TempDir(), "disk")))(t)
+	defer file.Close()
+
+	err := write(server.URL, "wrong", file)
+	harness.Contains(t, fmt.Sprint(err), "checksum mismatch")
+	mbr := make([]byte, 512)
+	harness.Must(file.ReadAt(mbr, 0))(t)
+	if !bytes.Equal(mbr, make([]byte, 512)) {
+		t.Error("the disk has a partition table")
+	}
 }
 
 func BenchmarkImage(b *testing.B) {
-	path, target := filepath.Join(harness.Root(), "bin/lab-image"), filepath.Join(b.TempDir(), "disk")
+	path := filepath.Join(harness.Root(), "bin/lab-image")
+	target := filepath.Join(b.TempDir(), "disk")
 	// The file is hashed by another process: a child's peak memory starts from its parent's.
 	sum := string(harness.Must(exec.Command("sha256sum", path).Output())(b)[:64])
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { http.ServeFile(w, r, path) }))
 	defer server.Close()
 	run := func(name string, args ...string) (seconds float64, peakKiB int64) {
-		cmd, began := exec.Command(name, args...), time.Now()
+		cmd := exec.Command(name, args...)
+		began := time.Now()
 		if output, err := cmd.CombinedOutput(); err != nil {
 			b.Fatalf("%v: %s", err, output)
 		}
@@ -79,13 +109,16 @@ func BenchmarkImage(b *testing.B) {
 	var ours, direct, cached []float64
 	var peak int64
 	pipeline := func(flag string) float64 {
-		seconds, _ := run("bash", "-o", "pipefail", "-c", `curl -fsS --noproxy '*' "$0" | zstd -d | dd of="$1" bs=4M iflag=fullblock conv=notrunc,fsync status=none $2`, server.URL, target, flag)
+		const script = `curl -fsS --noproxy '*' "$0" | zstd -d | dd of="$1" bs=4M iflag=fullblock conv=notrunc,fsync status=none $2`
+		seconds, _ := run("bash", "-o", "pipefail", "-c", script, server.URL, target, flag)
 		return seconds
 	}
 	for range 5 {
-		direct, cached = append(direct, pipeline("oflag=direct")), append(cached, pipeline(""))
+		direct = append(direct, pipeline("oflag=direct"))
+		cached = append(cached, pipeline(""))
 		seconds, memory := run(os.Args[0], "write", server.URL, sum, target)
-		ours, peak = append(ours, seconds), max(peak, memory)
+		ours = append(ours, seconds)
+		peak = max(peak, memory)
 	}
 	median := func(times []float64) float64 { return slices.Sorted(slices.Values(times))[len(times)/2] }
 	baseline := min(median(direct), median(cached))

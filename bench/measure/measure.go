@@ -16,8 +16,12 @@ import (
 
 // Report prints a figure beside its target, which is "at least" or "under" a number. A miss is no failure.
 func Report(what string, figure float64, unit, bound string, target float64, beside string) {
+	met := figure < target
+	if bound == "at least" {
+		met = figure >= target
+	}
 	verdict := "met"
-	if (bound == "at least") != (figure >= target) {
+	if !met {
 		verdict = "MISSED"
 	}
 	fmt.Printf("%-54s %7.2f %-3s (%s %g: %s) %s\n", what, figure, unit, bound, target, verdict, beside)
@@ -29,7 +33,8 @@ func Percentile(took []time.Duration, percent int) float64 {
 	return float64(took[len(took)*percent/100]) / float64(time.Millisecond)
 }
 
-// Memory returns a field of /proc/PID/status, such as VmRSS or VmHWM, in MB of a million bytes.
+// Memory returns a field of /proc/PID/status in MB of a million bytes. VmRSS is what is resident, and VmHWM its peak.
+// RssAnon is the process's own part of that: the rest is mapped files, which the kernel shares and can drop.
 func Memory(b testing.TB, server *harness.Server, field string) float64 {
 	status := harness.Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", server.Pid)))(b)
 	kibibytes := regexp.MustCompile(field + `:\s*(\d+)`).FindSubmatch(status)[1]
@@ -40,7 +45,8 @@ func Memory(b testing.TB, server *harness.Server, field string) float64 {
 func CPU(b testing.TB, server *harness.Server) (used time.Duration) {
 	for _, thread := range harness.Must(filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", server.Pid)))(b) {
 		var nanoseconds int64
-		harness.Must(fmt.Sscan(string(harness.Must(os.ReadFile(thread))(b)), &nanoseconds))(b)
+		stat := harness.Must(os.ReadFile(thread))(b)
+		harness.Must(fmt.Sscan(string(stat), &nanoseconds))(b)
 		used += time.Duration(nanoseconds)
 	}
 	return used
