@@ -28,13 +28,17 @@ import (
 // mayCall says who may call each RPC, apart from the server's own table. A role may also call all that
 // the one before it may, and a tenant only what has a star.
 var mayCall = map[string]string{
-	"viewer": `*GetMachine *ListMachines *GetPlan *ListPlans *GetRun *ListRuns *WatchRuns *StreamRunLogs *PreviewRollout *GetRollout *ListRollouts
-		*ListRolloutMachines *WatchRollout *GetImage *ListImages *GetCluster *ListClusters *GetBootProfile *ListBootProfiles *ExplainBoot *ListEvents
-		*WatchEvents *GetCaller GetCredential ListCredentials ListPins ListEdges ListUnknownMacs GetScan ListScans WatchScan GetWebhook ListWebhooks`,
-	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun *StartRollout *PauseRollout *ResumeRollout *CancelRollout
+	"viewer": `*GetMachine *ListMachines *GetPlan *ListPlans *GetRun *ListRuns *WatchRuns *StreamRunLogs
+		*PreviewRollout *GetRollout *ListRollouts *ListRolloutMachines *WatchRollout *GetImage *ListImages
+		*GetCluster *ListClusters *GetBootProfile *ListBootProfiles *ExplainBoot *ListEvents *WatchEvents *GetCaller
+		GetCredential ListCredentials ListPins ListEdges ListUnknownMacs GetScan ListScans WatchScan
+		GetWebhook ListWebhooks`,
+	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun
+		*StartRollout *PauseRollout *ResumeRollout *CancelRollout
 		*CreateConsoleToken *PutBootProfile *DeleteBootProfile SyncEdges Diagnose`,
-	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage PutCluster DeleteCluster AcceptPin StartScan
-		CancelScan CreateToken ListTokens RevokeToken RevokeJwt PutWebhook DeleteWebhook ResealSecrets`,
+	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage
+		PutCluster DeleteCluster AcceptPin StartScan CancelScan CreateToken ListTokens RevokeToken RevokeJwt
+		PutWebhook DeleteWebhook ResealSecrets`,
 	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report",
 }
 
@@ -42,7 +46,11 @@ var mayCall = map[string]string{
 func methods() (all []protoreflect.MethodDescriptor) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
-			for service, j := file.Services().Get(i), 0; j < service.Methods().Len() && service.Name() != "BootService"; j++ {
+			service := file.Services().Get(i)
+			if service.Name() == "BootService" {
+				continue
+			}
+			for j := range service.Methods().Len() {
 				all = append(all, service.Methods().Get(j))
 			}
 		}
@@ -68,8 +76,13 @@ func TestEveryRPCAgainstEveryRole(t *testing.T) {
 		wantCode(t, e.callEmpty(withToken(e.ctx, "a-token-that-nobody-was-given"), fullName(method)), codes.Unauthenticated)
 	}
 	for caller, includes := range map[[2]string]string{
-		{"viewer"}: "viewer", {"operator"}: "viewer operator", {"admin"}: "viewer operator admin", {"edge"}: "edge",
-		{"viewer", "a"}: "viewer", {"operator", "a"}: "viewer operator", {"admin", "a"}: "viewer operator admin",
+		{"viewer"}:        "viewer",
+		{"operator"}:      "viewer operator",
+		{"admin"}:         "viewer operator admin",
+		{"edge"}:          "edge",
+		{"viewer", "a"}:   "viewer",
+		{"operator", "a"}: "viewer operator",
+		{"admin", "a"}:    "viewer operator admin",
 	} {
 		var allowed []string
 		for role := range strings.FieldsSeq(includes) {
@@ -77,7 +90,8 @@ func TestEveryRPCAgainstEveryRole(t *testing.T) {
 		}
 		ctx := withToken(e.ctx, e.newToken(caller[0], caller[1]).GetSecret())
 		for _, method := range methods() {
-			name, code := string(method.Name()), status.Code(e.callEmpty(ctx, fullName(method)))
+			name := string(method.Name())
+			code := status.Code(e.callEmpty(ctx, fullName(method)))
 			want := []codes.Code{codes.PermissionDenied}
 			if slices.Contains(allowed, "*"+name) || (slices.Contains(allowed, name) && caller[1] == "") {
 				want = []codes.Code{codes.OK, codes.InvalidArgument, codes.FailedPrecondition}
@@ -97,7 +111,8 @@ func (e *env) callEmpty(ctx context.Context, method string) error {
 	defer cancel()
 	stream := must(e.conn.NewStream(ctx, &grpc.StreamDesc{ServerStreams: true}, method))(e)
 	_ = stream.SendMsg(&emptypb.Empty{}) // a refusal shows below
-	if header, _ := stream.Header(); len(header.Get("metalrun-cursor")) > 0 {
+	header, _ := stream.Header()
+	if len(header.Get("metalrun-cursor")) > 0 {
 		return nil
 	}
 	return stream.RecvMsg(&emptypb.Empty{})
@@ -106,8 +121,12 @@ func (e *env) callEmpty(ctx context.Context, method string) error {
 func TestOnlyTheOperationalRoutesAreOpen(t *testing.T) {
 	e := newEnv(t)
 	for path, want := range map[string]int{
-		"/health": 200, "/readiness": 200, "/metrics": 200,
-		"/v1/machines": 401, "/v1/runs:watch": 401, "/v1/machines?access_token=" + adminToken: 401,
+		"/health":        200,
+		"/readiness":     200,
+		"/metrics":       200,
+		"/v1/machines":   401,
+		"/v1/runs:watch": 401,
+		"/v1/machines?access_token=" + adminToken: 401,
 	} {
 		resp, err := http.Get("http://" + e.config.APIAddr + path)
 		if err != nil {
@@ -132,7 +151,8 @@ func TestSecretsAreWriteOnlyAndEncrypted(t *testing.T) {
 	e := newEnv(t)
 	const secret = "planted-secret-value"
 	key := must(secrets.NewSSHKey())(t)
-	seen := e.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": "c", "username": "root", "password": %q, "private_key": %q}`, secret, key))
+	credential := fmt.Sprintf(`{"credential_id": "c", "username": "root", "password": %q, "private_key": %q}`, secret, key)
+	seen := e.rest(200, "POST", "/v1/credentials", credential)
 	wantText(t, seen, "ssh-ed25519 ")
 	seen += e.rest(200, "POST", "/v1/clusters", fmt.Sprintf(`{"cluster_id": "k", "kubeconfig": %q}`, kubeconfig(secret)))
 	for _, path := range []string{"/v1/credentials", "/v1/credentials/c", "/v1/clusters", "/v1/clusters/k", "/v1/events"} {
@@ -153,7 +173,8 @@ func TestSecretsAreWriteOnlyAndEncrypted(t *testing.T) {
 
 func kubeconfig(token string) string {
 	return `{"current-context": "c", "contexts": [{"name": "c", "context": {"cluster": "c", "user": "u"}}],
-		"clusters": [{"name": "c", "cluster": {"server": "https://127.0.0.1:1"}}], "users": [{"name": "u", "user": {"token": "` + token + `"}}]}`
+		"clusters": [{"name": "c", "cluster": {"server": "https://127.0.0.1:1"}}], ` +
+		`"users": [{"name": "u", "user": {"token": "` + token + `"}}]}`
 }
 
 func TestAnotherSecretKeyIsRefusedAtStart(t *testing.T) {

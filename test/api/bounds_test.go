@@ -18,7 +18,7 @@ import (
 func TestARunWithARolloutsIDDoesNotStopIt(t *testing.T) {
 	e := newEnv(t)
 	e.fleet(2, "0s")
-	id := e.roll("")
+	id := e.startRollout("")
 	e.rest(200, "POST", "/v1/runs", `{"request_id": "`+id+`", "machine_id": "m-1", "type": "REBOOT"}`)
 	e.startExecutor()
 	wantEqual(t, tally(e.awaitRollout(id, nil)), "SUCCEEDED [0 0 2 0 0]")
@@ -29,7 +29,7 @@ func TestAMemberThatCannotBeStoredFailsAlone(t *testing.T) {
 	e.fleet(4, "0s")
 	must(e.database().Exec(e.ctx, "ALTER TABLE runs ADD CHECK (machine_id <> 'm-1')"))(t)
 	e.startExecutor()
-	id := e.roll(`, "max_unavailable": 4, "max_failures": 1`)
+	id := e.startRollout(`, "max_unavailable": 4, "max_failures": 1`)
 	wantEqual(t, tally(e.awaitRollout(id, nil)), "SUCCEEDED [0 0 3 1 0]")
 	wantText(t, e.rest(200, "GET", "/v1/rollouts/"+id+"/machines?filter=machine_id%3Dm-1", ""), "its run could not start")
 }
@@ -39,7 +39,7 @@ func TestARolloutThatCannotAdvanceSaysSo(t *testing.T) {
 	e.fleet(2, "0s")
 	must(e.database().Exec(e.ctx, "ALTER TABLE rollout_machines ADD CHECK (state <> 'SUCCEEDED')"))(t)
 	e.startExecutor()
-	e.awaitRollout(e.roll(""), says("cannot advance"))
+	e.awaitRollout(e.startRollout(""), says("cannot advance"))
 }
 
 func TestAnyLabelCanGroupARollout(t *testing.T) {
@@ -48,16 +48,17 @@ func TestAnyLabelCanGroupARollout(t *testing.T) {
 	for i, size := range []int{2652, 2653, 4096} {
 		noise := make([]byte, size)
 		_, _ = rand.Read(noise)
-		e.register(fmt.Sprintf(`{"machine_id": "m-%d", "labels": {"pool": "a", "rack": %q}}`, i, base64.StdEncoding.EncodeToString(noise)[:size]))
+		rack := base64.StdEncoding.EncodeToString(noise)[:size]
+		e.register(fmt.Sprintf(`{"machine_id": "m-%d", "labels": {"pool": "a", "rack": %q}}`, i, rack))
 	}
 	e.startExecutor()
-	wantEqual(t, tally(e.awaitRollout(e.roll(`, "group_by_label": "rack"`), nil)), "SUCCEEDED [0 0 3 0 0]")
+	wantEqual(t, tally(e.awaitRollout(e.startRollout(`, "group_by_label": "rack"`), nil)), "SUCCEEDED [0 0 3 0 0]")
 }
 
 func TestAPlanNamedLikeARolloutIsNotPartOfItsHistory(t *testing.T) {
 	e := newEnv(t)
 	e.fleet(1, "0s")
-	id := e.roll("")
+	id := e.startRollout("")
 	e.createPlan(id, `{"name": "s", "reboot": {}}`)
 	e.startExecutor()
 	first := e.awaitRollout(id, func(r *v1.Rollout) bool { return r == nil || r.GetFinishedAt() != nil })
@@ -68,11 +69,14 @@ func TestAForgedPageTokenIsTheCallersFault(t *testing.T) {
 	e := newEnv(t)
 	sum := sha256.Sum256([]byte("metalrun.v1.ListEventsRequest\x00\x00x"))
 	token := base64.RawURLEncoding.EncodeToString(append(sum[:9], 'x'))
-	wantCode(t, errOf(e.events.ListEvents(e.ctx, &v1.ListEventsRequest{PageToken: token})), codes.InvalidArgument, "is not from this list; ")
+	err := errOf(e.events.ListEvents(e.ctx, &v1.ListEventsRequest{PageToken: token}))
+	wantCode(t, err, codes.InvalidArgument, "is not from this list; ")
 }
 
 func TestATenantHasQuotas(t *testing.T) {
-	e := newEnv(t, func(c *server.Config) { c.TenantQuotas = store.Quotas{Rollouts: 1, Plans: 2, PlanBytes: 1000} })
+	e := newEnv(t, func(c *server.Config) {
+		c.TenantQuotas = store.Quotas{Rollouts: 1, Plans: 2, PlanBytes: 1000}
+	})
 	e.fleet(1, "0s")
 	e.handOver("m-0", "acme")
 	tenant := e.as(e.newToken("operator", "acme").GetSecret())
@@ -86,8 +90,9 @@ func TestATenantHasQuotas(t *testing.T) {
 	wantText(t, tenant.rest(429, "POST", "/v1/plans", plan("c", 1)), "2 plans")
 	e.rest(200, "POST", "/v1/plans", plan("large", 1000))
 
-	id, second := tenant.roll(""), strings.Replace(rolloutRequest(""), `"r"`, `"second"`, 1)
-	wantEqual(t, tenant.roll(""), id)
+	id := tenant.startRollout("")
+	second := strings.Replace(rolloutRequest(""), `"r"`, `"second"`, 1)
+	wantEqual(t, tenant.startRollout(""), id)
 	wantText(t, tenant.rest(429, "POST", "/v1/rollouts", second), "1 rollouts")
 	tenant.rest(200, "POST", "/v1/rollouts/"+id+":cancel", "{}")
 	tenant.rest(200, "POST", "/v1/rollouts", second)
@@ -127,9 +132,11 @@ func TestLargeEventsReachAStalledWatcherAndEveryPage(t *testing.T) {
 		wantEqual(t, strings.TrimSpace(must(late.Recv())(t).GetProfile().GetUserData()), fmt.Sprint(i))
 	}
 	listed := 0
-	for request := (&v1.ListEventsRequest{Filter: filter}); listed == 0 || request.GetPageToken() != ""; {
+	request := &v1.ListEventsRequest{Filter: filter}
+	for listed == 0 || request.GetPageToken() != "" {
 		page := must(e.events.ListEvents(e.ctx, request))(t)
-		listed, request.PageToken = listed+len(page.GetEvents()), page.GetNextPageToken()
+		listed += len(page.GetEvents())
+		request.PageToken = page.GetNextPageToken()
 	}
 	wantEqual(t, listed, saves)
 }

@@ -15,32 +15,42 @@ import (
 	"github.com/metalrun/metalrun/test/harness"
 )
 
-// stock stores one of each thing that a real machine can name.
-func (e *env) stock() {
+// storeNamedThings stores one of each thing that a real machine can name.
+func (e *env) storeNamedThings() {
 	e.rest(200, "POST", "/v1/images", `{"image_id": "debian-12", "url": "/files/d", "sha256_url": "/files/SUMS"}`)
 	e.rest(200, "POST", "/v1/credentials", `{"credential_id": "rack-7", "username": "admin", "password": "right"}`)
 	e.rest(200, "POST", "/v1/clusters", fmt.Sprintf(`{"cluster_id": "production", "kubeconfig": %q}`, kubeconfig("t")))
 }
 
 func (e *env) registerReal(bmcEndpoint string) {
-	e.register(fmt.Sprintf(`{"machine_id": "m", "spec": {"provider": "datacenter", "bmc_endpoint": %q, "bmc_credential_ref": "rack-7",
+	e.register(fmt.Sprintf(`{"machine_id": "m", "spec": {"provider": "datacenter", "bmc_endpoint": %q, `+
+		`"bmc_credential_ref": "rack-7",
 		"ssh_endpoint": "127.0.0.1:1", "mac_addresses": ["020000000001"], "image": "debian-12"}}`, bmcEndpoint))
 }
 
 func TestAMistypedNameIsRefusedWithTheNearestOne(t *testing.T) {
 	e := newEnv(t)
-	e.stock()
-	const run, rollout = `{"request_id": "r", "machine_id": "m", "type": "REPAVE"`, `{"request_id": "r", "filter": "machine_id=m", "type": "REPAVE"`
+	e.storeNamedThings()
+	const run = `{"request_id": "r", "machine_id": "m", "type": "REPAVE"`
+	const rollout = `{"request_id": "r", "filter": "machine_id=m", "type": "REPAVE"`
 	for spec, nearest := range map[string]string{
-		`"image": "debain-12"`: "debian-12", `"target_cluster_ref": "prodution"`: "production", `"bmc_credential_ref": "rack7"`: "rack-7",
-		`"ssh_credential_ref": "Rack-7"`: "rack-7", `"ssh_jump_hosts": [{"endpoint": "127.0.0.1", "credential_ref": "rakc-7"}]`: "rack-7",
+		`"image": "debain-12"`:              "debian-12",
+		`"target_cluster_ref": "prodution"`: "production",
+		`"bmc_credential_ref": "rack7"`:     "rack-7",
+		`"ssh_credential_ref": "Rack-7"`:    "rack-7",
+		`"ssh_jump_hosts": [{"endpoint": "127.0.0.1", "credential_ref": "rakc-7"}]`: "rack-7",
 		`"provider": "datacentre"`: "datacenter",
 	} {
 		e.registerReal("127.0.0.1:1")
 		e.rest(200, "POST", "/v1/runs", run+`, "validate_only": true}`)
 		e.rest(200, "PATCH", "/v1/machines/m", `{"spec": {`+spec+`}}`)
-		for _, call := range [][2]string{{"runs", run}, {"runs", run + `, "validate_only": true`}, {"rollouts", rollout}, {"rollouts:preview", rollout}} {
-			wantText(t, e.rest(400, "POST", "/v1/"+call[0], call[1]+"}"), `did you mean \"`+nearest)
+		for _, call := range []struct{ route, body string }{
+			{"runs", run},
+			{"runs", run + `, "validate_only": true`},
+			{"rollouts", rollout},
+			{"rollouts:preview", rollout},
+		} {
+			wantText(t, e.rest(400, "POST", "/v1/"+call.route, call.body+"}"), `did you mean \"`+nearest)
 		}
 	}
 
@@ -56,11 +66,11 @@ func TestAMistypedNameIsRefusedWithTheNearestOne(t *testing.T) {
 
 func TestWhatARolloutNamesCannotBeDeleted(t *testing.T) {
 	e := newEnv(t)
-	e.stock()
+	e.storeNamedThings()
 	e.fleet(1, "0s")
 	e.createPlan("aimed", `{"name": "s", "drain": {"cluster_ref": "production"}}`)
-	id := parse[*v1.Rollout](t, e.rest(200, "POST", "/v1/rollouts",
-		`{"request_id": "r", "filter": "labels.pool=a", "type": "REPAVE", "plan_id": "aimed", "image": "debian-12"}`)).GetRolloutId()
+	const request = `{"request_id": "r", "filter": "labels.pool=a", "type": "REPAVE", "plan_id": "aimed", "image": "debian-12"}`
+	id := parse[*v1.Rollout](t, e.rest(200, "POST", "/v1/rollouts", request)).GetRolloutId()
 	e.rest(200, "POST", "/v1/rollouts/"+id+":pause", "{}")
 	wantText(t, e.rest(400, "DELETE", "/v1/images/debian-12?force=true", ""), id)
 	wantText(t, e.rest(400, "DELETE", "/v1/clusters/production?force=true", ""), id)
@@ -97,11 +107,18 @@ func TestARunChecksBeforeItsDrain(t *testing.T) {
 		"no SSH":                {runType: "UPGRADE", want: "SSH"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			e, power := newEnv(t), &watchedPower{}
-			controller := &bmc.BMC{Power: power, Username: "admin", Password: cmp.Or(c.bmcPassword, "right"), Serial: "SN-1", MAC: cmp.Or(c.bmcMAC, "02:00:00:00:00:01")}
+			e := newEnv(t)
+			power := &watchedPower{}
+			controller := &bmc.BMC{
+				Power:    power,
+				Username: "admin",
+				Password: cmp.Or(c.bmcPassword, "right"),
+				Serial:   "SN-1",
+				MAC:      cmp.Or(c.bmcMAC, "02:00:00:00:00:01"),
+			}
 			listening := must(controller.Listen("127.0.0.1:0"))(t)
 			defer listening.Close()
-			e.stock()
+			e.storeNamedThings()
 			e.registerReal(listening.Addr)
 			e.register(`{"machine_id": "other", "spec": {"mac_addresses": ["020000000002"]}}`)
 			if c.spec != "" {
@@ -112,7 +129,8 @@ func TestARunChecksBeforeItsDrain(t *testing.T) {
 				e.reportEdge(c.edgeFiles...)
 			}
 			run := e.start("m", c.runType, "")
-			first := e.await("run_id=" + run.GetRunId() + " AND (type=run.failed OR type=run.step_succeeded)").GetRun().GetSteps()[0]
+			event := e.await("run_id=" + run.GetRunId() + " AND (type=run.failed OR type=run.step_succeeded)")
+			first := event.GetRun().GetSteps()[0]
 			wantText(t, first.GetMessage(), c.want, "nothing was changed")
 			wantEqual(t, power.switched.Load(), false)
 		})
@@ -121,10 +139,11 @@ func TestARunChecksBeforeItsDrain(t *testing.T) {
 
 func TestAnRMAWorksWithADeadBMC(t *testing.T) {
 	e := newEnv(t)
-	e.stock()
+	e.storeNamedThings()
 	e.registerReal(harness.FreeAddr(t))
 	e.startExecutor()
-	wantText(t, e.finish(e.start("m", "RMA", ""), v1.Run_SUCCEEDED).GetSteps()[1].GetMessage(), "not powered off")
+	run := e.finish(e.start("m", "RMA", ""), v1.Run_SUCCEEDED)
+	wantText(t, run.GetSteps()[1].GetMessage(), "not powered off")
 }
 
 func TestAMachineThatWasBackInUseIsNotResumed(t *testing.T) {

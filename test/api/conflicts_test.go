@@ -14,7 +14,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-func (e *env) marked() []string {
+func (e *env) markedAsConflicts() []string {
 	e.Helper()
 	found := must(e.machines.ListMachines(e.ctx, &v1.ListMachinesRequest{Filter: "conditions.IdentityConflict=true"}))(e)
 	return each(found.GetMachines(), (*v1.Machine).GetMachineId)
@@ -28,32 +28,59 @@ func TestWhichMachinesAreTheSame(t *testing.T) {
 		a, b string
 		same bool
 	}{
-		"a BMC over two protocols":    {`"bmc_endpoint": "BMC.example."`, `"bmc_endpoint": "ipmi://bmc.example:623"`, true},
-		"a BMC in two spellings":      {`"bmc_endpoint": "2001:db8::1"`, `"bmc_endpoint": "https://[2001:DB8:0::1]:443/redfish/v1/?tls=insecure"`, true},
-		"a BMC and one of its own":    {`"bmc_endpoint": "b"`, `"bmc_endpoint": "b/redfish/v1/Systems/1"`, true},
-		"one system":                  {`"bmc_endpoint": "b/redfish/v1/Systems/1/"`, `"bmc_endpoint": "redfish://b/redfish/v1/systems/1"`, true},
-		"two systems":                 {`"bmc_endpoint": "b/redfish/v1/Systems/1"`, `"bmc_endpoint": "b/redfish/v1/Systems/2"`, false},
-		"a NUL in a path":             {`"bmc_endpoint": "b/x%00"`, `"bmc_endpoint": "b/x%00"`, true},
-		"two forwarded ports":         {`"bmc_endpoint": "b:8001"`, `"bmc_endpoint": "b:8002"`, false},
-		"an SSH host":                 {`"ssh_endpoint": "Host:022"`, `"ssh_endpoint": "host"`, true},
-		"an SSH host and an address":  {`"ssh_endpoint": "::ffff:192.0.2.1"`, `"ip": "192.0.2.1"`, true},
-		"behind one jump host":        {`"ssh_endpoint": "h"` + jump, `"ssh_endpoint": "h"` + jump, true},
-		"behind two jump hosts":       {`"ssh_endpoint": "h", "ip": "192.0.2.1"` + jump, `"ssh_endpoint": "h", "ip": "192.0.2.1"` + otherJump, false},
-		"a serial":                    {`"serial": "sn1 "`, `"serial": "SN1", "bmc_endpoint": "b"`, true},
-		"the serial of a chassis":     {`"serial": "SN1", "bmc_endpoint": "b1"`, `"serial": "SN1", "bmc_endpoint": "b2"`, false},
-		"a host name and an id":       {`"hostname": "B"`, ``, true},
-		"a name in two clusters":      {`"hostname": "n", "target_cluster_ref": "x"`, `"hostname": "n", "target_cluster_ref": "y"`, false},
-		"a name of two customers":     {`"hostname": "n", "customer_id": "x"`, `"hostname": "n", "customer_id": "y"`, false},
-		"a name in the site's":        {`"hostname": "n", "customer_id": "x", "target_cluster_ref": "c"`, `"hostname": "n", "target_cluster_ref": "c"`, true},
+		"a BMC over two protocols": {`"bmc_endpoint": "BMC.example."`, `"bmc_endpoint": "ipmi://bmc.example:623"`, true},
+		"a BMC in two spellings": {
+			`"bmc_endpoint": "2001:db8::1"`,
+			`"bmc_endpoint": "https://[2001:DB8:0::1]:443/redfish/v1/?tls=insecure"`,
+			true,
+		},
+		"a BMC and one of its own": {`"bmc_endpoint": "b"`, `"bmc_endpoint": "b/redfish/v1/Systems/1"`, true},
+		"one system": {
+			`"bmc_endpoint": "b/redfish/v1/Systems/1/"`,
+			`"bmc_endpoint": "redfish://b/redfish/v1/systems/1"`,
+			true,
+		},
+		"two systems":                {`"bmc_endpoint": "b/redfish/v1/Systems/1"`, `"bmc_endpoint": "b/redfish/v1/Systems/2"`, false},
+		"a NUL in a path":            {`"bmc_endpoint": "b/x%00"`, `"bmc_endpoint": "b/x%00"`, true},
+		"two forwarded ports":        {`"bmc_endpoint": "b:8001"`, `"bmc_endpoint": "b:8002"`, false},
+		"an SSH host":                {`"ssh_endpoint": "Host:022"`, `"ssh_endpoint": "host"`, true},
+		"an SSH host and an address": {`"ssh_endpoint": "::ffff:192.0.2.1"`, `"ip": "192.0.2.1"`, true},
+		"behind one jump host":       {`"ssh_endpoint": "h"` + jump, `"ssh_endpoint": "h"` + jump, true},
+		"behind two jump hosts": {
+			`"ssh_endpoint": "h", "ip": "192.0.2.1"` + jump,
+			`"ssh_endpoint": "h", "ip": "192.0.2.1"` + otherJump,
+			false,
+		},
+		"a serial":                {`"serial": "sn1 "`, `"serial": "SN1", "bmc_endpoint": "b"`, true},
+		"the serial of a chassis": {`"serial": "SN1", "bmc_endpoint": "b1"`, `"serial": "SN1", "bmc_endpoint": "b2"`, false},
+		"a host name and an id":   {`"hostname": "B"`, ``, true},
+		"a name in two clusters": {
+			`"hostname": "n", "target_cluster_ref": "x"`,
+			`"hostname": "n", "target_cluster_ref": "y"`,
+			false,
+		},
+		"a name of two customers": {
+			`"hostname": "n", "customer_id": "x"`,
+			`"hostname": "n", "customer_id": "y"`,
+			false,
+		},
+		"a name in the site's": {
+			`"hostname": "n", "customer_id": "x", "target_cluster_ref": "c"`,
+			`"hostname": "n", "target_cluster_ref": "c"`,
+			true,
+		},
 		"a server with and sans zone": {`"provider_id": "fr-par-2/ID"`, `"provider_id": "id"`, true},
 	} {
 		e.register(`{"machine_id": "a"}`)
 		e.register(`{"machine_id": "b"}`)
-		wantEqual(t, e.marked(), nil)
-		a, b := e.register(`{"machine_id": "a", "spec": {`+c.a+`}}`), e.register(`{"machine_id": "b", "spec": {`+c.b+`}}`)
+		wantEqual(t, e.markedAsConflicts(), nil)
+		a := e.register(`{"machine_id": "a", "spec": {` + c.a + `}}`)
+		b := e.register(`{"machine_id": "b", "spec": {` + c.b + `}}`)
 		var file identity.Set
 		file.Add(a)
-		if marked, inFile := e.marked(), file.Add(b); (len(marked) == 2) != c.same || len(marked) == 1 || (len(inFile) > 0) != c.same {
+		marked := e.markedAsConflicts()
+		inFile := file.Add(b)
+		if (len(marked) == 2) != c.same || len(marked) == 1 || (len(inFile) > 0) != c.same {
 			t.Errorf("%s: %v are marked, and a file has the conflicts %v", name, marked, inFile)
 		}
 	}
@@ -62,29 +89,38 @@ func TestWhichMachinesAreTheSame(t *testing.T) {
 func TestOnlyTheRunsThatActThroughAConflictAreRefused(t *testing.T) {
 	e := newEnv(t)
 	plans := map[string]string{
-		"ssh": `"ssh": {"command": "true"}`, "drain": `"drain": {"cluster_ref": "c"}`, "reboot": `"reboot": {}`,
-		"in-band": `"reboot": {"mode": "in-band"}`, "repave": `"repave": {}`, "rma": `"rma": {}`,
+		"ssh":     `"ssh": {"command": "true"}`,
+		"drain":   `"drain": {"cluster_ref": "c"}`,
+		"reboot":  `"reboot": {}`,
+		"in-band": `"reboot": {"mode": "in-band"}`,
+		"repave":  `"repave": {}`,
+		"rma":     `"rma": {}`,
 	}
 	for id, step := range plans {
 		e.createPlan(id, `{"name": "s", `+step+`}`)
 	}
 	for spec, refused := range map[string]string{
-		`"bmc_endpoint": "b"`: "reboot repave rma", `"ssh_endpoint": "h"`: "ssh reboot in-band", `"ip": "192.0.2.1"`: "repave",
-		`"serial": "s"`: "repave", `"hostname": "n"`: "drain repave",
+		`"bmc_endpoint": "b"`: "reboot repave rma",
+		`"ssh_endpoint": "h"`: "ssh reboot in-band",
+		`"ip": "192.0.2.1"`:   "repave",
+		`"serial": "s"`:       "repave",
+		`"hostname": "n"`:     "drain repave",
 	} {
 		e.register(`{"machine_id": "a", "spec": {` + spec + `}}`)
 		reply := e.register(`{"machine_id": "b", "spec": {` + spec + `}}`)
 		wantText(t, lifecycle.Condition(reply.GetStatus(), providers.IdentityConflict).GetMessage(), "also that of machine a")
 		for id := range plans {
-			_, err := e.runs.StartRun(e.ctx, &v1.StartRunRequest{RequestId: "r", MachineId: "a", Type: "REBOOT", PlanId: id, ValidateOnly: true})
+			request := &v1.StartRunRequest{RequestId: "r", MachineId: "a", Type: "REBOOT", PlanId: id, ValidateOnly: true}
+			_, err := e.runs.StartRun(e.ctx, request)
 			if strings.Contains(fmt.Sprint(err), "also that of machine b") != strings.Contains(refused, id) {
 				t.Errorf("with the same %s, plan %s gives %v", spec, id, err)
 			}
 		}
 	}
-	wantText(t, e.rest(400, "POST", "/v1/rollouts", `{"request_id": "r", "filter": "machine_id=*", "type": "REBOOT", "plan_id": "`+e.planForAll()+`"}`), "also that of")
+	rollout := `{"request_id": "r", "filter": "machine_id=*", "type": "REBOOT", "plan_id": "` + e.planForAll() + `"}`
+	wantText(t, e.rest(400, "POST", "/v1/rollouts", rollout), "also that of")
 	e.setPhase(200, "b", "RETIRED")
-	wantEqual(t, e.marked(), nil)
+	wantEqual(t, e.markedAsConflicts(), nil)
 	e.start("a", "REPAVE", "")
 }
 
@@ -113,11 +149,12 @@ func TestTwinsThatArriveAtOnceAreBothMarked(t *testing.T) {
 	for i := range 60 {
 		calls.Go(func() error {
 			machine := &v1.Machine{MachineId: fmt.Sprint("m-", i), Spec: &v1.MachineSpec{BmcEndpoint: fmt.Sprint("bmc-", i/2)}}
-			return errOf([]*env{e, other}[i%2].machines.RegisterMachine(e.ctx, &v1.RegisterMachineRequest{Machine: machine}))
+			replica := []*env{e, other}[i%2]
+			return errOf(replica.machines.RegisterMachine(e.ctx, &v1.RegisterMachineRequest{Machine: machine}))
 		})
 	}
 	must(0, calls.Wait())(t)
-	wantEqual(t, len(e.marked()), 60)
+	wantEqual(t, len(e.markedAsConflicts()), 60)
 }
 
 // Format 1 has no identities, and does not say who wrote a label.
@@ -128,12 +165,13 @@ func TestOlderMachinesAreMarkedAtTheNextStart(t *testing.T) {
 	database := e.database()
 	must(database.Exec(e.ctx, "DELETE FROM machine_identities"))(t)
 	e.register(`{"machine_id": "b", "spec": {"bmc_endpoint": "b"}}`)
-	old := parse[*v1.Machine](t, tenant.rest(200, "PATCH", "/v1/machines/a?update_mask=labels.team", `{"labels": {"team": "db"}}`))
+	reply := tenant.rest(200, "PATCH", "/v1/machines/a?update_mask=labels.team", `{"labels": {"team": "db"}}`)
+	old := parse[*v1.Machine](t, reply)
 	old.Status.TenantLabels = nil
 	must(database.Exec(e.ctx, "UPDATE machines SET record = $1 WHERE machine_id = 'a'", must(proto.Marshal(old))(t)))(t)
 	e.await("type=machine.updated")
-	wantEqual(t, e.marked(), nil)
+	wantEqual(t, e.markedAsConflicts(), nil)
 
-	wantEqual(t, e.replica().marked(), []string{"a", "b"})
+	wantEqual(t, e.replica().markedAsConflicts(), []string{"a", "b"})
 	wantEqual(t, e.handOver("a", "next").GetLabels(), map[string]string{"rack": "r1"})
 }

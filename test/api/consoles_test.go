@@ -1,7 +1,6 @@
 package api_test
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -33,8 +32,11 @@ func (e *env) attach(token string) (openConsole, error) {
 func TestAConsoleHasOneHolderAndItsTokenOneUse(t *testing.T) {
 	e := newEnv(t)
 	e.register(`{"machine_id": "m"}`)
-	first, second, late := e.consoleToken("m"), e.consoleToken("m"), e.consoleToken("m")
-	must(e.database().Exec(e.ctx, "UPDATE console_tokens SET expires_at = expires_at - interval '5 min' WHERE token_hash = sha256($1)", []byte(late)))(t)
+	first := e.consoleToken("m")
+	second := e.consoleToken("m")
+	late := e.consoleToken("m")
+	const expire = "UPDATE console_tokens SET expires_at = expires_at - interval '5 min' WHERE token_hash = sha256($1)"
+	must(e.database().Exec(e.ctx, expire, []byte(late)))(t)
 	wantCode(t, errOf(e.attach(late)), codes.Unauthenticated, "expired")
 
 	held := must(e.attach(first))(t)
@@ -48,8 +50,11 @@ func TestAConsoleHasOneHolderAndItsTokenOneUse(t *testing.T) {
 	}
 	must(e.attach(second))(t)
 
-	trail := must(e.events.ListEvents(e.ctx, &v1.ListEventsRequest{Filter: "type=console.* machine_id=m actor=admin"}))(t).GetEvents()
-	wantEqual(t, each(trail, (*v1.Event).GetType)[:4], []string{"console.opened", "console.closed", "console.opened", "console.token_issued"})
+	request := &v1.ListEventsRequest{Filter: "type=console.* machine_id=m actor=admin"}
+	trail := must(e.events.ListEvents(e.ctx, request))(t).GetEvents()
+	wantEqual(t, each(trail, (*v1.Event).GetType)[:4], []string{
+		"console.opened", "console.closed", "console.opened", "console.token_issued",
+	})
 }
 
 func TestAConsoleCloses(t *testing.T) {
@@ -65,7 +70,8 @@ func TestAConsoleCloses(t *testing.T) {
 				}
 			})
 			e.register(`{"machine_id": "m"}`)
-			held, spare := must(e.attach(e.consoleToken("m")))(t), e.consoleToken("m")
+			held := must(e.attach(e.consoleToken("m")))(t)
+			spare := e.consoleToken("m")
 			if cause != nil {
 				cause(e)
 				wantCode(t, errOf(e.attach(spare)), codes.FailedPrecondition, reason)
@@ -82,14 +88,16 @@ func TestAConsoleOverAWebSocket(t *testing.T) {
 	token := e.consoleToken("m")
 	dial := func() *websocket.Conn {
 		socket, _, err := websocket.Dial(e.ctx, "ws://"+e.config.APIAddr+"/v1/console", nil) //nolint:bodyclose // the library does
-		wantCode(t, cmp.Or(err, socket.Write(e.ctx, websocket.MessageText, []byte(token))), codes.OK)
+		wantCode(t, err, codes.OK)
+		wantCode(t, socket.Write(e.ctx, websocket.MessageText, []byte(token)), codes.OK)
 		return socket
 	}
 	socket := dial()
 	_, _, openErr := socket.Read(e.ctx)
 	writeErr := socket.Write(e.ctx, websocket.MessageBinary, []byte("keys"))
-	if _, echo, err := socket.Read(e.ctx); errors.Join(openErr, writeErr, err) != nil || string(echo) != "keys" {
-		t.Fatalf("got %q, %v", echo, errors.Join(openErr, writeErr, err))
+	_, echo, readErr := socket.Read(e.ctx)
+	if err := errors.Join(openErr, writeErr, readErr); err != nil || string(echo) != "keys" {
+		t.Fatalf("got %q, %v", echo, err)
 	}
 	_, _, err := dial().Read(e.ctx)
 	wantText(t, fmt.Sprint(err), "spent")

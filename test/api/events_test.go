@@ -29,18 +29,22 @@ func TestEventsSayWhoChangedWhat(t *testing.T) {
 	}
 	const traceID = "0123456789abcdef0123456789abcdef"
 	traced := metadata.AppendToOutgoingContext(operator.ctx, "traceparent", "00-"+traceID+"-0123456789abcdef-01")
-	e.finish(must(e.runs.StartRun(traced, &v1.StartRunRequest{RequestId: "r", MachineId: "m", Type: "RMA"}))(t), v1.Run_SUCCEEDED)
+	run := must(e.runs.StartRun(traced, &v1.StartRunRequest{RequestId: "r", MachineId: "m", Type: "RMA"}))(t)
+	e.finish(run, v1.Run_SUCCEEDED)
 
 	latest := func(kind string) *v1.Event {
 		return must(e.events.ListEvents(e.ctx, &v1.ListEventsRequest{Filter: "type=" + kind}))(t).GetEvents()[0]
 	}
 	for kind, want := range map[string]string{
 		"machine.updated":  "token:operator [labels.gone labels.new spec.image]",
-		"credential.saved": "admin [password]", "token.created": "admin []", "run.created": "token:operator []",
-		"run.succeeded": "executor [phase steps current_step finished_at]",
+		"credential.saved": "admin [password]",
+		"token.created":    "admin []",
+		"run.created":      "token:operator []",
+		"run.succeeded":    "executor [phase steps current_step finished_at]",
 	} {
 		event := latest(kind)
-		if wantEqual(t, fmt.Sprint(event.GetActor(), " ", event.GetChangedFields()), want); event.GetSnapshot() == nil || len(event.GetTraceparent()) != 55 {
+		wantEqual(t, fmt.Sprint(event.GetActor(), " ", event.GetChangedFields()), want)
+		if event.GetSnapshot() == nil || len(event.GetTraceparent()) != 55 {
 			t.Errorf("it has no snapshot or no traceparent: %v", event)
 		}
 	}
@@ -54,7 +58,8 @@ func TestWebhooks(t *testing.T) {
 		e.startExecutor()
 	}
 	const secret = "whsec_MDEyMzQ1Njc4OWFiY2RlZjAxMjM0NTY3"
-	verifier, deliveries := must(standardwebhooks.NewWebhook(secret))(t), make(chan string, 100)
+	verifier := must(standardwebhooks.NewWebhook(secret))(t)
+	deliveries := make(chan string, 100)
 	var calls atomic.Int32
 	receiver := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
@@ -63,17 +68,21 @@ func TestWebhooks(t *testing.T) {
 			return
 		}
 		var event cloudevent.Event
-		if err := errors.Join(verifier.Verify(body, r.Header), json.Unmarshal(body, &event), event.Validate()); err != nil || event.ID() != r.Header.Get("Webhook-Id") {
+		err := errors.Join(verifier.Verify(body, r.Header), json.Unmarshal(body, &event), event.Validate())
+		if err != nil || event.ID() != r.Header.Get("Webhook-Id") {
 			t.Errorf("%v: %s", err, body)
 		}
-		if deliveries <- event.ID() + " " + event.Type() + " " + parse[*v1.Event](t, string(event.Data())).GetMachineId(); calls.Add(1) <= 2 {
+		delivered := parse[*v1.Event](t, string(event.Data()))
+		deliveries <- event.ID() + " " + event.Type() + " " + delivered.GetMachineId()
+		if calls.Add(1) <= 2 {
 			w.WriteHeader(http.StatusInternalServerError)
 		}
 	}))
 	defer receiver.Close()
 	defer receiver.CloseClientConnections()
 	for _, id := range []string{"dead", "live"} {
-		e.rest(200, "POST", "/v1/webhooks", fmt.Sprintf(`{"webhook_id": %q, "url": "%s/%[1]s", "secret": %[3]q, "filter": "type=run.failed"}`, id, receiver.URL, secret))
+		const webhook = `{"webhook_id": %q, "url": "%s/%[1]s", "secret": %[3]q, "filter": "type=run.failed"}`
+		e.rest(200, "POST", "/v1/webhooks", fmt.Sprintf(webhook, id, receiver.URL, secret))
 	}
 	e.rest(200, "POST", "/v1/webhooks", `{"webhook_id": "gone", "url": "http://127.0.0.1:1/planted", "secret": "0123456789abcdef"}`)
 	e.createPlan("fail", `{"name": "s", "max_retries": 0, "reboot": {}}`)
@@ -84,15 +93,20 @@ func TestWebhooks(t *testing.T) {
 
 	// The first is refused twice, and comes again with its id. The rest come once, in order.
 	got := []string{<-deliveries, <-deliveries, <-deliveries, <-deliveries, <-deliveries}
-	if got[0] != got[1] || got[1] != got[2] || !strings.HasSuffix(got[2], "metalrun.run.failed a") || !strings.HasSuffix(got[3], " b") || !strings.HasSuffix(got[4], " c") {
+	sameThrice := got[0] == got[1] && got[1] == got[2]
+	inOrder := strings.HasSuffix(got[2], "metalrun.run.failed a") &&
+		strings.HasSuffix(got[3], " b") && strings.HasSuffix(got[4], " c")
+	if !sameThrice || !inOrder {
 		t.Fatalf("got %q", got)
 	}
 	e.until("the failure shows", func() bool { return strings.Contains(e.rest(200, "GET", "/v1/webhooks/gone", ""), "refused") })
-	if seen := e.rest(200, "GET", "/v1/webhooks", "") + e.rest(200, "GET", "/v1/events", ""); strings.Contains(seen, "planted") || strings.Contains(seen, secret) {
+	seen := e.rest(200, "GET", "/v1/webhooks", "") + e.rest(200, "GET", "/v1/events", "")
+	if strings.Contains(seen, "planted") || strings.Contains(seen, secret) {
 		t.Error("a webhook's secrets can be read")
 	}
 	for _, id := range []string{"dead", "gone"} {
 		e.rest(200, "DELETE", "/v1/webhooks/"+id, "")
 	}
-	wantText(t, e.rest(400, "POST", "/v1/webhooks", `{"webhook_id": "w", "url": "http://127.0.0.1:1", "secret": "0123456789abcdef", "filter": "kind=x"}`), "webhook.filter")
+	const badFilter = `{"webhook_id": "w", "url": "http://127.0.0.1:1", "secret": "0123456789abcdef", "filter": "kind=x"}`
+	wantText(t, e.rest(400, "POST", "/v1/webhooks", badFilter), "webhook.filter")
 }

@@ -8,9 +8,12 @@ import (
 
 func TestWhatMayGoWrongAtTheFirstBootIsSaidBeforeTheRun(t *testing.T) {
 	e := newEnv(t)
-	wantText(t, e.rest(200, "POST", "/v1/boot-profiles", `{"profile_id": "p", "role": "web", "user_data": "packages: [nginx]"}`), "cloud-init ignores it")
-	wantText(t, e.rest(400, "POST", "/v1/boot-profiles", `{"profile_id": "p", "role": "web", "user_data": "#!/bin/sh\n{{ x }}"}`), "profile.user_data", "verbatim: true")
-	e.register(`{"machine_id": "m", "labels": {"role": "web"}, "spec": {"image": "os", "mac_addresses": ["02:00:00:00:00:01"], "network": {
+	const noHeader = `{"profile_id": "p", "role": "web", "user_data": "packages: [nginx]"}`
+	wantText(t, e.rest(200, "POST", "/v1/boot-profiles", noHeader), "cloud-init ignores it")
+	const badTemplate = `{"profile_id": "p", "role": "web", "user_data": "#!/bin/sh\n{{ x }}"}`
+	wantText(t, e.rest(400, "POST", "/v1/boot-profiles", badTemplate), "profile.user_data", "verbatim: true")
+	e.register(`{"machine_id": "m", "labels": {"role": "web"}, ` +
+		`"spec": {"image": "os", "mac_addresses": ["02:00:00:00:00:01"], "network": {
 		"ethernets": [{"name": "eno1", "mac_address": "02:00:00:00:00:01"}], "vlans": [{"name": "prod", "link": "eno1", "id": 20}]}}}`)
 
 	for _, answer := range []string{
@@ -31,9 +34,11 @@ func TestARepaveWhoseSeedCannotBeMadeIsRefused(t *testing.T) {
 	e := newEnv(t)
 	e.rest(200, "POST", "/v1/images", `{"image_id": "os", "url": "/files/os", "sha256_url": "/files/SUMS"}`)
 	e.rest(200, "POST", "/v1/credentials", `{"credential_id": "bmc", "username": "u", "password": "p"}`)
-	e.rest(200, "POST", "/v1/boot-profiles", `{"profile_id": "p", "role": "web", "user_data": "#cloud-config\nfqdn: {{.Labels.rack}}.example.com"}`)
+	e.rest(200, "POST", "/v1/boot-profiles",
+		`{"profile_id": "p", "role": "web", "user_data": "#cloud-config\nfqdn: {{.Labels.rack}}.example.com"}`)
 	e.register(`{"machine_id": "m", "labels": {"role": "web"}, "spec": {"provider": "datacenter", "image": "os",
 		"bmc_endpoint": "127.0.0.1:1", "bmc_credential_ref": "bmc", "mac_addresses": ["02:00:00:00:00:01"]}}`)
-	wantText(t, e.rest(400, "POST", "/v1/runs", `{"machine_id": "m", "request_id": "r", "type": "REPAVE"}`), "no cloud-init seed", "user_data: line 2", "has no label", "rack")
+	refusal := e.rest(400, "POST", "/v1/runs", `{"machine_id": "m", "request_id": "r", "type": "REPAVE"}`)
+	wantText(t, refusal, "no cloud-init seed", "user_data: line 2", "has no label", "rack")
 	wantEqual(t, e.machine("m").GetStatus().GetLastRunId(), "")
 }

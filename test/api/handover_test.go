@@ -30,7 +30,8 @@ func TestAHandOverIsACleanBreak(t *testing.T) {
 	machine := s.handOver("bravo-1", "alpha")
 	wantEqual(t, machine.GetLabels(), map[string]string{"rack": "r1", "row": "a", "kept": "bravos"})
 	wantEqual(t, machine.GetStatus().GetEffectiveState(), v1.MachineStatus_READY)
-	if seen := s.alpha.sweep() + s.rest(200, "GET", "/v1/pins", ""); strings.Contains(seen, "payroll") || strings.Contains(seen, "bravo-cluster") || strings.Contains(seen, "their key") {
+	seen := s.alpha.readAll() + s.rest(200, "GET", "/v1/pins", "")
+	if strings.Contains(seen, "payroll") || strings.Contains(seen, "bravo-cluster") || strings.Contains(seen, "their key") {
 		t.Errorf("something of the old customer's stays:\n%s", seen)
 	}
 	wantText(t, s.await("type=machine.handed_over").GetMessage(), "still a node of cluster bravo-cluster", "not been erased")
@@ -38,13 +39,15 @@ func TestAHandOverIsACleanBreak(t *testing.T) {
 	wantText(t, joined.GetMessage(), "has no cluster")
 
 	// A file that still names the old cluster cannot put it back.
-	wantText(t, s.rest(400, "PATCH", "/v1/machines/bravo-1", `{"spec": {"target_cluster_ref": "bravo-cluster"}}`), "has been handed to alpha")
+	const oldCluster = `{"spec": {"target_cluster_ref": "bravo-cluster"}}`
+	wantText(t, s.rest(400, "PATCH", "/v1/machines/bravo-1", oldCluster), "has been handed to alpha")
 }
 
 func TestNoMachineJoinsTheClusterOfAnotherCustomer(t *testing.T) {
 	s := newTenancy(t)
 	s.rest(200, "PATCH", "/v1/machines/alpha-1", `{"spec": {"target_cluster_ref": "bravo-cluster"}}`)
-	wantText(t, s.rest(400, "POST", "/v1/runs", `{"request_id": "x", "type": "REPAVE", "machine_id": "alpha-1"}`), "another customer's")
+	refusal := s.rest(400, "POST", "/v1/runs", `{"request_id": "x", "type": "REPAVE", "machine_id": "alpha-1"}`)
+	wantText(t, refusal, "another customer's")
 	s.rest(200, "PATCH", "/v1/machines/spare", `{"spec": {"target_cluster_ref": "bravo-cluster"}}`)
 	wantEqual(t, s.handOver("spare", "alpha").GetSpec().GetTargetClusterRef(), "")
 }
@@ -82,7 +85,7 @@ func TestARolloutSkipsWhatHasChangedSinceItBegan(t *testing.T) {
 	for _, id := range []string{"m-0", "m-1", "m-2", "m-3", "m-4"} {
 		e.handOver(id, "acme")
 	}
-	id := e.roll(`, "max_unavailable": 2`)
+	id := e.startRollout(`, "max_unavailable": 2`)
 	e.rest(200, "POST", "/v1/rollouts/"+id+":pause", "{}")
 	e.startExecutor()
 	e.handOver("m-0", "next")
@@ -100,7 +103,8 @@ func TestATenantCannotBringAMachineBack(t *testing.T) {
 	s := newTenancy(t)
 	s.finish(s.start("alpha-1", "RMA", ""), v1.Run_SUCCEEDED)
 	s.alpha.setPhase(403, "alpha-1", "READY")
-	wantText(t, s.alpha.rest(403, "POST", "/v1/runs", `{"request_id": "x", "type": "REBOOT", "machine_id": "alpha-1"}`), "in RMA")
+	refusal := s.alpha.rest(403, "POST", "/v1/runs", `{"request_id": "x", "type": "REBOOT", "machine_id": "alpha-1"}`)
+	wantText(t, refusal, "in RMA")
 	s.rest(200, "PATCH", "/v1/machines/alpha-1", `{"labels": {"fake/step-delay": "1h"}}`)
 	staffs := s.start("alpha-1", "RMA", "")
 	s.alpha.rest(403, "POST", "/v1/runs/"+staffs.GetRunId()+":cancel", "{}")

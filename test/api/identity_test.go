@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -58,15 +57,22 @@ func (i *issuer) rotate(t *testing.T) {
 	i.key.Store(&jose.JSONWebKey{Key: must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))(t), KeyID: rand.Text()})
 }
 
-func (i *issuer) trusted(c *server.Config) { c.OIDC.Issuer, c.OIDC.Audience = i.URL, "metalrun" }
+func (i *issuer) trusted(c *server.Config) {
+	c.OIDC.Issuer = i.URL
+	c.OIDC.Audience = "metalrun"
+}
 
 // sign makes an operator's JWT, with some claims replaced.
 func (i *issuer) sign(t *testing.T, replaced string) string {
 	var claims map[string]json.RawMessage
-	usual := fmt.Sprintf(`{"iss": %q, "aud": "metalrun", "sub": "1", "preferred_username": "ada", "exp": %d, "realm_access": {"roles": ["x", "operator"]}}`, i.URL, time.Now().Unix()+600)
-	wantCode(t, errors.Join(json.Unmarshal([]byte(usual), &claims), json.Unmarshal([]byte("{"+replaced+"}"), &claims)), codes.OK)
+	usual := fmt.Sprintf(`{"iss": %q, "aud": "metalrun", "sub": "1", "preferred_username": "ada", "exp": %d, `+
+		`"realm_access": {"roles": ["x", "operator"]}}`, i.URL, time.Now().Unix()+600)
+	wantCode(t, json.Unmarshal([]byte(usual), &claims), codes.OK)
+	wantCode(t, json.Unmarshal([]byte("{"+replaced+"}"), &claims), codes.OK)
 	signer := must(jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: i.key.Load()}, nil))(t)
-	return must(must(signer.Sign(must(json.Marshal(claims))(t)))(t).CompactSerialize())(t)
+	payload := must(json.Marshal(claims))(t)
+	signed := must(signer.Sign(payload))(t)
+	return must(signed.CompactSerialize())(t)
 }
 
 func (e *env) whoAmI() string {
@@ -90,23 +96,35 @@ func TestJWTs(t *testing.T) {
 	i := newIssuer(t)
 	e := newEnv(t, i.trusted)
 	for claims, want := range map[string]string{
-		``: "user:ada operator", `"org_id": "alpha"`: "user:ada operator alpha", `"org_id": 7`: "user:ada operator 7",
+		``:                  "user:ada operator",
+		`"org_id": "alpha"`: "user:ada operator alpha",
+		`"org_id": 7`:       "user:ada operator 7",
 		`"realm_access": {"roles": ["viewer", "admin"]}`: "user:ada admin",
-		`"iss": "https://other"`:                         "Unauthenticated", `"aud": "other"`: "Unauthenticated", `"exp": 1`: "Unauthenticated", `"exp": 0`: "Unauthenticated",
-		`"realm_access": {"roles": ["edge"]}`: "PermissionDenied", `"realm_access": 1`: "PermissionDenied",
-		`"org_id": ""`: "PermissionDenied", `"org_id": null`: "PermissionDenied", `"org_id": ["a", "b"]`: "PermissionDenied", `"org_id": {"a": 1}`: "PermissionDenied",
+		`"iss": "https://other"`:                         "Unauthenticated",
+		`"aud": "other"`:                                 "Unauthenticated",
+		`"exp": 1`:                                       "Unauthenticated",
+		`"exp": 0`:                                       "Unauthenticated",
+		`"realm_access": {"roles": ["edge"]}`:            "PermissionDenied",
+		`"realm_access": 1`:                              "PermissionDenied",
+		`"org_id": ""`:                                   "PermissionDenied",
+		`"org_id": null`:                                 "PermissionDenied",
+		`"org_id": ["a", "b"]`:                           "PermissionDenied",
+		`"org_id": {"a": 1}`:                             "PermissionDenied",
 	} {
 		if got := e.as(i.sign(t, claims)).whoAmI(); got != want {
 			t.Errorf("%s gave %q", claims, got)
 		}
 	}
-	parts, forger := strings.Split(i.sign(t, ""), "."), &issuer{Server: i.Server}
-	wantEqual(t, e.as(base64.RawURLEncoding.EncodeToString([]byte(`{"alg":"none"}`))+"."+parts[1]+".").whoAmI(), "Unauthenticated")
+	parts := strings.Split(i.sign(t, ""), ".")
+	forger := &issuer{Server: i.Server}
+	header := base64.RawURLEncoding.EncodeToString([]byte(`{"alg":"none"}`))
+	wantEqual(t, e.as(header+"."+parts[1]+".").whoAmI(), "Unauthenticated")
 
 	// A new key is fetched at its first use, and the old one goes with that.
 	old := i.sign(t, "")
 	i.rotate(t)
-	wantEqual(t, []string{e.as(i.sign(t, "")).whoAmI(), e.as(old).whoAmI()}, []string{"user:ada operator", "Unauthenticated"})
+	callers := []string{e.as(i.sign(t, "")).whoAmI(), e.as(old).whoAmI()}
+	wantEqual(t, callers, []string{"user:ada operator", "Unauthenticated"})
 	before := i.fetches.Load()
 	for range 50 {
 		forger.rotate(t)
@@ -117,13 +135,17 @@ func TestJWTs(t *testing.T) {
 	}
 
 	custom := e.replica(func(c *server.Config) {
-		c.OIDC.RolesClaim, c.OIDC.RolePrefix, c.OIDC.TenantClaim, c.OIDC.Refresh = "https://example.test/groups", "mr-", "org.id", 10*time.Millisecond
+		c.OIDC.RolesClaim = "https://example.test/groups"
+		c.OIDC.RolePrefix = "mr-"
+		c.OIDC.TenantClaim = "org.id"
+		c.OIDC.Refresh = 10 * time.Millisecond
 	})
 	token := i.sign(t, `"https://example.test/groups": ["admin", "mr-viewer"], "org": {"id": "alpha"}`)
 	wantEqual(t, custom.as(token).whoAmI(), "user:ada viewer alpha")
 	i.down.Store(true)
 	late := e.replica()
-	wantEqual(t, []string{custom.as(token).whoAmI(), late.as(token).whoAmI(), late.whoAmI()}, []string{"user:ada viewer alpha", "Unavailable", "admin admin"})
+	wantEqual(t, []string{custom.as(token).whoAmI(), late.as(token).whoAmI(), late.whoAmI()},
+		[]string{"user:ada viewer alpha", "Unavailable", "admin admin"})
 	i.down.Store(false)
 	wantEqual(t, late.as(token).whoAmI(), "user:ada operator")
 }
@@ -131,32 +153,39 @@ func TestJWTs(t *testing.T) {
 func TestRevocationReachesEveryReplicaAndEndsStreams(t *testing.T) {
 	i := newIssuer(t)
 	e := newEnv(t, i.trusted)
-	other, token := e.replica(), e.newToken("operator", "")
+	other := e.replica()
+	token := e.newToken("operator", "")
 	for secret, revoke := range map[string][2]string{
 		token.GetSecret():         {"/v1/tokens/" + token.GetTokenId() + ":revoke", "{}"},
 		i.sign(t, `"jti": "j-1"`): {"/v1/tokens:revokeJwt", `{"jwt_id": "j-1"}`},
 	} {
-		holder, machine := other.as(secret), e.register(`{}`).GetMachineId()
+		holder := other.as(secret)
+		machine := e.register(`{}`).GetMachineId()
 		watch := must(holder.runs.WatchRuns(holder.ctx, &v1.WatchRunsRequest{}))(t)
 		must(watch.Header())(t)
 		console := must(holder.attach(holder.consoleToken(machine)))(t)
 		e.rest(200, "POST", revoke[0], revoke[1])
 		wantCode(t, errOf(watch.Recv()), codes.Unauthenticated, "revoked")
 		wantCode(t, errOf(console.Recv()), codes.Unauthenticated, "revoked")
-		wantEqual(t, []string{holder.whoAmI(), e.as(secret).whoAmI(), e.replica().as(secret).whoAmI()}, slices.Repeat([]string{"Unauthenticated"}, 3))
+		callers := []string{holder.whoAmI(), e.as(secret).whoAmI(), e.replica().as(secret).whoAmI()}
+		wantEqual(t, callers, slices.Repeat([]string{"Unauthenticated"}, 3))
 	}
 
-	brief := e.as(parse[*v1.Token](t, e.rest(200, "POST", "/v1/tokens",
-		fmt.Sprintf(`{"name": "brief", "role": "viewer", "expires_at": %q}`, time.Now().Add(3*time.Second).Format(time.RFC3339Nano)))).GetSecret())
-	wantCode(t, errOf(must(brief.runs.WatchRuns(brief.ctx, &v1.WatchRunsRequest{}))(t).Recv()), codes.Unauthenticated, "expired")
+	expiry := time.Now().Add(3 * time.Second).Format(time.RFC3339Nano)
+	reply := e.rest(200, "POST", "/v1/tokens", fmt.Sprintf(`{"name": "brief", "role": "viewer", "expires_at": %q}`, expiry))
+	brief := e.as(parse[*v1.Token](t, reply).GetSecret())
+	watch := must(brief.runs.WatchRuns(brief.ctx, &v1.WatchRunsRequest{}))(t)
+	wantCode(t, errOf(watch.Recv()), codes.Unauthenticated, "expired")
 }
 
 func TestATokenIsCheckedWithNoQuery(t *testing.T) {
 	i := newIssuer(t)
 	e := newEnv(t, i.trusted)
 	token := e.newToken("viewer", "").GetSecret()
-	must(must(e.database().Begin(e.ctx))(t).Exec(e.ctx, "LOCK tokens, revoked_jwts"))(t)
-	wantEqual(t, []string{e.as(token).whoAmI(), e.as(i.sign(t, `"jti": "1"`)).whoAmI()}, []string{"token:viewer viewer", "user:ada operator"})
+	tx := must(e.database().Begin(e.ctx))(t)
+	must(tx.Exec(e.ctx, "LOCK tokens, revoked_jwts"))(t)
+	callers := []string{e.as(token).whoAmI(), e.as(i.sign(t, `"jti": "1"`)).whoAmI()}
+	wantEqual(t, callers, []string{"token:viewer viewer", "user:ada operator"})
 }
 
 func TestARateLimitHoldsAcrossReplicas(t *testing.T) {
@@ -164,36 +193,44 @@ func TestARateLimitHoldsAcrossReplicas(t *testing.T) {
 	e := newEnv(t, func(c *server.Config) { c.TenantRateLimit = limit })
 	replicas := []*env{e, e.replica(), e.replica()}
 	// Two tokens of one tenant share its limit.
-	tokens, admitted := []string{e.newToken("viewer", "alpha").GetSecret(), e.newToken("operator", "alpha").GetSecret()}, 0
+	tokens := []string{e.newToken("viewer", "alpha").GetSecret(), e.newToken("operator", "alpha").GetSecret()}
+	admitted := 0
 	began := time.Now()
 	for i := 0; time.Since(began) < 6*time.Second; i++ {
-		if time.Sleep(5 * time.Millisecond); replicas[i%3].as(tokens[i%2]).whoAmI() != "ResourceExhausted" {
+		time.Sleep(5 * time.Millisecond)
+		if replicas[i%3].as(tokens[i%2]).whoAmI() != "ResourceExhausted" {
 			admitted++
 		}
 	}
 	// Each replica alone would admit this many, so together they would admit three times as many.
-	if alone := limit * (time.Since(began).Seconds() + 2); float64(admitted) > 1.6*alone || float64(admitted) < alone/2 {
-		t.Errorf("%d calls were admitted, where one replica would admit %.0f", admitted, alone)
+	perReplica := limit * (time.Since(began).Seconds() + 2)
+	if float64(admitted) > 1.6*perReplica || float64(admitted) < perReplica/2 {
+		t.Errorf("%d calls were admitted, where one replica would admit %.0f", admitted, perReplica)
 	}
 
 	for _, path := range []string{"/v1/caller", "/v1/runs/none/logs"} {
 		for limited := false; !limited; {
 			resp := e.as(tokens[0]).request("GET", path, "")
 			resp.Body.Close()
-			if limited = resp.StatusCode == http.StatusTooManyRequests; limited && resp.Header.Get("Retry-After") == "" {
+			limited = resp.StatusCode == http.StatusTooManyRequests
+			if limited && resp.Header.Get("Retry-After") == "" {
 				t.Errorf("%s has no Retry-After", path)
 			}
 		}
 	}
 	holder := e.as(tokens[0])
-	must(client.Retry(e.ctx, func() (*v1.ListRunsResponse, error) { return e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{}) }))(t)
-	wantEqual(t, []string{e.as(e.newToken("viewer", "bravo").GetSecret()).whoAmI(), e.whoAmI()}, []string{"token:viewerbravo viewer bravo", "admin admin"})
+	must(client.Retry(e.ctx, func() (*v1.ListRunsResponse, error) {
+		return e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{})
+	}))(t)
+	callers := []string{e.as(e.newToken("viewer", "bravo").GetSecret()).whoAmI(), e.whoAmI()}
+	wantEqual(t, callers, []string{"token:viewerbravo viewer bravo", "admin admin"})
 }
 
 // selfSigned writes a certificate for loopback and its key, and returns both paths.
 func selfSigned(t *testing.T, dir string) (certFile, keyFile string) {
-	output, err := exec.Command("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN="+rand.Text(),
-		"-addext", "subjectAltName=IP:127.0.0.1", "-out", dir+"/cert", "-keyout", dir+"/key").CombinedOutput()
+	cmd := exec.Command("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
+		"-subj", "/CN="+rand.Text(), "-addext", "subjectAltName=IP:127.0.0.1", "-out", dir+"/cert", "-keyout", dir+"/key")
+	output, err := cmd.CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
@@ -205,24 +242,40 @@ func TestTLS(t *testing.T) {
 	cert, key := selfSigned(t, dir)
 	clientCert, clientKey := selfSigned(t, t.TempDir())
 	strangerCert, strangerKey := selfSigned(t, t.TempDir())
-	e := newEnv(t, func(c *server.Config) { c.TLSCertFile, c.TLSKeyFile, c.TLSClientCAFile = cert, key, clientCert })
+	e := newEnv(t, func(c *server.Config) {
+		c.TLSCertFile = cert
+		c.TLSKeyFile = key
+		c.TLSClientCAFile = clientCert
+	})
 	works := func(certFile, keyFile string) bool {
-		api := must(client.Dial("https://"+e.config.APIAddr, adminToken, must(client.TLSFiles(cert, certFile, keyFile))(t)))(t)
+		withTLS := must(client.TLSFiles(cert, certFile, keyFile))(t)
+		api := must(client.Dial("https://"+e.config.APIAddr, adminToken, withTLS))(t)
 		defer api.Close()
 		return errOf(api.Tokens.GetCaller(t.Context(), &v1.GetCallerRequest{})) == nil
 	}
-	wantEqual(t, []bool{works(clientCert, clientKey), works("", ""), works(strangerCert, strangerKey), e.whoAmI() == "admin admin"}, []bool{true, false, false, false})
+	admitted := []bool{
+		works(clientCert, clientKey),
+		works("", ""),
+		works(strangerCert, strangerKey),
+		e.whoAmI() == "admin admin",
+	}
+	wantEqual(t, admitted, []bool{true, false, false, false})
 	curl := func(path string, more ...string) string {
-		args := append([]string{"-s", "--noproxy", "*", "--cacert", cert, "-H", "Authorization: Bearer " + adminToken, "https://" + e.config.APIAddr + path}, more...)
+		url := "https://" + e.config.APIAddr + path
+		args := append([]string{"-s", "--noproxy", "*", "--cacert", cert, "-H", "Authorization: Bearer " + adminToken, url}, more...)
 		return string(must(exec.Command("curl", args...).Output())(t))
 	}
-	wantText(t, curl("/readiness")+curl("/v1/caller")+curl("/v1/caller", "--cert", clientCert, "--key", clientKey), "ready", "needs a client certificate", `"admin"`)
+	answers := curl("/readiness") + curl("/v1/caller") + curl("/v1/caller", "--cert", clientCert, "--key", clientKey)
+	wantText(t, answers, "ready", "needs a client certificate", `"admin"`)
 
 	selfSigned(t, dir)
 	e.until("the new certificate is served", func() bool { return works(clientCert, clientKey) })
 
 	open := e.config
-	open.APIAddr, open.TLSCertFile, open.TLSKeyFile, open.TLSClientCAFile = ":0", "", "", ""
+	open.APIAddr = ":0"
+	open.TLSCertFile = ""
+	open.TLSKeyFile = ""
+	open.TLSClientCAFile = ""
 	wantText(t, fmt.Sprint(server.RunAPI(e.ctx, open, slog.New(slog.DiscardHandler))), "--allow-plaintext")
 }
 
@@ -238,6 +291,7 @@ func TestTheSecretKeyCanBeRotated(t *testing.T) {
 	}
 	// The second time opens every secret with the new key alone.
 	wantEqual(t, resealed(both), 5)
-	wantEqual(t, resealed(e.replica(func(c *server.Config) { c.SecretKeyFile = e.file(next) })), 5)
+	onlyNext := e.replica(func(c *server.Config) { c.SecretKeyFile = e.file(next) })
+	wantEqual(t, resealed(onlyNext), 5)
 	wantText(t, e.rest(400, "POST", "/v1/site:resealSecrets", "{}"), "nothing was changed")
 }

@@ -17,8 +17,10 @@ import (
 
 func TestMachineFilters(t *testing.T) {
 	e := newEnv(t)
-	e.register(`{"machine_id": "m-1", "labels": {"role": "worker", "example.com/rack": "r 1"}, "spec": {"mac_addresses": ["aa:bb:cc:00:00:01"], "target_cluster_ref": "c", "customer_id": "acme"}}`)
-	e.register(`{"machine_id": "m-2", "labels": {"role": "worker", "fake/fail-step": "reboot", "note": "100%_'; DROP TABLE machines; --"}}`)
+	e.register(`{"machine_id": "m-1", "labels": {"role": "worker", "example.com/rack": "r 1"}, ` +
+		`"spec": {"mac_addresses": ["aa:bb:cc:00:00:01"], "target_cluster_ref": "c", "customer_id": "acme"}}`)
+	e.register(`{"machine_id": "m-2", "labels": {"role": "worker", "fake/fail-step": "reboot", ` +
+		`"note": "100%_'; DROP TABLE machines; --"}}`)
 	third := e.register(`{"machine_id": "n-3"}`)
 	e.startExecutor()
 	e.createPlan("once", `{"name": "reboot", "max_retries": 0, "reboot": {}}`)
@@ -52,7 +54,8 @@ func TestMachineFilters(t *testing.T) {
 		"created_at<2020-01-01":                                                 "",
 	} {
 		t.Run(filter, func(t *testing.T) {
-			reply := parse[*v1.ListMachinesResponse](t, e.rest(200, "GET", "/v1/machines?filter="+url.QueryEscape(filter), ""))
+			path := "/v1/machines?filter=" + url.QueryEscape(filter)
+			reply := parse[*v1.ListMachinesResponse](t, e.rest(200, "GET", path, ""))
 			wantEqual(t, strings.Join(each(reply.GetMachines(), (*v1.Machine).GetMachineId), " "), want)
 		})
 	}
@@ -71,9 +74,11 @@ func TestListAndWatchFiltersAgree(t *testing.T) {
 
 	when := done.GetFinishedAt().AsTime().Format(time.RFC3339Nano)
 	terms := rapid.SampledFrom([]string{
-		"machine_id=m-1", "machine_id!=m-1", "machine_id=M_*", "machine_id=*_*2", "machine_id<a", "machine_id=m-1*1", "type=repave", "phase=CANCELED",
-		"phase!=running", "current_step:*", `current_step=""`, "finished_at:*", "finished_at<=" + when, "finished_at>" + when,
-		"finished_at!=" + when, "started_at<2100-01-01", "plan_id=default-r*-v1",
+		"machine_id=m-1", "machine_id!=m-1", "machine_id=M_*", "machine_id=*_*2", "machine_id<a", "machine_id=m-1*1",
+		"type=repave", "phase=CANCELED", "phase!=running",
+		"current_step:*", `current_step=""`, "finished_at:*",
+		"finished_at<=" + when, "finished_at>" + when, "finished_at!=" + when,
+		"started_at<2100-01-01", "plan_id=default-r*-v1",
 	})
 	var filters func(depth int) *rapid.Generator[string]
 	filters = func(depth int) *rapid.Generator[string] {
@@ -90,7 +95,8 @@ func TestListAndWatchFiltersAgree(t *testing.T) {
 		parsed := must(filter.Parse(text, store.RunFields))(t)
 		inMemory := slices.DeleteFunc(slices.Clone(all), func(run *v1.Run) bool { return !parsed.Match(run) })
 		inSQL := must(e.runs.ListRuns(e.ctx, &v1.ListRunsRequest{Filter: text}))(t).GetRuns()
-		if got, want := each(inMemory, (*v1.Run).GetRunId), each(inSQL, (*v1.Run).GetRunId); !slices.Equal(got, want) {
+		got, want := each(inMemory, (*v1.Run).GetRunId), each(inSQL, (*v1.Run).GetRunId)
+		if !slices.Equal(got, want) {
 			rt.Fatalf("memory has %v, SQL %v", got, want)
 		}
 	})
@@ -106,7 +112,8 @@ func TestPagesAreStableUnderWrites(t *testing.T) {
 	req := &v1.ListMachinesRequest{PageSize: 5}
 	for page := 0; page == 0 || req.GetPageToken() != ""; page++ {
 		reply := must(e.machines.ListMachines(e.ctx, req))(t)
-		got, req.PageToken = append(got, each(reply.GetMachines(), (*v1.Machine).GetMachineId)...), reply.GetNextPageToken()
+		got = append(got, each(reply.GetMachines(), (*v1.Machine).GetMachineId)...)
+		req.PageToken = reply.GetNextPageToken()
 		e.register(fmt.Sprintf(`{"machine_id": "a-%d"}`, page))
 		if page > 1 {
 			t.Fatal("a full last page must have no token")
@@ -122,16 +129,20 @@ func TestRunsAndEventsPageNewestFirst(t *testing.T) {
 	for range 7 {
 		want = slices.Insert(want, 0, e.cancel(e.start("m", "REBOOT", "")).GetRunId())
 	}
-	for req := (&v1.ListRunsRequest{PageSize: 2}); len(got) == 0 || req.GetPageToken() != ""; {
-		reply := must(e.runs.ListRuns(e.ctx, req))(t)
-		got, req.PageToken = append(got, each(reply.GetRuns(), (*v1.Run).GetRunId)...), reply.GetNextPageToken()
+	runsRequest := &v1.ListRunsRequest{PageSize: 2}
+	for len(got) == 0 || runsRequest.GetPageToken() != "" {
+		reply := must(e.runs.ListRuns(e.ctx, runsRequest))(t)
+		got = append(got, each(reply.GetRuns(), (*v1.Run).GetRunId)...)
+		runsRequest.PageToken = reply.GetNextPageToken()
 	}
 	wantEqual(t, got, want)
 
 	got = nil
-	for req := (&v1.ListEventsRequest{PageSize: 2, Filter: "type=run.canceled actor=admin"}); len(got) == 0 || req.GetPageToken() != ""; {
-		reply := must(e.events.ListEvents(e.ctx, req))(t)
-		got, req.PageToken = append(got, each(reply.GetEvents(), (*v1.Event).GetRunId)...), reply.GetNextPageToken()
+	eventsRequest := &v1.ListEventsRequest{PageSize: 2, Filter: "type=run.canceled actor=admin"}
+	for len(got) == 0 || eventsRequest.GetPageToken() != "" {
+		reply := must(e.events.ListEvents(e.ctx, eventsRequest))(t)
+		got = append(got, each(reply.GetEvents(), (*v1.Event).GetRunId)...)
+		eventsRequest.PageToken = reply.GetNextPageToken()
 	}
 	wantEqual(t, got, want)
 }
@@ -156,8 +167,12 @@ func TestAForgedPageTokenIsRefused(t *testing.T) {
 	e.register(`{"machine_id": "b"}`)
 	token := must(e.machines.ListMachines(e.ctx, &v1.ListMachinesRequest{PageSize: 1}))(t).GetNextPageToken()
 	for _, path := range []string{
-		"/v1/machines?page_token=garbage", "/v1/machines?page_token=" + token + "AA", "/v1/machines?page_token=" + token[1:],
-		"/v1/machines?filter=phase%3DREADY&page_token=" + token, "/v1/runs?page_token=" + token, "/v1/events?page_token=" + token,
+		"/v1/machines?page_token=garbage",
+		"/v1/machines?page_token=" + token + "AA",
+		"/v1/machines?page_token=" + token[1:],
+		"/v1/machines?filter=phase%3DREADY&page_token=" + token,
+		"/v1/runs?page_token=" + token,
+		"/v1/events?page_token=" + token,
 	} {
 		wantText(t, e.rest(400, "GET", path, ""), "page_token")
 	}

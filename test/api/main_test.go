@@ -64,21 +64,26 @@ func newEnv(t *testing.T, options ...func(*server.Config)) *env {
 
 // replica starts another apiserver of the same site.
 func (e *env) replica(options ...func(*server.Config)) *env {
-	same := func(c *server.Config) { *c = e.config; c.APIAddr = "127.0.0.1:0" }
+	same := func(c *server.Config) {
+		*c = e.config
+		c.APIAddr = "127.0.0.1:0"
+	}
 	return startEnv(e.T, append([]func(*server.Config){same}, options...)...)
 }
 
 // as returns the same site, seen by the holder of another token.
 func (e *env) as(token string) *env {
 	other := *e
-	other.token, other.ctx = token, withToken(e.ctx, token)
+	other.token = token
+	other.ctx = withToken(e.ctx, token)
 	return &other
 }
 
 // newToken makes an API token.
 func (e *env) newToken(role, tenant string) *v1.Token {
 	e.Helper()
-	return parse[*v1.Token](e, e.rest(200, "POST", "/v1/tokens", fmt.Sprintf(`{"name": %q, "role": %q, "customer_id": %q}`, role+tenant, role, tenant)))
+	request := fmt.Sprintf(`{"name": %q, "role": %q, "customer_id": %q}`, role+tenant, role, tenant)
+	return parse[*v1.Token](e, e.rest(200, "POST", "/v1/tokens", request))
 }
 
 func startEnv(t *testing.T, options ...func(*server.Config)) *env {
@@ -87,10 +92,16 @@ func startEnv(t *testing.T, options ...func(*server.Config)) *env {
 	t.Cleanup(cancel)
 	e := &env{T: t, token: adminToken, ctx: withToken(ctx, adminToken), config: server.DefaultConfig()}
 	c := &e.config
-	c.DatabaseURL, c.DatabasePoolSize = pgtest.Database(t), 4
-	c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile = e.file("the-secret-key-of-the-tests"), e.file(adminToken), e.file(edgeToken)
-	c.APIAddr, c.OpsAddr, c.ProbeInterval = "127.0.0.1:0", "", 0
-	c.Providers, c.DefaultProvider = map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{}}}, "fake"
+	c.DatabaseURL = pgtest.Database(t)
+	c.DatabasePoolSize = 4
+	c.SecretKeyFile = e.file("the-secret-key-of-the-tests")
+	c.TokenFile = e.file(adminToken)
+	c.EdgeTokenFile = e.file(edgeToken)
+	c.APIAddr = "127.0.0.1:0"
+	c.OpsAddr = ""
+	c.ProbeInterval = 0
+	c.Providers = map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{}}}
+	c.DefaultProvider = "fake"
 	for _, option := range options {
 		option(c)
 	}
@@ -109,20 +120,29 @@ func startEnv(t *testing.T, options ...func(*server.Config)) *env {
 	}
 	e.conn = must(grpc.NewClient(c.APIAddr, grpc.WithTransportCredentials(insecure.NewCredentials())))(t)
 	t.Cleanup(func() { e.conn.Close() })
-	e.machines, e.plans = v1.NewMachineServiceClient(e.conn), v1.NewPlanServiceClient(e.conn)
-	e.runs, e.events = v1.NewRunServiceClient(e.conn), v1.NewEventServiceClient(e.conn)
+	e.machines = v1.NewMachineServiceClient(e.conn)
+	e.plans = v1.NewPlanServiceClient(e.conn)
+	e.runs = v1.NewRunServiceClient(e.conn)
+	e.events = v1.NewEventServiceClient(e.conn)
 	return e
 }
 
 // startExecutor returns a function that shuts the executor down.
 func (e *env) startExecutor() (stop func()) { return e.background(server.RunExecutor, nil) }
 
-func (e *env) background(run func(context.Context, server.Config, *slog.Logger) error, see func([]string, slog.Attr) slog.Attr) func() {
+// background runs a server until the test ends, and returns a function that stops it sooner. If seeAttr is not nil,
+// it is shown each attribute that the server logs.
+func (e *env) background(
+	run func(context.Context, server.Config, *slog.Logger) error,
+	seeAttr func([]string, slog.Attr) slog.Attr,
+) func() {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	settings := e.config
 	running.Go(func() {
-		if err := run(ctx, settings, slog.New(slog.NewTextHandler(e.Output(), &slog.HandlerOptions{ReplaceAttr: see}))); err != nil && ctx.Err() == nil {
+		logger := slog.New(slog.NewTextHandler(e.Output(), &slog.HandlerOptions{ReplaceAttr: seeAttr}))
+		err := run(ctx, settings, logger)
+		if err != nil && ctx.Err() == nil {
 			e.Errorf("server failed: %v", err)
 		}
 	})
@@ -236,7 +256,8 @@ func (e *env) createPlan(id, steps string) {
 
 func (e *env) start(machineID, runType, planID string) *v1.Run {
 	e.Helper()
-	return must(e.runs.StartRun(e.ctx, &v1.StartRunRequest{RequestId: rand.Text(), MachineId: machineID, Type: runType, PlanId: planID}))(e)
+	request := &v1.StartRunRequest{RequestId: rand.Text(), MachineId: machineID, Type: runType, PlanId: planID}
+	return must(e.runs.StartRun(e.ctx, request))(e)
 }
 
 func (e *env) cancel(run *v1.Run) *v1.Run {
@@ -249,13 +270,15 @@ func (e *env) await(filter string) *v1.Event {
 	e.Helper()
 	ctx, cancel := context.WithCancel(e.ctx)
 	defer cancel()
-	return must(must(e.events.WatchEvents(ctx, &v1.WatchEventsRequest{Filter: filter, Cursor: "0"}))(e).Recv())(e)
+	stream := must(e.events.WatchEvents(ctx, &v1.WatchEventsRequest{Filter: filter, Cursor: "0"}))(e)
+	return must(stream.Recv())(e)
 }
 
 // finish waits for a run to end, and requires its phase.
 func (e *env) finish(run *v1.Run, want v1.Run_Phase) *v1.Run {
 	e.Helper()
-	ended := e.await("run_id=" + run.GetRunId() + " AND (type=run.succeeded OR type=run.failed OR type=run.canceled)").GetRun()
+	const anEnd = " AND (type=run.succeeded OR type=run.failed OR type=run.canceled)"
+	ended := e.await("run_id=" + run.GetRunId() + anEnd).GetRun()
 	if ended.GetPhase() != want {
 		e.Fatalf("run ended as %v, want %v", ended, want)
 	}

@@ -24,7 +24,8 @@ func (e *env) awaitBlocked(count int, passed func() bool) {
 	e.Helper()
 	const query = `SELECT count(*) FROM pg_stat_activity
 		WHERE datname = current_database() AND wait_event_type = 'Lock' AND xact_start < clock_timestamp() - interval '500 ms'`
-	for conn, blocked := e.database(), 0; blocked < count && !passed(); time.Sleep(20 * time.Millisecond) {
+	conn := e.database()
+	for blocked := 0; blocked < count && !passed(); time.Sleep(20 * time.Millisecond) {
 		must(0, conn.QueryRow(e.ctx, query).Scan(&blocked))(e)
 	}
 }
@@ -34,7 +35,8 @@ func never() bool { return false }
 func TestABatchDoesNotOverwriteTheStartOfARun(t *testing.T) {
 	e := newEnv(t)
 	e.register(`{"machine_id": "known", "spec": {"mac_addresses": ["020000000001"]}}`)
-	letItRead, letItWrite := e.lockRows("machines"), e.lockRows("machine_macs")
+	letItRead := e.lockRows("machines")
+	letItWrite := e.lockRows("machine_macs")
 	var calls errgroup.Group
 	calls.Go(func() error {
 		batch := []*v1.Machine{{MachineId: "known"}, {MachineId: "new", Labels: map[string]string{"from": "the batch"}}}
@@ -43,8 +45,10 @@ func TestABatchDoesNotOverwriteTheStartOfARun(t *testing.T) {
 	e.awaitBlocked(1, never)
 	e.register(`{"machine_id": "new"}`)
 	letItRead()
-	for conn, writing := e.database(), false; !writing; time.Sleep(20 * time.Millisecond) {
-		const query = `SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock' AND query LIKE '%FreeMacs%')`
+	const query = `SELECT EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() ` +
+		`AND wait_event_type = 'Lock' AND query LIKE '%FreeMacs%')`
+	conn := e.database()
+	for writing := false; !writing; time.Sleep(20 * time.Millisecond) {
 		must(0, conn.QueryRow(e.ctx, query).Scan(&writing))(t)
 	}
 
@@ -65,12 +69,13 @@ func TestAMachineThatComesUpAsItIsPickedWaitsForTheBudget(t *testing.T) {
 	e.fleet(2, "1h")
 	e.setPhase(200, "m-0", "MAINTENANCE")
 	e.start("m-1", "REBOOT", "one")
-	id := e.roll("")
+	id := e.startRollout("")
 
 	release := e.lockRows("machines WHERE machine_id = 'm-0'")
 	var mending errgroup.Group
 	mending.Go(func() error {
-		return errOf(e.machines.SetMachinePhase(e.ctx, &v1.SetMachinePhaseRequest{MachineId: "m-0", Phase: v1.MachineStatus_READY}))
+		request := &v1.SetMachinePhaseRequest{MachineId: "m-0", Phase: v1.MachineStatus_READY}
+		return errOf(e.machines.SetMachinePhase(e.ctx, request))
 	})
 	e.awaitBlocked(1, never)
 	e.startExecutor()
@@ -90,11 +95,11 @@ func TestTwoRolloutsOverTheSameMachinesKeepTheirBudget(t *testing.T) {
 	tenant := e.as(e.newToken("operator", "acme").GetSecret())
 	release := e.lockRows("machines WHERE machine_id = 'm-0'")
 	e.startExecutor()
-	e.roll("")
+	e.startRollout("")
 	e.awaitBlocked(1, never)
 
 	// By rack, this one begins at the other end.
-	second := tenant.roll(`, "group_by_label": "rack"`)
+	second := tenant.startRollout(`, "group_by_label": "rack"`)
 	e.awaitBlocked(2, func() bool { return len(e.runsOf(second)) > 0 })
 	release()
 	moved := e.awaitRollout(second, func(r *v1.Rollout) bool { return r.GetRunning() > 0 || r.GetMessage() != "" })

@@ -24,12 +24,16 @@ type replica struct {
 // pull applies one batch, and describes it.
 func (r *replica) pull() string {
 	r.Helper()
-	stream := must(v1.NewReplicationServiceClient(r.conn).Replicate(withToken(r.ctx, edgeToken), &v1.ReplicateRequest{Position: r.position}))(r)
-	kind, rows := "delta", 0
+	service := v1.NewReplicationServiceClient(r.conn)
+	stream := must(service.Replicate(withToken(r.ctx, edgeToken), &v1.ReplicateRequest{Position: r.position}))(r)
+	kind := "delta"
+	rows := 0
 	for {
 		changes := must(stream.Recv())(r)
 		if changes.GetFull() {
-			kind, r.machines, r.profiles = "full", map[string]*v1.BootEntry{}, map[string]bool{}
+			kind = "full"
+			r.machines = map[string]*v1.BootEntry{}
+			r.profiles = map[string]bool{}
 		}
 		for _, entry := range changes.GetEntries() {
 			r.machines[entry.GetMachineId()] = entry
@@ -43,18 +47,20 @@ func (r *replica) pull() string {
 		for _, id := range changes.GetRemovedProfileIds() {
 			delete(r.profiles, id)
 		}
-		rows += len(changes.GetEntries()) + len(changes.GetProfiles()) + len(changes.GetRemovedMachineIds()) + len(changes.GetRemovedProfileIds())
+		rows += len(changes.GetEntries()) + len(changes.GetProfiles())
+		rows += len(changes.GetRemovedMachineIds()) + len(changes.GetRemovedProfileIds())
 		if changes.GetPosition() != nil {
 			r.position = changes.GetPosition()
-			return fmt.Sprintf("%s of %d: %v %v", kind, rows, slices.Sorted(maps.Keys(r.machines)), slices.Sorted(maps.Keys(r.profiles)))
+			return fmt.Sprintf("%s of %d: %v %v", kind, rows,
+				slices.Sorted(maps.Keys(r.machines)), slices.Sorted(maps.Keys(r.profiles)))
 		}
 	}
 }
 
 func (r *replica) report(sightings ...*v1.Sighting) {
 	r.Helper()
-	must(v1.NewReplicationServiceClient(r.conn).ReportEdge(withToken(r.ctx, edgeToken),
-		&v1.ReportEdgeRequest{EdgeId: "e", Position: r.position, MachineCount: int32(len(r.machines)), Sightings: sightings}))(r)
+	request := &v1.ReportEdgeRequest{EdgeId: "e", Position: r.position, MachineCount: int32(len(r.machines)), Sightings: sightings}
+	must(v1.NewReplicationServiceClient(r.conn).ReportEdge(withToken(r.ctx, edgeToken), request))(r)
 }
 
 func TestReplicationSendsOnlyWhatChanged(t *testing.T) {
@@ -119,7 +125,8 @@ func TestUnknownMACsAreBoundedAndLeaveWhenAdopted(t *testing.T) {
 	for batch := range 3 {
 		var seen []*v1.Sighting
 		for i := range 4000 {
-			seen = append(seen, &v1.Sighting{Mac: fmt.Sprintf("02:00:00:%02x:%02x:%02x", batch, i>>8, i&255), Resource: "bootscript"})
+			mac := fmt.Sprintf("02:00:00:%02x:%02x:%02x", batch, i>>8, i&255)
+			seen = append(seen, &v1.Sighting{Mac: mac, Resource: "bootscript"})
 		}
 		r.report(seen...)
 	}
@@ -128,7 +135,8 @@ func TestUnknownMACsAreBoundedAndLeaveWhenAdopted(t *testing.T) {
 	wantEqual(t, kept, 10_000)
 
 	listed := func() int {
-		return len(parse[*v1.ListUnknownMacsResponse](t, r.rest(200, "GET", "/v1/unknown-macs?filter=mac%3D0200.0002.0001", "")).GetUnknownMacs())
+		reply := r.rest(200, "GET", "/v1/unknown-macs?filter=mac%3D0200.0002.0001", "")
+		return len(parse[*v1.ListUnknownMacsResponse](t, reply).GetUnknownMacs())
 	}
 	wantEqual(t, listed(), 1)
 	r.register(`{"spec": {"mac_addresses": ["02:00:00:02:00:01"]}}`)

@@ -34,7 +34,8 @@ func TestPlansNeverChange(t *testing.T) {
 	e.rest(200, "POST", "/v1/plans", samplePlan)
 	wantText(t, e.rest(409, "POST", "/v1/plans", strings.Replace(samplePlan, "1800", "1801", 1)), "new plan_id")
 	wantEqual(t, parse[*v1.Plan](t, e.rest(200, "GET", "/v1/plans/"+id, "")), parse[*v1.Plan](t, samplePlan))
-	wantEqual(t, len(must(e.plans.ListPlans(e.ctx, &v1.ListPlansRequest{}))(t).GetPlans()), 1+len(lifecycle.DefaultPlans()))
+	plans := must(e.plans.ListPlans(e.ctx, &v1.ListPlansRequest{}))(t).GetPlans()
+	wantEqual(t, len(plans), 1+len(lifecycle.DefaultPlans()))
 
 	e.register(`{"machine_id": "m"}`)
 	e.cancel(e.start("m", "REPAVE", id))
@@ -53,7 +54,8 @@ func TestOnlyWhatNothingUsesCanBeDeleted(t *testing.T) {
 		"clusters":      fmt.Sprintf(`{"cluster_id": "x", "kubeconfig": %q}`, kubeconfig("t")),
 		"boot-profiles": `{"profile_id": "x", "role": "x", "user_data": "#cloud-config"}`,
 	}
-	e.register(`{"machine_id": "m", "labels": {"role": "x"}, "spec": {"image": "x", "target_cluster_ref": "x", "bmc_credential_ref": "x"}}`)
+	e.register(`{"machine_id": "m", "labels": {"role": "x"}, ` +
+		`"spec": {"image": "x", "target_cluster_ref": "x", "bmc_credential_ref": "x"}}`)
 	for route, body := range resources {
 		e.rest(200, "POST", "/v1/"+route, body)
 		wantText(t, e.rest(400, "DELETE", "/v1/"+route+"/x", ""), "in use by machine m")
@@ -82,7 +84,8 @@ func TestPostgresItselfEnforcesTheRules(t *testing.T) {
 	e.cancel(e.start("m", "REBOOT", ""))
 	e.start("m", "REBOOT", "")
 	conn := e.database()
-	const copyRun = "INSERT INTO runs SELECT 'run-x', record, machine_id, %s, type, plan_id, phase, '', created_at, started_at, finished_at FROM runs WHERE phase = '%s'"
+	const copyRun = "INSERT INTO runs SELECT 'run-x', record, machine_id, %s, type, plan_id, phase, '', " +
+		"created_at, started_at, finished_at FROM runs WHERE phase = '%s'"
 	for sql, rule := range map[string]string{
 		fmt.Sprintf(copyRun, "'other'", "PENDING"):                    "one_active_run_per_machine",
 		fmt.Sprintf(copyRun, "request_id", "CANCELED"):                "one_run_per_request",
@@ -100,17 +103,20 @@ func TestRetentionPrunesEndedRunsAndOldEvents(t *testing.T) {
 	e := newEnv(t, func(c *server.Config) { c.RunRetention = 200 * time.Millisecond })
 	e.register(`{"machine_id": "old"}`)
 	e.register(`{"machine_id": "busy", "labels": {"fake/step-delay": "1h"}}`)
-	ended, active := e.cancel(e.start("old", "REBOOT", "")), e.start("busy", "REBOOT", "")
+	ended := e.cancel(e.start("old", "REBOOT", ""))
+	active := e.start("busy", "REBOOT", "")
 	e.startExecutor()
 
 	for {
 		stream := must(e.runs.WatchRuns(e.ctx, &v1.WatchRunsRequest{Cursor: "1"}))(t)
-		gone := status.Code(errOf(e.runs.GetRun(e.ctx, &v1.GetRunRequest{RunId: ended.GetRunId()}))) == codes.NotFound
+		getErr := errOf(e.runs.GetRun(e.ctx, &v1.GetRunRequest{RunId: ended.GetRunId()}))
+		gone := status.Code(getErr) == codes.NotFound
 		if status.Code(errOf(stream.Recv())) == codes.OutOfRange && gone {
 			break
 		}
 		wantCode(t, loop.Pause(e.ctx, 100*time.Millisecond, nil), codes.OK)
 	}
-	first := must(must(e.runs.WatchRuns(e.ctx, &v1.WatchRunsRequest{}))(t).Recv())(t)
+	watch := must(e.runs.WatchRuns(e.ctx, &v1.WatchRunsRequest{}))(t)
+	first := must(watch.Recv())(t)
 	wantEqual(t, first.GetSnapshot().GetRunId(), active.GetRunId())
 }

@@ -16,18 +16,21 @@ import (
 )
 
 func states(run *v1.Run) string {
-	return strings.Join(each(run.GetSteps(), func(s *v1.StepStatus) string { return fmt.Sprint(s.GetState(), "/", s.GetRetryCount()) }), " ")
+	describe := func(s *v1.StepStatus) string { return fmt.Sprint(s.GetState(), "/", s.GetRetryCount()) }
+	return strings.Join(each(run.GetSteps(), describe), " ")
 }
 
 func TestTheSamplePlanRunsAsWritten(t *testing.T) {
 	e := newEnv(t)
 	e.register(`{"machine_id": "m"}`)
 	e.rest(200, "POST", "/v1/plans", samplePlan)
-	run := parse[*v1.Run](t, e.rest(200, "POST", "/v1/runs", `{"request_id": "req-456", "machine_id": "m", "type": "repave", "plan_id": "plan-repave-ubuntu-2204-v1"}`))
+	const request = `{"request_id": "req-456", "machine_id": "m", "type": "repave", "plan_id": "plan-repave-ubuntu-2204-v1"}`
+	run := parse[*v1.Run](t, e.rest(200, "POST", "/v1/runs", request))
 	wantEqual(t, run.GetPhase(), v1.Run_PENDING)
 	wantEqual(t, run.GetType(), "REPAVE")
 	during := e.machine("m").GetStatus()
-	wantEqual(t, []string{during.GetPhase().String(), during.GetEffectiveState().String(), during.GetActiveRunId()}, []string{"PROVISIONING", "PROVISIONING", run.GetRunId()})
+	wantEqual(t, []string{during.GetPhase().String(), during.GetEffectiveState().String(), during.GetActiveRunId()},
+		[]string{"PROVISIONING", "PROVISIONING", run.GetRunId()})
 
 	e.startExecutor()
 	run = e.finish(run, v1.Run_SUCCEEDED)
@@ -45,19 +48,27 @@ func TestDefaultPlansAndThePhaseAfterSuccess(t *testing.T) {
 	e := newEnv(t)
 	e.startExecutor()
 	for i, c := range []struct{ runType, cluster, from, want string }{
-		{"REPAVE", "", "", "READY"}, {"REPAVE", "c", "MAINTENANCE", "IN_SERVICE"}, {"RMA", "c", "", "RMA"},
-		{"REBOOT", "", "", "READY"}, {"REBOOT", "c", "READY", "IN_SERVICE"}, {"REBOOT", "c", "MAINTENANCE", "MAINTENANCE"},
-		{"UPGRADE", "", "MAINTENANCE", "MAINTENANCE"}, {"UPGRADE", "c", "", "IN_SERVICE"}, {"net_reconfig", "", "MAINTENANCE", "MAINTENANCE"},
+		{"REPAVE", "", "", "READY"},
+		{"REPAVE", "c", "MAINTENANCE", "IN_SERVICE"},
+		{"RMA", "c", "", "RMA"},
+		{"REBOOT", "", "", "READY"},
+		{"REBOOT", "c", "READY", "IN_SERVICE"},
+		{"REBOOT", "c", "MAINTENANCE", "MAINTENANCE"},
+		{"UPGRADE", "", "MAINTENANCE", "MAINTENANCE"},
+		{"UPGRADE", "c", "", "IN_SERVICE"},
+		{"net_reconfig", "", "MAINTENANCE", "MAINTENANCE"},
 	} {
 		id := e.register(fmt.Sprintf(`{"machine_id": "m-%d", "spec": {"target_cluster_ref": %q}}`, i, c.cluster)).GetMachineId()
 		if c.from != "" {
 			e.rest(200, "POST", "/v1/machines/"+id+":setPhase", fmt.Sprintf(`{"phase": %q}`, c.from))
 		}
 		run := e.finish(e.start(id, c.runType, ""), v1.Run_SUCCEEDED)
-		if got := e.machine(id).GetStatus(); got.GetPhase().String() != c.want || got.GetEffectiveState().String() != c.want {
+		got := e.machine(id).GetStatus()
+		if got.GetPhase().String() != c.want || got.GetEffectiveState().String() != c.want {
 			t.Errorf("%+v left the machine %v", c, got)
 		}
-		if skipped := strings.HasPrefix(run.GetSteps()[0].GetMessage(), "skipped"); skipped != (c.cluster == "") {
+		skipped := strings.HasPrefix(run.GetSteps()[0].GetMessage(), "skipped")
+		if skipped != (c.cluster == "") {
 			t.Errorf("%+v began with %v", c, run.GetSteps()[0])
 		}
 	}
@@ -75,7 +86,8 @@ func TestStartRunRefusals(t *testing.T) {
 	e.register(`{"machine_id": "m"}`)
 	e.register(`{"machine_id": "elsewhere", "labels": {"provider": "dc-1"}}`)
 	e.register(`{"machine_id": "bare", "labels": {"provider": "fake"}, "spec": {"provider": "datacenter"}}`)
-	e.register(`{"machine_id": "no-image", "spec": {"provider": "datacenter", "bmc_endpoint": "127.0.0.1:1", "bmc_credential_ref": "c", "mac_addresses": ["52:54:00:00:00:01"]}}`)
+	e.register(`{"machine_id": "no-image", "spec": {"provider": "datacenter", "bmc_endpoint": "127.0.0.1:1", ` +
+		`"bmc_credential_ref": "c", "mac_addresses": ["52:54:00:00:00:01"]}}`)
 	e.createPlan("ssh", `{"name": "hello", "ssh": {"command": "true"}}`)
 	start := func(machine, runType, plan, key string) error {
 		return errOf(e.runs.StartRun(e.ctx, &v1.StartRunRequest{MachineId: machine, Type: runType, PlanId: plan, RequestId: key}))
@@ -115,7 +127,8 @@ func TestRetriesFailureAndResume(t *testing.T) {
 	wantText(t, failed.GetSteps()[1].GetMessage(), "fake/fail-step")
 	_, log := e.logs(failed, "")
 	wantText(t, log, "attempt 1 failed", "attempt 3 failed")
-	if got := e.machine("m").GetStatus(); got.GetPhase() != v1.MachineStatus_MAINTENANCE || !lifecycle.Holds(got, providers.NeedsIntervention) {
+	got := e.machine("m").GetStatus()
+	if got.GetPhase() != v1.MachineStatus_MAINTENANCE || !lifecycle.Holds(got, providers.NeedsIntervention) {
 		t.Fatalf("after a failure the machine is %v", got)
 	}
 
@@ -129,7 +142,8 @@ func TestRetriesFailureAndResume(t *testing.T) {
 	chunks, _ := e.logs(resumed, "")
 	wantEqual(t, slices.Compact(each(chunks, (*v1.LogChunk).GetStep)), []string{"b", "c"})
 	// It returns to where the machine was before the run that failed.
-	if got := e.machine("m").GetStatus(); got.GetPhase() != v1.MachineStatus_READY || lifecycle.Holds(got, providers.NeedsIntervention) {
+	got = e.machine("m").GetStatus()
+	if got.GetPhase() != v1.MachineStatus_READY || lifecycle.Holds(got, providers.NeedsIntervention) {
 		t.Fatalf("after a success the machine is %v", got)
 	}
 	wantEqual(t, must(resume(failed, "again"))(t), resumed)
@@ -142,7 +156,8 @@ func TestAStepTimesOut(t *testing.T) {
 	e.register(`{"machine_id": "m", "labels": {"fake/step-delay": "1h"}}`)
 	e.createPlan("own", `{"name": "a", "timeout_seconds": 1, "max_retries": 0, "ssh": {"command": "true"}}`)
 	e.createPlan("default", `{"name": "a", "max_retries": 1, "ssh": {"command": "true"}}`)
-	wantText(t, e.finish(e.start("m", "UPGRADE", "own"), v1.Run_FAILED).GetSteps()[0].GetMessage(), "timed out after 1s")
+	own := e.finish(e.start("m", "UPGRADE", "own"), v1.Run_FAILED)
+	wantText(t, own.GetSteps()[0].GetMessage(), "timed out after 1s")
 	run := e.finish(e.start("m", "UPGRADE", "default"), v1.Run_FAILED)
 	wantEqual(t, states(run), "FAILED/1")
 	wantText(t, run.GetSteps()[0].GetMessage(), "timed out after 50ms")
@@ -161,14 +176,16 @@ func TestCancel(t *testing.T) {
 	wantEqual(t, states(canceled), "FAILED/0 WAITING/0")
 	wantText(t, canceled.GetSteps()[0].GetMessage(), "cancelled")
 	wantEqual(t, e.cancel(run), canceled)
-	if got := e.machine("m").GetStatus(); got.GetPhase() != v1.MachineStatus_MAINTENANCE || lifecycle.Holds(got, providers.NeedsIntervention) {
+	got := e.machine("m").GetStatus()
+	if got.GetPhase() != v1.MachineStatus_MAINTENANCE || lifecycle.Holds(got, providers.NeedsIntervention) {
 		t.Fatalf("after a cancel the machine is %v", got)
 	}
 
 	// The next run starts only once the hour-long step has stopped.
 	e.register(`{"machine_id": "m"}`)
 	next := e.finish(e.start("m", "REPAVE", ""), v1.Run_SUCCEEDED)
-	wantCode(t, errOf(e.runs.CancelRun(e.ctx, &v1.CancelRunRequest{RunId: next.GetRunId()})), codes.FailedPrecondition, "SUCCEEDED")
+	err := errOf(e.runs.CancelRun(e.ctx, &v1.CancelRunRequest{RunId: next.GetRunId()}))
+	wantCode(t, err, codes.FailedPrecondition, "SUCCEEDED")
 	e.rest(404, "POST", "/v1/runs/absent:cancel", "{}")
 }
 
@@ -180,7 +197,8 @@ func TestARunKeepsTheSpecThatItStartedWith(t *testing.T) {
 	e.startExecutor()
 	e.finish(run, v1.Run_SUCCEEDED)
 	machine := e.machine("m")
-	wantEqual(t, []string{machine.GetStatus().GetOs().GetImageId(), machine.GetSpec().GetImage()}, []string{"first", "second"})
+	images := []string{machine.GetStatus().GetOs().GetImageId(), machine.GetSpec().GetImage()}
+	wantEqual(t, images, []string{"first", "second"})
 }
 
 func TestAShutdownHandsItsRunsOver(t *testing.T) {

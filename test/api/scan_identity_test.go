@@ -74,7 +74,11 @@ func (r *scannedRack) findings(scanID string) (findings []string) {
 	r.Helper()
 	r.messages = ""
 	stream := must(v1.NewScanServiceClient(r.conn).WatchScan(r.ctx, &v1.WatchScanRequest{ScanId: scanID}))(r)
-	for event, err := stream.Recv(); !errors.Is(err, io.EOF); event, err = stream.Recv() {
+	for {
+		event, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			break
+		}
 		if f := must(event, err)(r).GetFinding(); f != nil {
 			findings = append(findings, strings.TrimSpace(fmt.Sprint(f.GetOutcome(), " ", f.GetMachineId())))
 			r.messages += f.GetMessage() + "\n"
@@ -114,7 +118,8 @@ func TestAScanKnowsADellByItsServiceTag(t *testing.T) {
 		}
 		http.NotFound(w, req)
 	}), nil)
-	before := r.registerAt("dell", "idrac-virtualmedia://"+r.address(1)+"/redfish/v1/Systems/System.Embedded.1", `, "serial": "F54P1G3",
+	endpoint := "idrac-virtualmedia://" + r.address(1) + "/redfish/v1/Systems/System.Embedded.1"
+	before := r.registerAt("dell", endpoint, `, "serial": "F54P1G3",
 		"mac_addresses": ["b8:3f:d2:90:97:c4"], "network": {"ethernets": [{"name": "a", "mac_address": "b8:3f:d2:90:97:c4"}]}`)
 
 	for range 2 {
@@ -132,7 +137,8 @@ func TestAScanKeepsTheNodesOfAChassisApart(t *testing.T) {
 	wantEqual(t, r.scan(1, 1, ""), []string{"REGISTERED m-c"})
 	// The first node is outside this range, and the last is in a batch of its own.
 	wantEqual(t, r.scan(2, 2, ""), []string{"REGISTERED m-c-2"})
-	wantEqual(t, r.scan(1, 6, `, "rate": 1`), []string{"REGISTERED m-c-3", "REGISTERED m-c-4", "UNCHANGED m-c", "UNCHANGED m-c-2"})
+	wantEqual(t, r.scan(1, 6, `, "rate": 1`),
+		[]string{"REGISTERED m-c-3", "REGISTERED m-c-4", "UNCHANGED m-c", "UNCHANGED m-c-2"})
 
 	r.serve(1, rackNode("C", "b").Handler(), nil)
 	r.serve(2, rackNode("C", "a").Handler(), nil)

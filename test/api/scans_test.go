@@ -55,10 +55,16 @@ func (c *chassis) insert(slot int, blade, password string) {
 // scan returns the findings, as the watch gives them.
 func (c *chassis) scan(more string) (findings []string) {
 	c.Helper()
-	scan := parse[*v1.Scan](c, c.rest(200, "POST", "/v1/scans", fmt.Sprintf(`{"request_id": %q, "ranges": ["127.0.9.0/29"], "port": %d,
-		"credential_refs": ["old", "new"], "role": "worker", "machine_ips": "127.0.8.1-127.0.8.9", "rate": 100 %s}`, rand.Text(), c.port, more)))
+	request := fmt.Sprintf(`{"request_id": %q, "ranges": ["127.0.9.0/29"], "port": %d,
+		"credential_refs": ["old", "new"], "role": "worker", "machine_ips": "127.0.8.1-127.0.8.9", "rate": 100 %s}`,
+		rand.Text(), c.port, more)
+	scan := parse[*v1.Scan](c, c.rest(200, "POST", "/v1/scans", request))
 	stream := must(v1.NewScanServiceClient(c.conn).WatchScan(c.ctx, &v1.WatchScanRequest{ScanId: scan.GetScanId()}))(c)
-	for event, err := stream.Recv(); !errors.Is(err, io.EOF); event, err = stream.Recv() {
+	for {
+		event, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			break
+		}
 		if f := must(event, err)(c).GetFinding(); f != nil {
 			slot, _, _ := strings.Cut(strings.TrimPrefix(f.GetBmcEndpoint(), "redfish://127.0.9."), ":")
 			findings = append(findings, strings.TrimSpace(fmt.Sprint(slot, " ", f.GetOutcome(), " ", f.GetMachineId())))
@@ -87,7 +93,8 @@ func TestScansKeepTheInventoryInStep(t *testing.T) {
 			http.Redirect(w, r, fmt.Sprintf("https://127.0.9.7:%d/redfish/v1/", c.port), http.StatusFound)
 		},
 	} {
-		server := &httptest.Server{Listener: must(net.Listen("tcp", fmt.Sprintf("127.0.9.%d:%d", slot, c.port)))(t), Config: &http.Server{Handler: handler}}
+		listener := must(net.Listen("tcp", fmt.Sprintf("127.0.9.%d:%d", slot, c.port)))(t)
+		server := &httptest.Server{Listener: listener, Config: &http.Server{Handler: handler}}
 		server.StartTLS()
 		defer server.Close()
 	}
@@ -103,13 +110,15 @@ func TestScansKeepTheInventoryInStep(t *testing.T) {
 	wantEqual(t, c.scan(""), []string{"1 UNCHANGED m-sn-a", "2 UNCHANGED m-sn-b", "3 UNCHANGED m-sn-c"})
 
 	// B is replaced, C dies, and A moves to a later slot while a new blade takes its place.
-	c.rest(200, "PATCH", "/v1/machines/m-sn-b", `{"spec": {"network": {"ethernets": [{"name": "a", "mac_address": "02000000000B"}]}}}`)
+	c.rest(200, "PATCH", "/v1/machines/m-sn-b",
+		`{"spec": {"network": {"ethernets": [{"name": "a", "mac_address": "02000000000B"}]}}}`)
 	c.insert(2, "E", "new")
 	c.slots[3].Close()
 	wantEqual(t, c.scan(""), []string{"1 UNCHANGED m-sn-a", "2 FAILED m-sn-b", "3 UNREACHABLE m-sn-c"})
 	c.insert(1, "F", "old")
 	c.insert(6, "A", "old")
-	wantEqual(t, c.scan(`, "accept_new_certificates": true`), []string{"1 REGISTERED m-sn-f", "2 REPLACED m-sn-b", "3 UNREACHABLE m-sn-c", "6 UPDATED m-sn-a"})
+	wantEqual(t, c.scan(`, "accept_new_certificates": true`),
+		[]string{"1 REGISTERED m-sn-f", "2 REPLACED m-sn-b", "3 UNREACHABLE m-sn-c", "6 UPDATED m-sn-a"})
 	wantText(t, c.rest(200, "GET", "/v1/boot:explain?mac=02:00:00:00:00:0e", ""), "m-sn-b")
 	wantEqual(t, c.machine("m-sn-b").GetSpec().GetNetwork().GetEthernets()[0].GetMacAddress(), "02:00:00:00:00:0e")
 	wantText(t, c.rest(200, "GET", "/v1/boot:explain?mac=02:00:00:00:00:0b", ""), "no machine has this MAC")
@@ -127,7 +136,8 @@ func TestAScanIsPacedIdempotentAndCanBeCancelled(t *testing.T) {
 	}
 
 	first := c.await("type=discovery.scan_progressed")
-	if took := first.GetTs().AsTime().Sub(first.GetScan().GetCreatedAt().AsTime()); took < time.Duration(first.GetScan().GetProbed()-1)*time.Second {
+	took := first.GetTs().AsTime().Sub(first.GetScan().GetCreatedAt().AsTime())
+	if took < time.Duration(first.GetScan().GetProbed()-1)*time.Second {
 		t.Errorf("it asked %d addresses in %s", first.GetScan().GetProbed(), took)
 	}
 	wantText(t, c.rest(200, "POST", "/v1/scans/"+id+":cancel", "{}"), "CANCELED")

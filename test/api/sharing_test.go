@@ -22,9 +22,14 @@ func TestConcurrentRequestsDoNotAffectEachOther(t *testing.T) {
 	s.APIServer().Ready()
 	s.Register(`{"machine_id": "owner", "spec": {"mac_addresses": ["02:00:00:00:00:01"]}}`)
 	s.Register(`{"machine_id": "locked"}`)
-	other := harness.Must(client.Dial(s.APIAddr, harness.Must(s.Tokens.CreateToken(s.Ctx, &v1.CreateTokenRequest{Token: &v1.Token{Name: "other", Role: "admin"}}))(t).GetSecret()))(t)
+	request := &v1.CreateTokenRequest{Token: &v1.Token{Name: "other", Role: "admin"}}
+	token := harness.Must(s.Tokens.CreateToken(s.Ctx, request))(t)
+	other := harness.Must(client.Dial(s.APIAddr, token.GetSecret()))(t)
 	defer other.Close()
-	s.Until("the token is known", func() bool { _, err := other.Tokens.GetCaller(s.Ctx, &v1.GetCallerRequest{}); return err == nil })
+	s.Until("the token is known", func() bool {
+		_, err := other.Tokens.GetCaller(s.Ctx, &v1.GetCallerRequest{})
+		return err == nil
+	})
 
 	database := harness.Must(pgx.Connect(s.Ctx, s.Config.DatabaseURL))(t)
 	defer database.Close(s.Ctx)
@@ -40,17 +45,21 @@ func TestConcurrentRequestsDoNotAffectEachOther(t *testing.T) {
 			if i%2 == 1 {
 				api, actor = other, "token:other"
 			}
-			machine, wantRegister, wantStart := &v1.Machine{MachineId: fmt.Sprint("m-", i)}, codes.OK, codes.OK
+			machine := &v1.Machine{MachineId: fmt.Sprint("m-", i)}
+			wantRegister, wantStart := codes.OK, codes.OK
 			if i%50 == 0 {
-				machine.Spec, wantRegister, wantStart = &v1.MachineSpec{MacAddresses: []string{"020000000001"}}, codes.AlreadyExists, codes.NotFound
+				machine.Spec = &v1.MachineSpec{MacAddresses: []string{"020000000001"}}
+				wantRegister, wantStart = codes.AlreadyExists, codes.NotFound
 			}
 			_, registerErr := api.Machines.RegisterMachine(s.Ctx, &v1.RegisterMachineRequest{Machine: machine})
 			run, startErr := api.StartRun(s.Ctx, &v1.StartRunRequest{MachineId: machine.GetMachineId(), Type: "REBOOT"})
-			if status.Code(registerErr) != wantRegister || status.Code(startErr) != wantStart || (startErr == nil && run.GetMachineId() != machine.GetMachineId()) {
+			anothersRun := startErr == nil && run.GetMachineId() != machine.GetMachineId()
+			if status.Code(registerErr) != wantRegister || status.Code(startErr) != wantStart || anothersRun {
 				return fmt.Errorf("%v: %w; %w", machine, registerErr, startErr)
 			}
 			events, err := api.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{Filter: "machine_id=" + machine.GetMachineId()})
-			if (len(events.GetEvents()) > 0) != (startErr == nil) || slices.ContainsFunc(events.GetEvents(), func(e *v1.Event) bool { return e.GetActor() != actor }) {
+			byAnother := slices.ContainsFunc(events.GetEvents(), func(e *v1.Event) bool { return e.GetActor() != actor })
+			if (len(events.GetEvents()) > 0) != (startErr == nil) || byAnother {
 				return fmt.Errorf("%s made %v", actor, events)
 			}
 			return err
@@ -68,7 +77,8 @@ func TestValidateOnlyStartsNothing(t *testing.T) {
 	s.Register(`{"machine_id": "m"}`)
 	req := &v1.StartRunRequest{RequestId: "r", MachineId: "m", Type: "RMA", ValidateOnly: true}
 	trial := harness.Must(s.StartRun(s.Ctx, req))(t)
-	if events := harness.Must(s.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{Filter: "machine_id=m"}))(t); trial.GetRunId() != "" || trial.GetPlanId() != "default-rma-v1" || len(events.GetEvents()) != 1 {
+	events := harness.Must(s.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{Filter: "machine_id=m"}))(t)
+	if trial.GetRunId() != "" || trial.GetPlanId() != "default-rma-v1" || len(events.GetEvents()) != 1 {
 		t.Fatal(trial, events)
 	}
 	req.ValidateOnly = false

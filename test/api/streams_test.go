@@ -49,7 +49,8 @@ func TestAWatchResumesFromEveryCursorWithNoGapOrRepeat(t *testing.T) {
 	history := map[string][]string{}
 	for _, event := range all {
 		run := event.GetSnapshot()
-		history[run.GetMachineId()] = append(history[run.GetMachineId()], fmt.Sprint(run.GetVersion(), " ", run.GetPhase(), " ", states(run)))
+		state := fmt.Sprint(run.GetVersion(), " ", run.GetPhase(), " ", states(run))
+		history[run.GetMachineId()] = append(history[run.GetMachineId()], state)
 	}
 	want := []string{
 		"1 PENDING WAITING/0 WAITING/0", "2 RUNNING RUNNING/0 WAITING/0", "3 RUNNING SUCCEEDED/0 WAITING/0",
@@ -57,7 +58,8 @@ func TestAWatchResumesFromEveryCursorWithNoGapOrRepeat(t *testing.T) {
 	}
 	wantEqual(t, history, map[string][]string{"m-1": want, "m-2": want, "m-3": want})
 
-	wantEqual(t, receive(t, e.watch(filter, must(stream.Header())(t).Get("metalrun-cursor")[0]), len(all)), all)
+	start := must(stream.Header())(t).Get("metalrun-cursor")[0]
+	wantEqual(t, receive(t, e.watch(filter, start), len(all)), all)
 	for i, event := range all[:len(all)-1] {
 		wantEqual(t, receive(t, e.watch(filter, event.GetCursor()), len(all)-i-1), all[i+1:])
 	}
@@ -68,10 +70,13 @@ func TestAWatchResumesFromEveryCursorWithNoGapOrRepeat(t *testing.T) {
 func TestALateCommitIsNotSkipped(t *testing.T) {
 	e := newEnv(t)
 	slow := must(e.database().Begin(e.ctx))(t)
-	must(slow.Exec(e.ctx, `INSERT INTO event_outbox (type, resource_id, machine_id, run_id, actor, boot, record) VALUES ('late', '', '', '', '', false, $1)`,
-		must(proto.Marshal(&v1.Event{Type: "late"}))(t)))(t)
+	const insert = `INSERT INTO event_outbox (type, resource_id, machine_id, run_id, actor, boot, record) ` +
+		`VALUES ('late', '', '', '', '', false, $1)`
+	record := must(proto.Marshal(&v1.Event{Type: "late"}))(t)
+	must(slow.Exec(e.ctx, insert, record))(t)
 	e.register(`{"machine_id": "m"}`)
-	stream := must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{Cursor: e.await("type=machine.registered").GetCursor()}))(t)
+	cursor := e.await("type=machine.registered").GetCursor()
+	stream := must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{Cursor: cursor}))(t)
 	wantCode(t, slow.Commit(e.ctx), codes.OK)
 	wantEqual(t, must(stream.Recv())(t).GetType(), "late")
 }
@@ -95,14 +100,17 @@ func TestALogThatGoesBackEndsWatchesAndIsFollowedAgain(t *testing.T) {
 func TestASlowReaderGetsAnErrorThatItCanResumeFrom(t *testing.T) {
 	e := newEnv(t)
 	// A fixed window, so that the client does not buffer the flood for the reader.
-	conn := must(grpc.NewClient(e.config.APIAddr, grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10)))(t)
+	conn := must(grpc.NewClient(e.config.APIAddr,
+		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10)))(t)
 	defer conn.Close()
 	watch := func(cursor string) grpc.ServerStreamingClient[v1.Event] {
-		stream := must(v1.NewEventServiceClient(conn).WatchEvents(e.ctx, &v1.WatchEventsRequest{Filter: "type=flood", Cursor: cursor}))(t)
+		request := &v1.WatchEventsRequest{Filter: "type=flood", Cursor: cursor}
+		stream := must(v1.NewEventServiceClient(conn).WatchEvents(e.ctx, request))(t)
 		must(stream.Header())(t)
 		return stream
 	}
-	stream, marker := watch(""), must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{Filter: "type=machine.registered"}))(t)
+	stream := watch("")
+	marker := must(e.events.WatchEvents(e.ctx, &v1.WatchEventsRequest{Filter: "type=machine.registered"}))(t)
 	must(marker.Header())(t)
 	const flood = events.MaxBacklog + 10_000
 	must(e.database().Exec(e.ctx, `INSERT INTO event_outbox (type, resource_id, machine_id, run_id, actor, boot, record)
@@ -111,16 +119,19 @@ func TestASlowReaderGetsAnErrorThatItCanResumeFrom(t *testing.T) {
 	e.register(`{}`)
 	must(marker.Recv())(t)
 
-	cursor, resumed := must(stream.Header())(t).Get("metalrun-cursor")[0], 0
+	cursor := must(stream.Header())(t).Get("metalrun-cursor")[0]
+	resumed := 0
 	first := must(strconv.Atoi(cursor))(t) + 1
 	for seq := first; seq < first+flood; {
 		event, err := stream.Recv()
 		if err != nil {
 			wantCode(t, err, codes.ResourceExhausted, "cursor")
-			stream, resumed = watch(cursor), resumed+1
+			stream = watch(cursor)
+			resumed++
 			continue
 		}
-		if cursor = event.GetCursor(); cursor != strconv.Itoa(seq) {
+		cursor = event.GetCursor()
+		if cursor != strconv.Itoa(seq) {
 			t.Fatalf("got event %s, want %d", cursor, seq)
 		}
 		seq++
@@ -136,7 +147,8 @@ func TestLogsReplayFollowAndEndWithTheRun(t *testing.T) {
 	e.startExecutor()
 	followed, text := e.logs(run, "")
 	wantText(t, text, "echo one", "echo two")
-	wantEqual(t, each(followed, func(c *v1.LogChunk) string { return c.GetStep() + " " + c.GetSource() }), []string{"a metalrun", "a command", "a metalrun", "b metalrun", "b command", "b metalrun"})
+	sources := each(followed, func(c *v1.LogChunk) string { return c.GetStep() + " " + c.GetSource() })
+	wantEqual(t, sources, []string{"a metalrun", "a command", "a metalrun", "b metalrun", "b command", "b metalrun"})
 	for i, chunk := range followed {
 		rest, _ := e.logs(run, chunk.GetCursor())
 		wantEqual(t, append(followed[:i+1:i+1], rest...), followed)

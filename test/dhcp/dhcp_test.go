@@ -58,9 +58,14 @@ func newWire(t *testing.T) *wire {
 // lease gets an address as a kind of firmware would, and describes what came with it.
 func (w *wire) lease(class string, arch iana.Arch, userClass string) string {
 	w.Helper()
-	dhcpClient := harness.Must(nclient4.New(w.port, nclient4.WithHWAddr(w.mac[:]), nclient4.WithTimeout(time.Second), nclient4.WithRetry(5)))(w)
+	dhcpClient := harness.Must(nclient4.New(w.port,
+		nclient4.WithHWAddr(w.mac[:]), nclient4.WithTimeout(time.Second), nclient4.WithRetry(5)))(w)
 	defer dhcpClient.Close()
-	options := []dhcpv4.Modifier{dhcpv4.WithBroadcast(true), dhcpv4.WithOption(dhcpv4.OptClassIdentifier(class)), dhcpv4.WithOption(dhcpv4.OptClientArch(arch))}
+	options := []dhcpv4.Modifier{
+		dhcpv4.WithBroadcast(true),
+		dhcpv4.WithOption(dhcpv4.OptClassIdentifier(class)),
+		dhcpv4.WithOption(dhcpv4.OptClientArch(arch)),
+	}
 	if userClass != "" {
 		options = append(options, dhcpv4.WithOption(dhcpv4.OptUserClass(userClass)))
 	}
@@ -72,12 +77,15 @@ func (w *wire) wantEveryFirmware(scriptMAC string) {
 	w.Helper()
 	edge := "http://" + w.Addr.String() + ":7402"
 	for want, got := range map[string]string{
-		"undionly.kpxe": w.lease("PXEClient", 0, ""), "snponly.efi": w.lease("PXEClient", 7, ""), "snponly-arm64.efi": w.lease("PXEClient", 11, ""),
+		"undionly.kpxe":     w.lease("PXEClient", 0, ""),
+		"snponly.efi":       w.lease("PXEClient", 7, ""),
+		"snponly-arm64.efi": w.lease("PXEClient", 11, ""),
 		edge + "/files/ipxe/snponly.efi HTTPClient":       w.lease("HTTPClient", 16, ""),
 		edge + "/files/ipxe/snponly-arm64.efi HTTPClient": w.lease("HTTPClient", 19, ""),
 		edge + "/boot/v1/bootscript?mac=" + scriptMAC:     w.lease("PXEClient", 9, "iPXE"),
 	} {
-		if want = fmt.Sprint(w.ip, " ", w.Addr, " ", want); got != want {
+		want = fmt.Sprint(w.ip, " ", w.Addr, " ", want)
+		if got != want {
 			w.Errorf("got %q, want %q", got, want)
 		}
 	}
@@ -92,8 +100,15 @@ func TestTheBuiltInServer(t *testing.T) {
 
 	// A relay on another subnet gets the reply on its own port 67.
 	far := harness.Must(lab.NewNetwork())(t)
-	config.EdgeID, config.DataDir, config.TFTPAddr, config.BootAddr = "second", t.TempDir(), "", harness.FreeAddr(t)
-	config.DHCP = dhcp.Config{Mode: "server", Interfaces: []string{"lo"}, Subnets: []dhcp.Subnet{{CIDR: w.Prefix}, {CIDR: far.Prefix, Router: far.Addr}}}
+	config.EdgeID = "second"
+	config.DataDir = t.TempDir()
+	config.TFTPAddr = ""
+	config.BootAddr = harness.FreeAddr(t)
+	config.DHCP = dhcp.Config{
+		Mode:       "server",
+		Interfaces: []string{"lo"},
+		Subnets:    []dhcp.Subnet{{CIDR: w.Prefix}, {CIDR: far.Prefix, Router: far.Addr}},
+	}
 	farMAC, farIP := far.NextHost()
 	w.Register(`{"machine_id": "far", "spec": {"mac_addresses": ["%s"], "ip": "%s"}}`, farMAC, farIP)
 	w.Edge(config).Ready()
@@ -103,7 +118,9 @@ func TestTheBuiltInServer(t *testing.T) {
 	harness.Must(relay.WriteTo(discover.ToBytes(), &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1), Port: 67}))(t)
 	reply := make([]byte, 1500)
 	w.OK(relay.SetDeadline(time.Now().Add(20 * time.Second)))
-	if offer := harness.Must(dhcpv4.FromBytes(reply[:harness.Must(relay.Read(reply))(t)]))(t); offer.YourIPAddr.String() != farIP.String() {
+	size := harness.Must(relay.Read(reply))(t)
+	offer := harness.Must(dhcpv4.FromBytes(reply[:size]))(t)
+	if offer.YourIPAddr.String() != farIP.String() {
 		t.Fatal(offer.Summary())
 	}
 }
@@ -131,7 +148,8 @@ func TestKeaIsKeptInStep(t *testing.T) {
 	w.Register(`{"machine_id": "clash", "spec": {"mac_addresses": ["02:00:00:00:00:99"]}}`)
 	harness.Contains(t, w.AwaitEvent("type=kea.failed").GetMessage(), "machine clash", "reserved by the operator")
 	// Two executors and many rounds have made one write.
-	if synced := harness.Must(w.Events.ListEvents(w.Ctx, &v1.ListEventsRequest{Filter: "type=kea.synced"}))(t).GetEvents(); len(synced) != 1 {
+	synced := harness.Must(w.Events.ListEvents(w.Ctx, &v1.ListEventsRequest{Filter: "type=kea.synced"}))(t).GetEvents()
+	if len(synced) != 1 {
 		t.Errorf("Kea was written to %d times", len(synced))
 	}
 
@@ -140,10 +158,12 @@ func TestKeaIsKeptInStep(t *testing.T) {
 		Arguments struct{ Dhcp4 json.RawMessage }
 	}
 	w.OK(json.Unmarshal([]byte(original), &reply))
-	harness.Contains(t, harness.KeaCommand(url, "config-set", fmt.Sprintf(`{"Dhcp4": %s}`, reply[0].Arguments.Dhcp4)), `"result": 0`)
+	restored := harness.KeaCommand(url, "config-set", fmt.Sprintf(`{"Dhcp4": %s}`, reply[0].Arguments.Dhcp4))
+	harness.Contains(t, restored, `"result": 0`)
 	w.Until("the drift is repaired", func() bool { return strings.Contains(config(), w.mac.String()) })
 
-	harness.Must(w.Machines.SetMachinePhase(w.Ctx, &v1.SetMachinePhaseRequest{MachineId: "m", Phase: v1.MachineStatus_RETIRED}))(t)
+	retire := &v1.SetMachinePhaseRequest{MachineId: "m", Phase: v1.MachineStatus_RETIRED}
+	harness.Must(w.Machines.SetMachinePhase(w.Ctx, retire))(t)
 	w.Until("the reservation is gone", func() bool {
 		text := config()
 		return strings.Contains(text, "facilities") && !strings.Contains(text, w.mac.String())
@@ -185,7 +205,8 @@ func TestKeaWithTheSitesOwnBootClass(t *testing.T) {
 			w := newWire(t)
 			subnet := fmt.Sprintf(`{"id": 7, "subnet": %q, "pools": [{"pool": "%[2]s - %[2]s"}]}`, w.Prefix, w.ip.Next())
 			url := w.Kea(fmt.Sprintf(`"interfaces-config": {"interfaces": [%q]},
-				"client-classes": [{"name": "pxe", "test": "substring(option[60].hex,0,9) == 'PXEClient'", "boot-file-name": "pxelinux.0"}], `+layout, w.Bridge, subnet))
+				"client-classes": [{"name": "pxe", "test": "substring(option[60].hex,0,9) == 'PXEClient'", `+
+				`"boot-file-name": "pxelinux.0"}], `+layout, w.Bridge, subnet))
 			entries := []*v1.BootEntry{{MachineId: "m", Hostname: "h", Ip: w.ip.String(), MacAddresses: []string{w.mac.String()}}}
 			harness.Must(kea.Config{URL: url, EdgeAddr: w.Addr.String() + ":7402"}.Sync(w.Ctx, entries))(t)
 			w.wantEveryFirmware("${netX/mac}")
@@ -198,12 +219,17 @@ func TestKeaWithTheSitesOwnBootClass(t *testing.T) {
 
 func TestKeasStrategiesAndVariables(t *testing.T) {
 	w := newWire(t)
-	url, entries := w.startKea(), []*v1.BootEntry{{MachineId: "m", Hostname: "h", Ip: w.ip.String(), MacAddresses: []string{w.mac.String(), "02:00:00:00:00:02"}}}
+	url := w.startKea()
+	entries := []*v1.BootEntry{
+		{MachineId: "m", Hostname: "h", Ip: w.ip.String(), MacAddresses: []string{w.mac.String(), "02:00:00:00:00:02"}},
+	}
 	original := harness.KeaCommand(url, "config-get", "{}")
 	for want, config := range map[string]kea.Config{
 		"0.0.0.0 http://edge:80/boot/v1/bootscript?mac=" + w.mac.String(): {Strategy: kea.DirectHTTP, EdgeAddr: "edge:80"},
-		fmt.Sprintf("%s m/h/%s?a=%s&b=m", w.Addr, w.ip, w.mac):            {NextServer: w.Addr, BootFileName: "{{machine_id}}/__hostname__/{{ip}}?a=__mac__&b=__component_id__"},
-		w.Addr.String() + " undionly.kpxe":                                {Strategy: kea.IPXEChain, EdgeAddr: w.Addr.String() + ":80"},
+		fmt.Sprintf("%s m/h/%s?a=%s&b=m", w.Addr, w.ip, w.mac): {
+			NextServer: w.Addr, BootFileName: "{{machine_id}}/__hostname__/{{ip}}?a=__mac__&b=__component_id__",
+		},
+		w.Addr.String() + " undionly.kpxe": {Strategy: kea.IPXEChain, EdgeAddr: w.Addr.String() + ":80"},
 	} {
 		config.URL = url
 		w.OK(config.Check())

@@ -81,13 +81,16 @@ func passes(t *testing.T, binary, folder, pattern, off string, limit time.Durati
 	ctx, cancel := context.WithTimeout(t.Context(), limit+time.Minute)
 	defer cancel()
 	cmd := exec.CommandContext(ctx, binary, "-test.v", "-test.parallel=8", "-test.run="+pattern, "-test.timeout="+limit.String())
-	cmd.Dir, cmd.Env = filepath.Join(harness.Root(), folder), append(os.Environ(), "GUARD_OFF="+off)
+	cmd.Dir = filepath.Join(harness.Root(), folder)
+	cmd.Env = append(os.Environ(), "GUARD_OFF="+off)
 	output, err := cmd.CombinedOutput()
 	return err == nil, string(output)
 }
 
 func TestEveryGuardIsMissed(t *testing.T) {
-	overlay, patterns, binaries := writeOverlay(t), map[string][]string{}, map[string]string{}
+	overlay := writeOverlay(t)
+	patterns := map[string][]string{}
+	binaries := map[string]string{}
 	if t.Failed() {
 		return
 	}

@@ -27,16 +27,19 @@ func (s *Site) Kea(members string) string {
 	port := Must(subprocess.FreePort())(s)
 	url := fmt.Sprintf("http://127.0.0.1:%d/", port)
 
-	for _, program := range [][2]string{
-		{"kea-dhcp4", fmt.Sprintf(`{"Dhcp4": {"control-socket": %s, "lease-database": {"type": "memfile", "persist": false}, "match-client-id": false, %s}}`, socket, members)},
-		{"kea-ctrl-agent", fmt.Sprintf(`{"Control-agent": {"http-host": "127.0.0.1", "http-port": %d, "control-sockets": {"dhcp4": %s}}}`, port, socket)},
-	} {
-		cmd, log := exec.Command("/usr/sbin/"+program[0], "-c", s.File(program[0]+".json", program[1])), filepath.Join(s.Dir, program[0]+".log")
+	dhcp4 := fmt.Sprintf(`{"Dhcp4": {"control-socket": %s, "lease-database": {"type": "memfile", "persist": false}, `+
+		`"match-client-id": false, %s}}`, socket, members)
+	agent := fmt.Sprintf(`{"Control-agent": {"http-host": "127.0.0.1", "http-port": %d, `+
+		`"control-sockets": {"dhcp4": %s}}}`, port, socket)
+	for _, program := range []struct{ name, config string }{{"kea-dhcp4", dhcp4}, {"kea-ctrl-agent", agent}} {
+		configPath := s.File(program.name+".json", program.config)
+		cmd := exec.Command("/usr/sbin/"+program.name, "-c", configPath)
+		log := filepath.Join(s.Dir, program.name+".log")
 		cmd.Env = []string{"KEA_PIDFILE_DIR=" + dir, "KEA_LOCKFILE_DIR=" + dir, "KEA_CONTROL_SOCKET_DIR=" + dir}
 		subprocesstest.Start(s, cmd, log)
 		s.Cleanup(func() {
 			if s.Failed() {
-				s.Logf("%s:\n%s", program[0], subprocess.Tail(log))
+				s.Logf("%s:\n%s", program.name, subprocess.Tail(log))
 			}
 		})
 	}
@@ -46,7 +49,8 @@ func (s *Site) Kea(members string) string {
 
 // KeaCommand sends a command as an operator would, and returns the reply or the error's text.
 func KeaCommand(url, command, arguments string) string {
-	resp, err := web.Post(url, "application/json", strings.NewReader(fmt.Sprintf(`{"command": %q, "service": ["dhcp4"], "arguments": %s}`, command, arguments)))
+	body := fmt.Sprintf(`{"command": %q, "service": ["dhcp4"], "arguments": %s}`, command, arguments)
+	resp, err := web.Post(url, "application/json", strings.NewReader(body))
 	if err != nil {
 		return err.Error()
 	}

@@ -42,7 +42,9 @@ func KubePrograms() string { return filepath.Join(Root(), "bin/kube") }
 // Kubernetes starts etcd, an API server on an address of this host, and a controller manager.
 func (s *Site) Kubernetes(host string) *Kube {
 	s.Helper()
-	dir, port, etcd := s.TempDir(), Must(subprocess.FreePort())(s), "http://"+FreeAddr(s)
+	dir := s.TempDir()
+	port := Must(subprocess.FreePort())(s)
+	etcd := "http://" + FreeAddr(s)
 	k := &Kube{site: s, Endpoint: fmt.Sprint(host, ":", port)}
 	kubeadm := func(args ...string) string {
 		output, err := exec.Command(KubePrograms()+"/kubeadm", args...).CombinedOutput()
@@ -58,7 +60,8 @@ func (s *Site) Kubernetes(host string) *Kube {
  nodeRegistration: {name: control, criSocket: "unix:///run/containerd/containerd.sock"}}
 ---
 #
-{apiVersion: kubeadm.k8s.io/v1beta4, kind: ClusterConfiguration, kubernetesVersion: %s, certificatesDir: %q, encryptionAlgorithm: ECDSA-P256}
+{apiVersion: kubeadm.k8s.io/v1beta4, kind: ClusterConfiguration, kubernetesVersion: %s, `+
+			`certificatesDir: %q, encryptionAlgorithm: ECDSA-P256}
 `, host, port, version, certificates))
 	}
 	config := configWith(dir)
@@ -69,15 +72,20 @@ func (s *Site) Kubernetes(host string) *Kube {
 	peer := "http://" + FreeAddr(s)
 	s.launch("", "etcd", "--data-dir", dir+"/etcd", "--listen-client-urls", etcd, "--advertise-client-urls", etcd,
 		"--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer, "--initial-cluster", "default="+peer)
-	k.APIServer = s.launch("", KubePrograms()+"/kube-apiserver", "--etcd-servers="+etcd, "--bind-address="+host, "--advertise-address="+host,
-		fmt.Sprint("--secure-port=", port), "--tls-cert-file="+dir+"/apiserver.crt", "--tls-private-key-file="+dir+"/apiserver.key",
-		"--client-ca-file="+dir+"/ca.crt", "--authorization-mode=Node,RBAC", "--enable-admission-plugins=NodeRestriction", "--enable-bootstrap-token-auth",
-		"--service-account-issuer=https://test", "--service-account-key-file="+dir+"/sa.pub", "--service-account-signing-key-file="+dir+"/sa.key",
+	k.APIServer = s.launch("", KubePrograms()+"/kube-apiserver",
+		"--etcd-servers="+etcd, "--bind-address="+host, "--advertise-address="+host, fmt.Sprint("--secure-port=", port),
+		"--tls-cert-file="+dir+"/apiserver.crt", "--tls-private-key-file="+dir+"/apiserver.key",
+		"--client-ca-file="+dir+"/ca.crt", "--authorization-mode=Node,RBAC",
+		"--enable-admission-plugins=NodeRestriction", "--enable-bootstrap-token-auth",
+		"--service-account-issuer=https://test", "--service-account-key-file="+dir+"/sa.pub",
+		"--service-account-signing-key-file="+dir+"/sa.key",
 		"--service-cluster-ip-range=10.96.0.0/12", "--disable-admission-plugins=ServiceAccount")
 	k.admin = Must(clientcmd.BuildConfigFromFlags("", admin))(s)
 	k.admin.QPS = -1
 	k.Interface = Must(kubernetes.NewForConfig(k.admin))(s)
-	s.OK(k.APIServer.Await(s.Ctx, func() error { return k.Discovery().RESTClient().Get().AbsPath("/readyz").Do(s.Ctx).Error() }))
+	s.OK(k.APIServer.Await(s.Ctx, func() error {
+		return k.Discovery().RESTClient().Get().AbsPath("/readyz").Do(s.Ctx).Error()
+	}))
 	s.launch("", KubePrograms()+"/kube-controller-manager", "--kubeconfig="+admin, "--secure-port=0", "--leader-elect=false",
 		"--controllers=bootstrapsigner,tokencleaner,csrapproving,csrsigning,disruption,garbagecollector",
 		"--cluster-signing-cert-file="+dir+"/ca.crt", "--cluster-signing-key-file="+dir+"/ca.key")
@@ -86,8 +94,10 @@ func (s *Site) Kubernetes(host string) *Kube {
 	kubeadm("init", "phase", "bootstrap-token", "--config", config, "--kubeconfig", admin)
 	s.OK(k.CoreV1().Secrets("kube-system").DeleteCollection(s.Ctx, metav1.DeleteOptions{}, metav1.ListOptions{}))
 
-	k.Create(string(Must(os.ReadFile(filepath.Join(Root(), "deploy/kubernetes/cluster-rbac.yaml")))(s)))
-	token := Must(k.CoreV1().ServiceAccounts("kube-system").CreateToken(s.Ctx, "metalrun", &authenticationv1.TokenRequest{}, metav1.CreateOptions{}))(s)
+	rbac := Must(os.ReadFile(filepath.Join(Root(), "deploy/kubernetes/cluster-rbac.yaml")))(s)
+	k.Create(string(rbac))
+	accounts := k.CoreV1().ServiceAccounts("kube-system")
+	token := Must(accounts.CreateToken(s.Ctx, "metalrun", &authenticationv1.TokenRequest{}, metav1.CreateOptions{}))(s)
 	k.Kubeconfig = fmt.Sprintf(`{clusters: [{name: c, cluster: {server: "https://%s", certificate-authority-data: %s}}],
 		users: [{name: u, user: {token: %s}}], contexts: [{name: c, context: {cluster: c, user: u}}]}`,
 		k.Endpoint, base64.StdEncoding.EncodeToString(k.admin.CAData), token.Status.Token)
@@ -101,7 +111,8 @@ func (k *Kube) Create(documents string) {
 	mapper := restmapper.NewDiscoveryRESTMapper(Must(restmapper.GetAPIGroupResources(k.Discovery()))(s))
 	for document := range strings.SplitSeq(documents, "\n---\n") {
 		var object unstructured.Unstructured
-		if s.OK(kubeyaml.Unmarshal([]byte(document), &object.Object)); object.Object == nil {
+		s.OK(kubeyaml.Unmarshal([]byte(document), &object.Object))
+		if object.Object == nil {
 			continue
 		}
 		kind := Must(mapper.RESTMapping(object.GroupVersionKind().GroupKind(), object.GroupVersionKind().Version))(s)

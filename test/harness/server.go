@@ -47,10 +47,16 @@ func (s *Site) LaunchOther(path string, args ...string) *Server { return s.launc
 func (s *Site) launch(addr, path string, args ...string) *Server {
 	s.Helper()
 	program := filepath.Base(path)
-	server := &Server{Addr: addr, site: s, command: append([]string{path}, args...), log: filepath.Join(s.Dir, program+"-"+rand.Text()[:4]+".log")}
+	server := &Server{
+		Addr:    addr,
+		site:    s,
+		command: append([]string{path}, args...),
+		log:     filepath.Join(s.Dir, program+"-"+rand.Text()[:4]+".log"),
+	}
 	server.Relaunch()
 	s.Cleanup(func() {
-		if server.Crash(); s.Failed() {
+		server.Crash()
+		if s.Failed() {
 			s.Logf("%s:\n%s", program, server.Log())
 		}
 	})
@@ -114,7 +120,8 @@ func (p *Server) Freeze() (thaw func()) {
 func FreeAddr(t testing.TB) string { return fmt.Sprint("127.0.0.1:", Must(subprocess.FreePort())(t)) }
 
 func configFile[T any](s *Site, settings T) string {
-	return s.File("config-"+rand.Text()[:6]+".yaml", string(Must(yaml.Marshal(settings))(s)))
+	text := Must(yaml.Marshal(settings))(s)
+	return s.File("config-"+rand.Text()[:6]+".yaml", string(text))
 }
 
 // APIServer launches an apiserver.
@@ -122,9 +129,11 @@ func (s *Site) APIServer(args ...string) *Server {
 	s.Helper()
 	addr := FreeAddr(s)
 	if s.Client == nil {
-		s.Client, s.APIAddr = s.Dial(addr), addr
+		s.Client = s.Dial(addr)
+		s.APIAddr = addr
 	}
-	return s.Launch(addr, "apiserver", append([]string{"--config", configFile(s, s.Config), "--api-addr", addr}, args...)...)
+	own := []string{"--config", configFile(s, s.Config), "--api-addr", addr}
+	return s.Launch(addr, "apiserver", append(own, args...)...)
 }
 
 // Dial returns a client of an apiserver.
@@ -138,14 +147,19 @@ func (s *Site) Dial(addr string) *client.Client {
 func (s *Site) Executor(args ...string) *Server {
 	s.Helper()
 	addr := FreeAddr(s)
-	return s.Launch(addr, "executor", append([]string{"--config", configFile(s, s.Config), "--ops-addr", addr}, args...)...)
+	own := []string{"--config", configFile(s, s.Config), "--ops-addr", addr}
+	return s.Launch(addr, "executor", append(own, args...)...)
 }
 
 // EdgeConfig returns the settings of a new edge on loopback, which replicates from the first apiserver.
 func (s *Site) EdgeConfig() edge.Config {
 	c := edge.DefaultConfig()
-	c.APIURL, c.TokenFile, c.EdgeID, c.BootAddr = s.APIAddr, s.Config.EdgeTokenFile, "edge-"+rand.Text()[:4], FreeAddr(s)
-	c.DataDir, c.FilesDir = filepath.Join(s.Dir, c.EdgeID), s.TempDir()
+	c.APIURL = s.APIAddr
+	c.TokenFile = s.Config.EdgeTokenFile
+	c.EdgeID = "edge-" + rand.Text()[:4]
+	c.BootAddr = FreeAddr(s)
+	c.DataDir = filepath.Join(s.Dir, c.EdgeID)
+	c.FilesDir = s.TempDir()
 	return c
 }
 
@@ -159,10 +173,14 @@ func (s *Site) Edge(c edge.Config) *Server {
 func (s *Site) AwaitEdges() {
 	s.Helper()
 	s.Until("the edges are in step", func() bool {
+		// Listing events has the relay number those that are committed.
 		_, relayErr := s.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{PageSize: 1})
 		live, err := s.Edges.ListEdges(s.Ctx, &v1.ListEdgesRequest{Filter: "live=true"})
-		return relayErr == nil && err == nil && len(live.GetEdges()) > 0 &&
-			!slices.ContainsFunc(live.GetEdges(), func(e *v1.Edge) bool { return e.GetLagSeconds() > 0 })
+		if relayErr != nil || err != nil {
+			return false
+		}
+		lags := func(e *v1.Edge) bool { return e.GetLagSeconds() > 0 }
+		return len(live.GetEdges()) > 0 && !slices.ContainsFunc(live.GetEdges(), lags)
 	})
 }
 

@@ -93,10 +93,15 @@ func New(t testing.TB) *Site {
 		}
 	})
 	c := &s.Config
-	c.DatabaseURL, c.DatabasePoolSize, c.DefaultProvider = pgtest.Database(t), 4, "fake"
+	c.DatabaseURL = pgtest.Database(t)
+	c.DatabasePoolSize = 4
+	c.DefaultProvider = "fake"
 	c.BMCPatience = 10 * time.Second
-	c.SecretKeyFile, c.TokenFile, c.EdgeTokenFile = s.File("key", "the-secret-key-of-the-tests"), s.File("token", Token), s.File("edge-token", edgeToken)
-	c.Providers = map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{Journal: filepath.Join(s.Dir, "journal")}}}
+	c.SecretKeyFile = s.File("key", "the-secret-key-of-the-tests")
+	c.TokenFile = s.File("token", Token)
+	c.EdgeTokenFile = s.File("edge-token", edgeToken)
+	fakeConfig := &fake.Config{Journal: filepath.Join(s.Dir, "journal")}
+	c.Providers = map[string]server.ProviderConfig{"fake": {Fake: fakeConfig}}
 	return s
 }
 
@@ -192,7 +197,8 @@ func (s *Site) Start(machineID, planID string) *v1.Run {
 func (s *Site) Succeeds(run *v1.Run) *v1.Run {
 	s.Helper()
 	run = Must(s.Wait(s.Ctx, run.GetRunId()))(s)
-	if run.GetPhase() != v1.Run_SUCCEEDED || slices.ContainsFunc(run.GetSteps(), func(step *v1.StepStatus) bool { return step.GetRetryCount() > 0 }) {
+	retried := slices.ContainsFunc(run.GetSteps(), func(step *v1.StepStatus) bool { return step.GetRetryCount() > 0 })
+	if run.GetPhase() != v1.Run_SUCCEEDED || retried {
 		s.Fatalf("want a success with no retry, got %v\n%s", run, s.LogText(run, ""))
 	}
 	return run
@@ -225,7 +231,8 @@ func (s *Site) LogText(run *v1.Run, source string) string {
 	s.Helper()
 	var text strings.Builder
 	for chunk, err := range s.Logs(s.Ctx, run.GetRunId()) {
-		if s.OK(err); source == "" || (chunk.GetSource() == source && chunk.GetStream() == "stdout") {
+		s.OK(err)
+		if source == "" || (chunk.GetSource() == source && chunk.GetStream() == "stdout") {
 			text.Write(chunk.GetData())
 		}
 	}
@@ -237,9 +244,11 @@ func (s *Site) AwaitLog(run *v1.Run, text string) {
 	s.Helper()
 	var seen []byte
 	for chunk, err := range s.Logs(s.Ctx, run.GetRunId()) {
-		if seen = append(seen, chunk.GetData()...); bytes.Contains(seen, []byte(text)) {
+		seen = append(seen, chunk.GetData()...)
+		if bytes.Contains(seen, []byte(text)) {
 			return
-		} else if err != nil {
+		}
+		if err != nil {
 			break
 		}
 	}

@@ -4,7 +4,6 @@ package ipmisim
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -41,21 +40,31 @@ func StartWithSerial(t testing.TB, dir, script string, answer func(line string) 
 	}
 	t.Cleanup(func() { port.Close() })
 	go func() {
-		for conn, err := port.Accept(); err == nil; conn, err = port.Accept() {
-			go func() {
-				defer conn.Close()
-				for lines := bufio.NewScanner(conn); lines.Scan(); {
-					fmt.Fprintln(conn, answer(lines.Text()))
-				}
-			}()
+		for {
+			conn, err := port.Accept()
+			if err != nil {
+				return
+			}
+			go answerLines(conn, answer)
 		}
 	}()
 	return start(t, dir, script, fmt.Sprintf(`sol "tcp:%s" 115200`, port.Addr()))
 }
 
+func answerLines(conn net.Conn, answer func(line string) string) {
+	defer conn.Close()
+	lines := bufio.NewScanner(conn)
+	for lines.Scan() {
+		fmt.Fprintln(conn, answer(lines.Text()))
+	}
+}
+
 func start(t testing.TB, dir, script, serial string) string {
 	t.Helper()
 	port, err := subprocess.FreePort()
+	if err != nil {
+		t.Fatal(err)
+	}
 	for name, content := range map[string]string{
 		"chassis": `cd "$(dirname "$0")"` + "\n" + script,
 		"emu":     "mc_setbmc 0x20\nmc_add 0x20 0 no-device-sdrs 0x23 9 8 0x9f 0x1291 0xf02\nmc_enable 0x20\n",
@@ -72,14 +81,15 @@ func start(t testing.TB, dir, script, serial string) string {
 			%s
 		`, port, dir, Username, Password, Operator, Password, serial),
 	} {
-		err = cmp.Or(err, os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600); err != nil {
+			t.Fatal(err)
+		}
 	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	sim := subprocesstest.Start(t, exec.Command("ipmi_sim", "-n", "-c", dir+"/conf", "-f", dir+"/emu", "-s", dir), dir+"/log")
+	cmd := exec.Command("ipmi_sim", "-n", "-c", dir+"/conf", "-f", dir+"/emu", "-s", dir)
+	sim := subprocesstest.Start(t, cmd, dir+"/log")
 	err = sim.Await(t.Context(), func() error {
-		if sockets, _ := os.ReadFile("/proc/net/udp"); !bytes.Contains(sockets, fmt.Appendf(nil, "0100007F:%04X", port)) {
+		sockets, _ := os.ReadFile("/proc/net/udp")
+		if !bytes.Contains(sockets, fmt.Appendf(nil, "0100007F:%04X", port)) {
 			return errors.New("not listening")
 		}
 		return nil

@@ -25,7 +25,9 @@ func (m vm) wantInstaller(mode string) {
 	m.Helper()
 	m.Succeeds(m.run(fmt.Sprintf(`{"name": "netboot", "netboot": {"mode": %q}}`, mode),
 		`{"name": "inspect", "timeout_seconds": 400, "max_retries": 0, "inspect": {"mode": "installer"}}`))
-	if found := m.status().GetHardware(); found.GetSerial() != m.BMC.Serial || len(found.GetNics()) != 1 || len(found.GetDisks()) != 1 || len(found.GetCpus()) != 1 {
+	found := m.status().GetHardware()
+	if found.GetSerial() != m.BMC.Serial || len(found.GetNics()) != 1 ||
+		len(found.GetDisks()) != 1 || len(found.GetCpus()) != 1 {
 		m.Fatalf("the installer found %v", found)
 	}
 	m.PowerOff()
@@ -37,15 +39,23 @@ func TestBootByUEFIHTTP(t *testing.T) {
 }
 
 func TestBootThroughProxyDHCP(t *testing.T) {
-	r := newRack(t, func(r *rack) { r.edgeConfig.DHCP.Mode, r.edgeConfig.DHCP.Subnets = "proxy", nil })
+	r := newRack(t, func(r *rack) {
+		r.edgeConfig.DHCP.Mode = "proxy"
+		r.edgeConfig.DHCP.Subnets = nil
+	})
 
 	// The site's own server is busybox's, on another port of the bridge. It knows nothing of netbooting.
-	port, net24 := r.network.Bridge+"-site", strings.TrimSuffix(r.network.Addr.String(), "1")
+	port := r.network.Bridge + "-site"
+	net24 := strings.TrimSuffix(r.network.Addr.String(), "1")
 	r.OK(r.network.Attach(&netlink.Veth{LinkAttrs: netlink.LinkAttrs{Name: port + "0"}, PeerName: port}))
 	link := harness.Must(netlink.LinkByName(port))(t)
-	r.OK(errors.Join(netlink.AddrAdd(link, harness.Must(netlink.ParseAddr(net24+"2/32"))(t)), netlink.LinkSetUp(link)))
-	settings := r.File("udhcpd.conf", fmt.Sprintf("interface %s\nstart %s100\nend %[2]s150\noption subnet 255.255.255.0\nlease_file %s\npidfile %[3]s.pid\n", port, net24, r.File("leases", "")))
-	subprocesstest.Start(r.Site, exec.Command("busybox", "udhcpd", "-f", "-a", "1", settings), filepath.Join(r.Dir, "udhcpd.log"))
+	address := harness.Must(netlink.ParseAddr(net24 + "2/32"))(t)
+	r.OK(errors.Join(netlink.AddrAdd(link, address), netlink.LinkSetUp(link)))
+	leases := r.File("leases", "")
+	const udhcpd = "interface %s\nstart %s100\nend %[2]s150\noption subnet 255.255.255.0\nlease_file %s\npidfile %[3]s.pid\n"
+	settings := r.File("udhcpd.conf", fmt.Sprintf(udhcpd, port, net24, leases))
+	server := exec.Command("busybox", "udhcpd", "-f", "-a", "1", settings)
+	subprocesstest.Start(r.Site, server, filepath.Join(r.Dir, "udhcpd.log"))
 
 	r.add(lab.Spec{ID: "uefi", UEFI: true, Disks: 1}).wantInstaller("pxe")
 	r.add(lab.Spec{ID: "bios", Disks: 1}).wantInstaller("pxe")
@@ -55,8 +65,9 @@ func TestBootThroughProxyDHCP(t *testing.T) {
 func TestBootThroughKea(t *testing.T) {
 	r := startRack(t, func(r *rack) {
 		r.edgeConfig.DHCP = dhcp.Config{}
-		r.Config.Kea = kea.Config{EdgeAddr: r.edgeConfig.BootAddr, URL: r.Kea(fmt.Sprintf(
-			`"interfaces-config": {"interfaces": [%q]}, "subnet4": [{"id": 1, "subnet": %q}]`, r.network.Bridge, r.network.Prefix))}
+		members := fmt.Sprintf(`"interfaces-config": {"interfaces": [%q]}, "subnet4": [{"id": 1, "subnet": %q}]`,
+			r.network.Bridge, r.network.Prefix)
+		r.Config.Kea = kea.Config{EdgeAddr: r.edgeConfig.BootAddr, URL: r.Kea(members)}
 	})
 	m := r.add(lab.Spec{ID: "m", UEFI: true, Disks: 1})
 	r.AwaitEvent("type=kea.synced")
@@ -65,13 +76,15 @@ func TestBootThroughKea(t *testing.T) {
 
 func TestADisklessNodeReadsItsCloudInitFromTheEdge(t *testing.T) {
 	r := newRack(t)
-	if output, err := exec.Command(filepath.Join(harness.Root(), "scripts/lab-diskless"), labImage(), r.edgeConfig.FilesDir).CombinedOutput(); err != nil {
+	build := exec.Command(filepath.Join(harness.Root(), "scripts/lab-diskless"), labImage(), r.edgeConfig.FilesDir)
+	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 	r.Profile(&v1.BootProfile{
 		ProfileId: "diskless", Role: "lab", KernelUri: "/files/vmlinuz?mac=${mac}", InitrdUris: []string{"/files/initrd"},
-		Cmdline:  "console=ttyS0 quiet mitigations=off port=${netX/mac:hexhyp}",
-		UserData: "#cloud-config\nbootcmd:\n- echo \"user-data of {{.MachineID}} on $INSTANCE_ID $(grep -o 'port=[^ ]*' /proc/cmdline)\" >/dev/ttyS0\n",
+		Cmdline: "console=ttyS0 quiet mitigations=off port=${netX/mac:hexhyp}",
+		UserData: "#cloud-config\nbootcmd:\n" +
+			"- echo \"user-data of {{.MachineID}} on $INSTANCE_ID $(grep -o 'port=[^ ]*' /proc/cmdline)\" >/dev/ttyS0\n",
 	})
 	m := r.add(lab.Spec{ID: "diskless", MemoryMiB: 2048})
 	record := m.Record()

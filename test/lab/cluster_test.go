@@ -33,7 +33,8 @@ type cluster struct {
 func newCluster(t *testing.T) cluster {
 	r := newRack(t)
 	c := cluster{r, r.Kubernetes(r.network.Addr.String())}
-	harness.Must(c.Clusters.PutCluster(c.Ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{ClusterId: "cluster-a", Kubeconfig: c.kube.Kubeconfig}}))(t)
+	stored := &v1.Cluster{ClusterId: "cluster-a", Kubeconfig: c.kube.Kubeconfig}
+	harness.Must(c.Clusters.PutCluster(c.Ctx, &v1.PutClusterRequest{Cluster: stored}))(t)
 	return c
 }
 
@@ -50,14 +51,16 @@ func (c cluster) cordon(name string, cordoned bool) {
 
 func (c cluster) patchNode(name, patch string) {
 	c.Helper()
-	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, name, types.MergePatchType, []byte(patch), metav1.PatchOptions{FieldManager: "kubectl"}))(c)
+	options := metav1.PatchOptions{FieldManager: "kubectl"}
+	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, name, types.MergePatchType, []byte(patch), options))(c)
 }
 
 // addPod puts a pod on a node. It has a controller, unless more says otherwise.
 func (c cluster) addPod(name, node, more string) {
 	c.kube.Create(fmt.Sprintf(`{apiVersion: v1, kind: Pod, metadata: {name: %s, labels: {app: %[1]s},
 		ownerReferences: [{apiVersion: example.test/v1, kind: App, name: app, uid: app, controller: true}]},
-		spec: {nodeName: %s, terminationGracePeriodSeconds: 0, containers: [{name: c, image: none, imagePullPolicy: Never}], %s}}`, name, node, more))
+		spec: {nodeName: %s, terminationGracePeriodSeconds: 0, `+
+		`containers: [{name: c, image: none, imagePullPolicy: Never}], %s}}`, name, node, more))
 }
 
 func (c cluster) pods() (names []string) {
@@ -70,30 +73,35 @@ func (c cluster) pods() (names []string) {
 func (c cluster) awaitMachine(filter string) {
 	c.Helper()
 	c.Until(filter, func() bool {
-		return len(harness.Must(c.Machines.ListMachines(c.Ctx, &v1.ListMachinesRequest{Filter: filter}))(c).GetMachines()) == 1
+		found := harness.Must(c.Machines.ListMachines(c.Ctx, &v1.ListMachinesRequest{Filter: filter}))(c)
+		return len(found.GetMachines()) == 1
 	})
 }
 
 // paperNode registers a machine with no OS, whose Node is ready and has no kubelet.
 func (c cluster) paperNode(name string) {
 	c.Register(`{"machine_id": %q, "spec": {"target_cluster_ref": "cluster-a"}}`, name)
-	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: ` + name + `, labels: {paper: "true"}}, status: {conditions: [{type: Ready, status: "True"}],
+	now := time.Now().UTC().Format(metav1.RFC3339Micro)
+	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: ` + name + `, labels: {paper: "true"}}, ` +
+		`status: {conditions: [{type: Ready, status: "True"}],
 		addresses: [{type: InternalIP, address: 127.0.0.9}]}}
 ---
-{apiVersion: coordination.k8s.io/v1, kind: Lease, metadata: {name: ` + name + `, namespace: kube-node-lease}, spec: {renewTime: "` + time.Now().UTC().Format(metav1.RFC3339Micro) + `"}}`)
+{apiVersion: coordination.k8s.io/v1, kind: Lease, metadata: {name: ` + name + `, namespace: kube-node-lease}, ` +
+		`spec: {renewTime: "` + now + `"}}`)
 }
 
-// beat renews a paper node's lease until the test ends.
-func (c cluster) beat(name string) {
+// keepLeaseAlive renews a paper node's lease until the test ends.
+func (c cluster) keepLeaseAlive(name string) {
 	go func() {
 		for loop.Pause(c.Ctx, 300*time.Millisecond, nil) == nil {
 			patch := fmt.Appendf(nil, `{"spec": {"renewTime": %q}}`, time.Now().UTC().Format(metav1.RFC3339Micro))
-			_, _ = c.kube.CoordinationV1().Leases("kube-node-lease").Patch(c.Ctx, name, types.MergePatchType, patch, metav1.PatchOptions{})
+			leases := c.kube.CoordinationV1().Leases("kube-node-lease")
+			_, _ = leases.Patch(c.Ctx, name, types.MergePatchType, patch, metav1.PatchOptions{})
 		}
 	}()
 }
 
-func briefly(kind, body string) string {
+func briefStep(kind, body string) string {
 	return fmt.Sprintf(`{"name": %q, "timeout_seconds": 6, "max_retries": 0, %[1]q: %s}`, kind, body)
 }
 
@@ -102,16 +110,18 @@ func TestKubeDrainAndVerify(t *testing.T) {
 	c.paperNode("n1")
 	c.addPod("db", "n1", "")
 	c.addPod("cache", "n1", "volumes: [{name: v, emptyDir: {}}]")
-	harness.Must(c.kube.CoreV1().Pods("default").Patch(c.Ctx, "db", types.MergePatchType,
-		[]byte(`{"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}}`), metav1.PatchOptions{}, "status"))(t)
-	c.kube.Create(`{apiVersion: policy/v1, kind: PodDisruptionBudget, metadata: {name: quorum}, spec: {minAvailable: 1, selector: {matchLabels: {app: db}}}}`)
+	running := []byte(`{"status": {"phase": "Running", "conditions": [{"type": "Ready", "status": "True"}]}}`)
+	harness.Must(c.kube.CoreV1().Pods("default").Patch(c.Ctx, "db", types.MergePatchType, running, metav1.PatchOptions{}, "status"))(t)
+	c.kube.Create(`{apiVersion: policy/v1, kind: PodDisruptionBudget, metadata: {name: quorum}, ` +
+		`spec: {minAvailable: 1, selector: {matchLabels: {app: db}}}}`)
 	c.Until("the budget is counted", func() bool {
-		return harness.Must(c.kube.PolicyV1().PodDisruptionBudgets("default").Get(c.Ctx, "quorum", metav1.GetOptions{}))(t).Status.CurrentHealthy == 1
+		budget := harness.Must(c.kube.PolicyV1().PodDisruptionBudgets("default").Get(c.Ctx, "quorum", metav1.GetOptions{}))(t)
+		return budget.Status.CurrentHealthy == 1
 	})
 
 	const consent = `{"consent": {"delete_emptydir_data": true}}`
-	c.Fails(c.Start("n1", c.Plan(briefly("drain", "{}"))), "default/cache", "delete_emptydir_data")
-	c.Fails(c.Start("n1", c.Plan(briefly("drain", consent))), "timed out", "pod default/db", "budget quorum needs 1")
+	c.Fails(c.Start("n1", c.Plan(briefStep("drain", "{}"))), "default/cache", "delete_emptydir_data")
+	c.Fails(c.Start("n1", c.Plan(briefStep("drain", consent))), "timed out", "pod default/db", "budget quorum needs 1")
 	if pods := c.pods(); !slices.Equal(pods, []string{"db"}) || !c.node("n1").Spec.Unschedulable {
 		t.Fatalf("the pods are %v", pods)
 	}
@@ -121,37 +131,42 @@ func TestKubeDrainAndVerify(t *testing.T) {
 	c.AwaitLog(run, "pod default/db is blocked")
 	c.executor.Crash()
 	c.executor.Relaunch()
-	harness.Must(c.kube.PolicyV1().PodDisruptionBudgets("default").Patch(c.Ctx, "quorum", types.MergePatchType, []byte(`{"spec": {"minAvailable": 0}}`), metav1.PatchOptions{}))(t)
-	if c.Succeeds(run); len(c.pods()) > 0 {
+	budgets := c.kube.PolicyV1().PodDisruptionBudgets("default")
+	noMinimum := []byte(`{"spec": {"minAvailable": 0}}`)
+	harness.Must(budgets.Patch(c.Ctx, "quorum", types.MergePatchType, noMinimum, metav1.PatchOptions{}))(t)
+	c.Succeeds(run)
+	if len(c.pods()) > 0 {
 		t.Fatal("the pod is still there")
 	}
 
-	verify := c.Plan(briefly("verify", "{}"))
+	verify := c.Plan(briefStep("verify", "{}"))
 	c.Fails(c.Start("n1", verify), "has not renewed its lease")
-	c.beat("n1")
+	c.keepLeaseAlive("n1")
 	c.Succeeds(c.Start("n1", verify))
 	c.awaitMachine("phase=IN_SERVICE conditions.Drained=false")
 
 	// Our cordon, lifted and set again by an operator, is theirs.
-	c.Succeeds(c.Start("n1", c.Plan(briefly("drain", "{}"))))
+	c.Succeeds(c.Start("n1", c.Plan(briefStep("drain", "{}"))))
 	c.cordon("n1", false)
 	c.cordon("n1", true)
-	c.Succeeds(c.Start("n1", c.Plan(briefly("drain", "{}"), briefly("verify", "{}"))))
+	c.Succeeds(c.Start("n1", c.Plan(briefStep("drain", "{}"), briefStep("verify", "{}"))))
 	c.awaitMachine("phase=READY conditions.Drained=true")
 
 	c.Register(`{"machine_id": "misnamed", "spec": {"target_cluster_ref": "cluster-a", "ip": "127.0.0.9"}}`)
-	c.Fails(c.Start("misnamed", c.Plan(briefly("drain", "{}"))), "node n1 has the machine's address")
+	c.Fails(c.Start("misnamed", c.Plan(briefStep("drain", "{}"))), "node n1 has the machine's address")
 }
 
 func TestKubeAControlPlaneNodeNeedsConsent(t *testing.T) {
 	c := newCluster(t)
 	c.paperNode("n1")
 	c.patchNode("n1", `{"metadata": {"labels": {"node-role.kubernetes.io/control-plane": ""}}}`)
-	plan := c.Plan(briefly("drain", "{}"), `{"name": "rma", "rma": {}}`)
-	if c.Fails(c.Start("n1", plan), "control-plane node", "nothing was changed"); c.node("n1").Spec.Unschedulable {
+	plan := c.Plan(briefStep("drain", "{}"), `{"name": "rma", "rma": {}}`)
+	c.Fails(c.Start("n1", plan), "control-plane node", "nothing was changed")
+	if c.node("n1").Spec.Unschedulable {
 		t.Fatal("the node was cordoned")
 	}
-	c.Succeeds(harness.Must(c.StartRun(c.Ctx, &v1.StartRunRequest{MachineId: "n1", Type: "RMA", PlanId: plan, AllowControlPlane: true}))(t))
+	allowed := &v1.StartRunRequest{MachineId: "n1", Type: "RMA", PlanId: plan, AllowControlPlane: true}
+	c.Succeeds(harness.Must(c.StartRun(c.Ctx, allowed))(t))
 }
 
 func TestKubeConditionsFollowTheCluster(t *testing.T) {
@@ -170,11 +185,14 @@ func TestKubeConditionsFollowTheCluster(t *testing.T) {
 		}
 		return joined.GetReason() == "ClusterUnreachable"
 	})
-	if seen := harness.Must(c.Clusters.GetCluster(c.Ctx, &v1.GetClusterRequest{ClusterId: "cluster-a"}))(t).GetReachable(); seen.GetReason() != "NoAnswer" {
+	seen := harness.Must(c.Clusters.GetCluster(c.Ctx, &v1.GetClusterRequest{ClusterId: "cluster-a"}))(t).GetReachable()
+	if seen.GetReason() != "NoAnswer" {
 		t.Errorf("the cluster's condition is %v", seen)
 	}
 	c.kube.APIServer.Relaunch()
-	c.Until("the node is deleted", func() bool { return c.kube.CoreV1().Nodes().Delete(c.Ctx, "n1", metav1.DeleteOptions{}) == nil })
+	c.Until("the node is deleted", func() bool {
+		return c.kube.CoreV1().Nodes().Delete(c.Ctx, "n1", metav1.DeleteOptions{}) == nil
+	})
 	c.awaitMachine("conditions.InCustomerCluster=false")
 }
 
@@ -202,14 +220,16 @@ var samplePlan = []string{
 
 func TestKubeLifeOfANode(t *testing.T) {
 	c := newCluster(t)
-	c.OK(os.WriteFile(c.edgeConfig.FilesDir+"/node.tar.zst", harness.Must(os.ReadFile(filepath.Join(harness.Root(), "bin/lab-node")))(t), 0o600))
+	programs := harness.Must(os.ReadFile(filepath.Join(harness.Root(), "bin/lab-node")))(t)
+	c.OK(os.WriteFile(c.edgeConfig.FilesDir+"/node.tar.zst", programs, 0o600))
 	c.Profile(&v1.BootProfile{ProfileId: "node", Role: "lab", UserData: fmt.Sprintf(nodeUserData, c.edgeConfig.BootAddr)})
 	image := harness.Must(c.Images.GetImage(c.Ctx, &v1.GetImageRequest{ImageId: lab.ImageID}))(t)
 	image.ImageId = "ubuntu-22.04"
 	c.addImage(image)
 	m := c.add(lab.Spec{ID: "Node-1", Disks: 1, MemoryMiB: 1536})
 	record := m.Record()
-	record.Spec.TargetClusterRef, record.Spec.Image = "cluster-a", lab.ImageID
+	record.Spec.TargetClusterRef = "cluster-a"
+	record.Spec.Image = lab.ImageID
 	c.RegisterMachine(record)
 	byDefault := func(runType string) *v1.Run {
 		t.Log(runType, "at", time.Now().Format(time.TimeOnly))
@@ -233,31 +253,37 @@ func TestKubeLifeOfANode(t *testing.T) {
 	// Joining again resets nothing.
 	first := c.node("node-1")
 	again := c.Succeeds(m.run(`{"name": "join", "join": {"node_labels": {"node-role.kubernetes.io/worker": ""}}}`))
-	if _, labelled := c.node("node-1").Labels["node-role.kubernetes.io/worker"]; !labelled || c.node("node-1").UID != first.UID {
+	_, labelled := c.node("node-1").Labels["node-role.kubernetes.io/worker"]
+	if !labelled || c.node("node-1").UID != first.UID {
 		t.Fatalf("the node was replaced or not labelled:\n%s", c.LogText(again, ""))
 	}
 
 	c.addPod("app", "node-1", "")
-	c.patchNode("node-1", `{"metadata": {"labels": {"team": "db"}}, "spec": {"taints": [{"key": "dedicated", "value": "db", "effect": "NoSchedule"}]}}`)
-	wantDressed := func() {
+	c.patchNode("node-1", `{"metadata": {"labels": {"team": "db"}}, `+
+		`"spec": {"taints": [{"key": "dedicated", "value": "db", "effect": "NoSchedule"}]}}`)
+	wantLabelAndTaint := func() {
 		t.Helper()
 		node := c.node("node-1")
-		if node.Labels["team"] != "db" || !slices.Contains(node.Spec.Taints, corev1.Taint{Key: "dedicated", Value: "db", Effect: "NoSchedule"}) {
+		dedicated := corev1.Taint{Key: "dedicated", Value: "db", Effect: "NoSchedule"}
+		if node.Labels["team"] != "db" || !slices.Contains(node.Spec.Taints, dedicated) {
 			t.Fatalf("the node has the labels %v and the taints %v", node.Labels, node.Spec.Taints)
 		}
 	}
-	harness.Contains(t, c.LogText(c.Succeeds(byDefault("REPAVE")), ""), "evicting pod default/app", "removing the old node", "This node has joined")
-	if second := c.node("node-1"); second.UID == first.UID || second.Spec.Unschedulable || len(c.pods()) > 0 ||
+	harness.Contains(t, c.LogText(c.Succeeds(byDefault("REPAVE")), ""),
+		"evicting pod default/app", "removing the old node", "This node has joined")
+	second := c.node("node-1")
+	if second.UID == first.UID || second.Spec.Unschedulable || len(c.pods()) > 0 ||
 		!strings.HasPrefix(second.Status.NodeInfo.ContainerRuntimeVersion, "containerd://") {
 		t.Fatalf("after the repave the node is %v", second)
 	}
-	wantDressed()
+	wantLabelAndTaint()
 	c.awaitMachine("phase=IN_SERVICE")
 
 	for _, runType := range []string{"UPGRADE", "REBOOT"} {
 		boot := c.node("node-1").Status.NodeInfo.BootID
 		c.Succeeds(byDefault(runType))
-		if c.awaitMachine("phase=IN_SERVICE"); c.node("node-1").Status.NodeInfo.BootID == boot {
+		c.awaitMachine("phase=IN_SERVICE")
+		if c.node("node-1").Status.NodeInfo.BootID == boot {
 			t.Fatalf("%s passed on the old boot", runType)
 		}
 	}
@@ -268,22 +294,26 @@ func TestKubeLifeOfANode(t *testing.T) {
 
 	// An operator's own token, and an operator's cordon, which outlasts the old node.
 	const token = "abcdef.0123456789abcdef"
-	c.kube.Create(`{apiVersion: v1, kind: Secret, type: bootstrap.kubernetes.io/token, metadata: {name: bootstrap-token-abcdef, namespace: kube-system},
-		stringData: {token-id: abcdef, token-secret: 0123456789abcdef, usage-bootstrap-authentication: "true", usage-bootstrap-signing: "true",
+	c.kube.Create(`{apiVersion: v1, kind: Secret, type: bootstrap.kubernetes.io/token, ` +
+		`metadata: {name: bootstrap-token-abcdef, namespace: kube-system},
+		stringData: {token-id: abcdef, token-secret: 0123456789abcdef, ` +
+		`usage-bootstrap-authentication: "true", usage-bootstrap-signing: "true",
 		auth-extra-groups: "system:bootstrappers:kubeadm:default-node-token"}}`)
 	harness.Must(c.Clusters.PutCluster(c.Ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{
 		ClusterId: "cluster-a", Kubeconfig: c.kube.Kubeconfig, Join: &v1.JoinMaterial{Token: token},
 	}}))(t)
 	c.cordon("node-1", true)
 	c.Succeeds(m.run(asRoot("systemctl stop kubelet")))
-	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, "node-1", types.MergePatchType, []byte(`{"status": {"nodeInfo": {"bootID": "old"}}}`), metav1.PatchOptions{}, "status"))(t)
+	oldBoot := []byte(`{"status": {"nodeInfo": {"bootID": "old"}}}`)
+	harness.Must(c.kube.CoreV1().Nodes().Patch(c.Ctx, "node-1", types.MergePatchType, oldBoot, metav1.PatchOptions{}, "status"))(t)
 	harness.Contains(t, c.LogText(c.Succeeds(m.run(samplePlan[3:]...)), ""), "[reset]", "still cordoned")
-	wantDressed()
+	wantLabelAndTaint()
 	harness.Must(c.kube.CoreV1().Secrets("kube-system").Get(c.Ctx, "bootstrap-token-abcdef", metav1.GetOptions{}))(t)
 
 	c.Succeeds(byDefault("RMA"))
 	_, err := c.kube.CoreV1().Nodes().Get(c.Ctx, "node-1", metav1.GetOptions{})
-	if record := m.status().GetRma(); !apierrors.IsNotFound(err) || m.IsOn() || record.GetTicket() != "T-1" || !record.GetLeftCluster() || record.GetErased() {
-		t.Fatalf("after the RMA, the node gives %v, and the record is %v", err, record)
+	rma := m.status().GetRma()
+	if !apierrors.IsNotFound(err) || m.IsOn() || rma.GetTicket() != "T-1" || !rma.GetLeftCluster() || rma.GetErased() {
+		t.Fatalf("after the RMA, the node gives %v, and the record is %v", err, rma)
 	}
 }

@@ -18,7 +18,9 @@ import (
 
 func TestAVMThatDiesIsReportedWithItsLastOutput(t *testing.T) {
 	for want, signal := range map[string]syscall.Signal{
-		"ended (signal: killed)": syscall.SIGKILL, "stopped by a signal": syscall.SIGSTOP, "found nothing to boot": syscall.SIGCONT,
+		"ended (signal: killed)": syscall.SIGKILL,
+		"stopped by a signal":    syscall.SIGSTOP,
+		"found nothing to boot":  syscall.SIGCONT,
 	} {
 		t.Run(want, func(t *testing.T) {
 			site := harness.New(t)
@@ -31,7 +33,8 @@ func TestAVMThatDiesIsReportedWithItsLastOutput(t *testing.T) {
 			site.Until("the firmware speaks", func() bool { return strings.Contains(m.ConsoleTail(), "iPXE") })
 
 			pid := harness.Must(exec.Command("pgrep", "-P", strconv.Itoa(os.Getpid()), "-f", m.MAC.String()).Output())(t)
-			site.OK(syscall.Kill(harness.Must(strconv.Atoi(strings.TrimSpace(string(pid))))(t), signal))
+			number := harness.Must(strconv.Atoi(strings.TrimSpace(string(pid))))(t)
+			site.OK(syscall.Kill(number, signal))
 			<-died.Done()
 			harness.Contains(t, fmt.Sprint(context.Cause(died)), "the VM m has died", want, "iPXE")
 		})

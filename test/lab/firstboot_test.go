@@ -40,23 +40,28 @@ runcmd:
 func taggedNetwork(m vm, address string, vlanID int) *v1.Network {
 	return harness.Parse[*v1.Network](m, `{
 		"ethernets": [{"name": "eno1", "mac_address": %q}, {"name": "eno2", "mac_address": %q}],
-		"bonds": [{"name": "bond0", "members": ["eno1", "eno2"], "mode": "802.3ad", "lacp_rate": "fast", "transmit_hash_policy": "layer3+4"}],
+		"bonds": [{"name": "bond0", "members": ["eno1", "eno2"], "mode": "802.3ad", `+
+		`"lacp_rate": "fast", "transmit_hash_policy": "layer3+4"}],
 		"vlans": [{"name": "prod", "link": "bond0", "id": %d, "addressing": {
 			"mtu": 9000, "addresses": ["%s/24", "2001:db8:1::7/64"], "dns_servers": ["192.0.2.53"], "routes": [
 				{"to": "198.51.100.0/24"}, {"to": "203.0.113.0/24", "via": "192.0.2.1", "metric": 7},
 				{"to": "2001:db8:2::/64"}, {"to": "default", "via": "2001:db8:ffff::1"}]}}]}`, m.MAC, m.SecondMAC, vlanID, address)
 }
 
-const describeNetwork = `ip -d -o link; ip -o address; ip route; ip -6 route; grep -h 'LACP rate\|Hash Policy\|Number of ports' /proc/net/bonding/* || :`
+const describeNetwork = `ip -d -o link; ip -o address; ip route; ip -6 route; ` +
+	`grep -h 'LACP rate\|Hash Policy\|Number of ports' /proc/net/bonding/* || :`
 
 // wantTaggedNetwork asks the kernel.
 func (m vm) wantTaggedNetwork(vlanID int) {
 	m.Helper()
 	text := m.LogText(m.Succeeds(m.run(asRoot(describeNetwork))), "command")
 	harness.Contains(m, text,
-		fmt.Sprintf("802.1Q id %d ", vlanID), "prod@bond0: <BROADCAST,MULTICAST,UP,LOWER_UP> mtu 9000", "LACP rate: fast", "Hash Policy: layer3+4", "Number of ports: 2",
-		"eno1: <BROADCAST,MULTICAST,SLAVE,UP,LOWER_UP> mtu 9000", "eno2: <BROADCAST,MULTICAST,SLAVE,UP,LOWER_UP> mtu 9000",
-		"198.51.100.0/24 dev prod", "203.0.113.0/24 via 192.0.2.1 dev prod", "2001:db8:2::/64 dev prod", "default via 2001:db8:ffff::1 dev prod")
+		fmt.Sprintf("802.1Q id %d ", vlanID), "prod@bond0: <BROADCAST,MULTICAST,UP,LOWER_UP> mtu 9000",
+		"LACP rate: fast", "Hash Policy: layer3+4", "Number of ports: 2",
+		"eno1: <BROADCAST,MULTICAST,SLAVE,UP,LOWER_UP> mtu 9000",
+		"eno2: <BROADCAST,MULTICAST,SLAVE,UP,LOWER_UP> mtu 9000",
+		"198.51.100.0/24 dev prod", "203.0.113.0/24 via 192.0.2.1 dev prod",
+		"2001:db8:2::/64 dev prod", "default via 2001:db8:ffff::1 dev prod")
 	if strings.Count(text, "802.1Q") != 1 || strings.Contains(text, m.IP.String()) {
 		m.Fatalf("the machine has more than its network:\n%s", text)
 	}
@@ -71,7 +76,8 @@ func TestLifeOnATaggedVLAN(t *testing.T) {
 			VendorData: "#!/bin/sh\necho vendor-data ran >/etc/vendor\n",
 		})
 		m := r.add(lab.Spec{ID: "tagged", UEFI: image == "lvm", Disks: 1, TwoPorts: true})
-		record, address := m.Record(), segment.Addr.Next().String()
+		record := m.Record()
+		address := segment.Addr.Next().String()
 		record.Labels["rack"] = "r7"
 		record.Spec.SshEndpoint = address
 		setNetwork := func(network *v1.Network) {
@@ -80,8 +86,9 @@ func TestLifeOnATaggedVLAN(t *testing.T) {
 		}
 
 		setNetwork(taggedNetwork(m, address, 20))
-		run := r.Succeeds(m.run(netboot, repave(image), reboot("bmc"), asRoot(
-			`cat /etc/greeting /etc/vendor /home/alice/.ssh/authorized_keys; ip route get `+r.network.Addr.String()+` 2>&1; stat -c %a /run/cloud-init; findmnt -no source,fstype /`)))
+		describe := `cat /etc/greeting /etc/vendor /home/alice/.ssh/authorized_keys; ` +
+			`ip route get ` + r.network.Addr.String() + ` 2>&1; stat -c %a /run/cloud-init; findmnt -no source,fstype /`
+		run := r.Succeeds(m.run(netboot, repave(image), reboot("bmc"), asRoot(describe)))
 		text := r.LogText(run, "command")
 		harness.Contains(t, text, "runcmd in rack r7 of metal/tagged on tagged é", "vendor-data ran", " alice\n", "Network is unreachable")
 		if image == "lvm" {
@@ -106,9 +113,11 @@ func TestLifeOnATaggedVLAN(t *testing.T) {
 
 		// The bond's second port is left out, and must leave it.
 		network := taggedNetwork(m, address, 30)
-		network.Ethernets, network.Bonds[0].Members = network.GetEthernets()[:1], []string{"eno1"}
+		network.Ethernets = network.GetEthernets()[:1]
+		network.Bonds[0].Members = []string{"eno1"}
 		setNetwork(network)
-		if text := r.LogText(r.Succeeds(m.run(apply, asRoot("ls /sys/class/net/bond0"))), "command"); strings.Contains(text, "lower_eno2") {
+		text = r.LogText(r.Succeeds(m.run(apply, asRoot("ls /sys/class/net/bond0"))), "command")
+		if strings.Contains(text, "lower_eno2") {
 			t.Errorf("the bond still has the port:\n%s", text)
 		}
 
@@ -144,7 +153,8 @@ Content-Type: text/cloud-config
 users: [{name: ops}, {name: metalrun, sudo: false, shell: /usr/sbin/nologin}]
 write_files:
 - {path: /etc/sudoers, content: "Defaults requiretty\nroot ALL=(ALL) ALL\n"}
-- {path: /etc/ssh/sshd_config.d/00-hard.conf, content: "AllowUsers ops *@192.0.2.9\nAllowGroups ops\nAuthorizedKeysFile /etc/ssh/keys/%u\n"}
+- {path: /etc/ssh/sshd_config.d/00-hard.conf, content: "AllowUsers ops *@192.0.2.9\nAllowGroups ops\n` +
+	`AuthorizedKeysFile /etc/ssh/keys/%u\n"}
 - {path: /etc/ssh/sshd_config.d/01-hard.conf, content: "Match User *,!ops\nForceCommand false\n"}
 runcmd:
 - rm -r /etc/ssh/ssh_host_* /home/metalrun; ssh-keygen -A; systemctl restart ssh
@@ -171,7 +181,8 @@ func TestNoUserDataLocksTheExecutorOut(t *testing.T) {
 		run := m.run(netboot, repave(image), reboot("bmc"))
 		r.Fails(run, "cloud-init failed", "none of the vendor-data was applied", missing, "set-up-raid.sh")
 		harness.Contains(t, r.LogText(run, ""), "text/x-unheard-of", "Match block", "/etc/sudoers", "host key")
-		text := r.LogText(r.Succeeds(m.run(asRoot("id -u; id ops; sshd -T -C user=ops,host=h,addr=192.0.2.1"))), "command")
+		inspected := r.Succeeds(m.run(asRoot("id -u; id ops; sshd -T -C user=ops,host=h,addr=192.0.2.1")))
+		text := r.LogText(inspected, "command")
 		harness.Contains(t, text, "0\nuid=", "allowusers ops\n", "authorizedkeysfile /etc/ssh/keys/%u")
 	})
 }
@@ -179,7 +190,9 @@ func TestNoUserDataLocksTheExecutorOut(t *testing.T) {
 func TestAnSSHServerThatCannotStartIsNamed(t *testing.T) {
 	r := newRack(t)
 	r.Profile(&v1.BootProfile{
-		ProfileId: "lab", Role: "lab", UserData: "#cloud-config\nwrite_files: [{path: /etc/ssh/sshd_config, content: PermitRootLogn no}]\n",
+		ProfileId: "lab",
+		Role:      "lab",
+		UserData:  "#cloud-config\nwrite_files: [{path: /etc/ssh/sshd_config, content: PermitRootLogn no}]\n",
 	})
 	m := r.add(lab.Spec{ID: "typo", Disks: 1})
 	r.Fails(m.run(netboot, repave(lab.ImageID), reboot("bmc")), "sshd cannot start", "PermitRootLogn")

@@ -37,12 +37,16 @@ func TestRepaveOverIPMIOnVariedHardware(t *testing.T) {
 		CredentialId: "ipmi", Username: ipmisim.Username, Password: ipmisim.Password,
 	}}))(t)
 	record := m.Record()
-	script := fmt.Sprintf(redfishChassis, lab.Credential.GetUsername()+":"+lab.Credential.GetPassword(), record.GetSpec().GetBmcEndpoint())
-	record.Spec.BmcEndpoint, record.Spec.BmcCredentialRef, record.Spec.BootMode = ipmisim.Start(r.Site, t.TempDir(), script), "ipmi", "bios"
+	login := lab.Credential.GetUsername() + ":" + lab.Credential.GetPassword()
+	script := fmt.Sprintf(redfishChassis, login, record.GetSpec().GetBmcEndpoint())
+	record.Spec.BmcEndpoint = ipmisim.Start(r.Site, t.TempDir(), script)
+	record.Spec.BmcCredentialRef = "ipmi"
+	record.Spec.BootMode = "bios"
 
 	record.Spec.RootDisk = nil
 	r.RegisterMachine(record)
-	r.Fails(m.run(repave(lab.ImageID)), "3 disks could be meant", "/dev/nvme0n1", "/dev/sda", "/dev/vda", "disk0", "disk1", "disk2", "nothing was written")
+	r.Fails(m.run(repave(lab.ImageID)),
+		"3 disks could be meant", "/dev/nvme0n1", "/dev/sda", "/dev/vda", "disk0", "disk1", "disk2", "nothing was written")
 
 	record.Spec.RootDisk = &v1.DiskHints{Serial: "disk0"}
 	r.RegisterMachine(record)
@@ -52,7 +56,8 @@ func TestRepaveOverIPMIOnVariedHardware(t *testing.T) {
 	harness.Contains(t, string(harness.Must(os.ReadFile(m.SecondConsolePath()))(t)), "metalrun: writing image")
 	_, sata := m.untouched(1)
 	_, virtio := m.untouched(2)
-	if nics := m.status().GetHardware().GetNics(); !sata || !virtio || len(nics) != 2 || nics[1].GetMacAddress() != m.MAC.String() {
+	nics := m.status().GetHardware().GetNics()
+	if !sata || !virtio || len(nics) != 2 || nics[1].GetMacAddress() != m.MAC.String() {
 		t.Fatalf("the other disks are untouched: %v, %v; the NICs are %v", sata, virtio, nics)
 	}
 }
@@ -62,12 +67,15 @@ func TestRepaveByVirtualMedia(t *testing.T) {
 	for name, uefi := range map[string]bool{"uefi": true, "bios": false} {
 		t.Run(name, func(t *testing.T) {
 			r := newRack(t, func(r *rack) {
-				r.edgeConfig.DHCP, r.edgeConfig.TFTPAddr = dhcp.Config{}, ""
-				r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: &datacenter.Config{MediaURL: "http://" + r.edgeConfig.BootAddr}}
+				r.edgeConfig.DHCP = dhcp.Config{}
+				r.edgeConfig.TFTPAddr = ""
+				settings := &datacenter.Config{MediaURL: "http://" + r.edgeConfig.BootAddr}
+				r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: settings}
 			})
 			m := r.add(lab.Spec{ID: "media", UEFI: uefi, Disks: 1})
 			record := m.Record()
-			record.Spec.NetbootMode, record.Spec.Network = "virtual-media", &v1.Network{Ethernets: []*v1.Ethernet{
+			record.Spec.NetbootMode = "virtual-media"
+			record.Spec.Network = &v1.Network{Ethernets: []*v1.Ethernet{
 				{Name: "wire", MacAddress: m.MAC.String(), Addressing: &v1.Addressing{Addresses: []string{m.IP.String() + "/24"}}},
 			}}
 			r.RegisterMachine(record)
@@ -83,7 +91,8 @@ func TestRepaveByVirtualMedia(t *testing.T) {
 			}
 			if uefi {
 				// The firmware booted our entry, and udev agrees on the disk's path.
-				harness.Contains(t, r.LogText(run, "command"), m.IP.String(), "metalrun", m.status().GetHardware().GetDisks()[0].GetPath()+"\n")
+				diskPath := m.status().GetHardware().GetDisks()[0].GetPath()
+				harness.Contains(t, r.LogText(run, "command"), m.IP.String(), "metalrun", diskPath+"\n")
 			}
 		})
 	}
@@ -100,7 +109,8 @@ func TestRepaveThroughABMCThatGoesSilent(t *testing.T) {
 	run = r.Succeeds(m.run(netboot, repave(lab.ImageID)))
 	harness.Contains(t, r.LogText(run, ""), "left until the power is off", "asking the OS to shut down", "it shut down in")
 	harness.Contains(t, m.console(), "reboot: Power down")
-	if status := m.status(); !m.IsOn() || !status.GetInInstaller() || status.GetPowerState() != v1.MachineStatus_ON {
+	status := m.status()
+	if !m.IsOn() || !status.GetInInstaller() || status.GetPowerState() != v1.MachineStatus_ON {
 		t.Fatalf("on is %v, and the status is %v", m.IsOn(), status)
 	}
 }

@@ -32,7 +32,8 @@ func (o *paperOS) Run(_ context.Context, _ providers.Job, cmd providers.Command)
 	_, config, _ := strings.Cut(cmd.Script, "<<'END'\n")
 	config, _, _ = strings.Cut(config, "\nEND\n")
 	file := o.File("join.yaml", "apiVersion: kubeadm.k8s.io/v1beta4\n"+config)
-	output, err := exec.Command(harness.KubePrograms()+"/kubeadm", "config", "migrate", "--old-config", file).CombinedOutput()
+	migrate := exec.Command(harness.KubePrograms()+"/kubeadm", "config", "migrate", "--old-config", file)
+	output, err := migrate.CombinedOutput()
 	o.understood = string(output)
 	o.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: n1, labels: {zone: new}}}`)
 	return 0, err
@@ -40,9 +41,14 @@ func (o *paperOS) Run(_ context.Context, _ providers.Job, cmd providers.Command)
 
 func TestKubeANewNodeGetsTheOldOnesLabelsAndTaints(t *testing.T) {
 	c := newCluster(t)
-	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: n1, labels: {team: db, zone: old, node-role.kubernetes.io/control-plane: ""}},
+	c.kube.Create(`{apiVersion: v1, kind: Node, metadata: {name: n1, ` +
+		`labels: {team: db, zone: old, node-role.kubernetes.io/control-plane: ""}},
 		spec: {taints: [{key: dedicated, value: db, effect: NoSchedule}, {key: node.kubernetes.io/unreachable, effect: NoExecute}]}}`)
-	material := &v1.JoinMaterial{ApiServerEndpoint: c.kube.Endpoint, Token: "abcdef.0123456789abcdef", CaCertHashes: []string{"sha256:" + strings.Repeat("0", 64)}}
+	material := &v1.JoinMaterial{
+		ApiServerEndpoint: c.kube.Endpoint,
+		Token:             "abcdef.0123456789abcdef",
+		CaCertHashes:      []string{"sha256:" + strings.Repeat("0", 64)},
+	}
 	system := &paperOS{cluster: c}
 	machine := &kubeadm.Node{
 		Machine: &v1.Machine{MachineId: "n1"}, OS: system,
@@ -54,10 +60,14 @@ func TestKubeANewNodeGetsTheOldOnesLabelsAndTaints(t *testing.T) {
 	}
 
 	harness.Contains(t, system.understood, "taints:\n  - effect: NoSchedule\n    key: dedicated\n    value: db\n")
-	node, now := c.node("n1"), harness.Must(machine.ReadNode(c.Ctx, "c"))(t)
+	node := c.node("n1")
+	now := harness.Must(machine.ReadNode(c.Ctx, "c"))(t)
 	dedicated := slices.Contains(node.Spec.Taints, corev1.Taint{Key: "dedicated", Value: "db", Effect: "NoSchedule"})
-	unreachable := slices.ContainsFunc(node.Spec.Taints, func(taint corev1.Taint) bool { return taint.Key == corev1.TaintNodeUnreachable })
-	if node.Labels["team"] != "db" || node.Labels["zone"] != "new" || !dedicated || unreachable || !old.ControlPlane || now.ControlPlane {
+	unreachable := slices.ContainsFunc(node.Spec.Taints, func(taint corev1.Taint) bool {
+		return taint.Key == corev1.TaintNodeUnreachable
+	})
+	if node.Labels["team"] != "db" || node.Labels["zone"] != "new" || !dedicated || unreachable ||
+		!old.ControlPlane || now.ControlPlane {
 		t.Errorf("the new node has the labels %v and the taints %v", node.Labels, node.Spec.Taints)
 	}
 }

@@ -58,7 +58,8 @@ func startRack(t *testing.T, options ...func(*rack)) *rack {
 	for _, option := range options {
 		option(r)
 	}
-	r.executor, r.edge = r.Executor().Ready(), r.Edge(r.edgeConfig).Ready()
+	r.executor = r.Executor().Ready()
+	r.edge = r.Edge(r.edgeConfig).Ready()
 	r.addImage(image)
 	harness.Must(r.Credentials.PutCredential(r.Ctx, &v1.PutCredentialRequest{Credential: lab.Credential}))(t)
 	return r
@@ -84,7 +85,8 @@ func (r *rack) add(spec lab.Spec) vm {
 	machine := harness.Must(r.network.NewMachine(spec, r.Dir))(r)
 	m := vm{machine, r}
 	r.Cleanup(func() {
-		if machine.Close(); r.Failed() {
+		machine.Close()
+		if r.Failed() {
 			r.Logf("console of %s:\n%s", m.ID, m.ConsoleTail())
 		}
 	})
@@ -101,10 +103,12 @@ func (r *rack) add(spec lab.Spec) vm {
 
 // untouched counts the blocks of a disk that still hold the old data, and says whether that is all of them.
 func (m vm) untouched(disk int) (blocks int, all bool) {
-	file, block := harness.Must(os.Open(m.DiskPath(disk)))(m), make([]byte, len(oldData))
+	file := harness.Must(os.Open(m.DiskPath(disk)))(m)
+	block := make([]byte, len(oldData))
 	defer file.Close()
 	for range lab.DiskSize / len(block) {
-		if harness.Must(io.ReadFull(file, block))(m); bytes.Equal(block, oldData) {
+		harness.Must(io.ReadFull(file, block))(m)
+		if bytes.Equal(block, oldData) {
 			blocks++
 		}
 	}
@@ -113,7 +117,8 @@ func (m vm) untouched(disk int) (blocks int, all bool) {
 
 func (m vm) wantUnbootable() {
 	m.Helper()
-	file, ends := harness.Must(os.Open(m.DiskPath(0)))(m), make([]byte, 2<<20)
+	file := harness.Must(os.Open(m.DiskPath(0)))(m)
+	ends := make([]byte, 2<<20)
 	defer file.Close()
 	harness.Must(file.ReadAt(ends[:1<<20], 0))(m)
 	harness.Must(file.ReadAt(ends[1<<20:], lab.DiskSize-1<<20))(m)

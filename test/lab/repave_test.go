@@ -37,10 +37,12 @@ const describeOS = `id -u; hostname; cat /etc/greeting /home/alice/.ssh/authoriz
 
 func (m vm) wantRepaved(run *v1.Run, firmware string) {
 	m.Helper()
-	harness.Contains(m, m.LogText(m.Succeeds(run), "command"), "0\n"+m.ID+"\nhello "+m.ID+"\nruncmd ran\n", " alice\n", firmware, "root-grown")
+	text := m.LogText(m.Succeeds(run), "command")
+	harness.Contains(m, text, "0\n"+m.ID+"\nhello "+m.ID+"\nruncmd ran\n", " alice\n", firmware, "root-grown")
 	key := m.status().GetOs().GetSshHostKey()
 	pins := harness.Must(m.Pins.ListPins(m.Ctx, &v1.ListPinsRequest{Filter: "peer=ssh:" + m.ID}))(m).GetPins()
-	if harness.Contains(m, m.LogText(run, "command"), key); key == "" || pins[0].GetIdentity() != key {
+	harness.Contains(m, m.LogText(run, "command"), key)
+	if key == "" || pins[0].GetIdentity() != key {
 		m.Fatalf("the OS has the host key %q, and the pin is %v", key, pins)
 	}
 }
@@ -95,13 +97,15 @@ func TestRepaveBIOSTwice(t *testing.T) {
 	record.Spec.BmcEndpoint = ""
 	r.RegisterMachine(record)
 	m.wantRepaved(m.run(reboot("in-band"), asRoot(describeOS)), "by-bios")
-	if console := m.console(); strings.Count(console, "the installer is loading") != 1 || !strings.Contains(console, "booting the local disk") {
+	console := m.console()
+	if strings.Count(console, "the installer is loading") != 1 || !strings.Contains(console, "booting the local disk") {
 		t.Fatal("the reboot did not go by the edge to the disk")
 	}
 
 	r.RegisterMachine(m.Record())
 	m.wantRepaved(r.Start(m.ID, plan), "by-bios")
-	if second := m.status().GetOs(); second.GetSshHostKey() == first.GetSshHostKey() || second.GetInstanceId() == first.GetInstanceId() {
+	second := m.status().GetOs()
+	if second.GetSshHostKey() == first.GetSshHostKey() || second.GetInstanceId() == first.GetInstanceId() {
 		t.Fatalf("both installations are %v", second)
 	}
 }
@@ -123,11 +127,13 @@ func TestFailuresSayWhatToCheck(t *testing.T) {
 
 	_, err := r.StartRun(r.Ctx, &v1.StartRunRequest{MachineId: m.ID, Type: "REPAVE", PlanId: r.Plan(repave("absent"))})
 	harness.Contains(t, fmt.Sprint(err), `no image "absent"`, "metalrun image add")
-	harness.Must(r.Credentials.PutCredential(r.Ctx, &v1.PutCredentialRequest{Credential: &v1.Credential{CredentialId: "wrong", Username: "admin", Password: "wrong"}}))(t)
+	wrong := &v1.Credential{CredentialId: "wrong", Username: "admin", Password: "wrong"}
+	harness.Must(r.Credentials.PutCredential(r.Ctx, &v1.PutCredentialRequest{Credential: wrong}))(t)
 	record := m.Record()
 	record.Spec.BmcCredentialRef = "wrong"
 	r.RegisterMachine(record)
-	if step := r.Fails(m.run(netboot), "BMC of m", "refused the login", "check credential wrong"); step.GetRetryCount() > 0 || m.IsOn() {
+	step := r.Fails(m.run(netboot), "BMC of m", "refused the login", "check credential wrong")
+	if step.GetRetryCount() > 0 || m.IsOn() {
 		t.Fatalf("a refused login was retried, or the machine is on: %v", step)
 	}
 	r.RegisterMachine(m.Record())
@@ -148,7 +154,8 @@ func TestFailuresSayWhatToCheck(t *testing.T) {
 
 func TestAMachineThatNeverNetboots(t *testing.T) {
 	r := newRack(t, func(r *rack) {
-		r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: &datacenter.Config{NetbootTimeout: 15 * time.Second}}
+		settings := &datacenter.Config{NetbootTimeout: 15 * time.Second}
+		r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: settings}
 	})
 	m := r.add(lab.Spec{ID: "m", Disks: 1, Unplugged: true})
 	r.Fails(m.run(netboot, repave(lab.ImageID)), "did not netboot", "no boot edge heard from it", m.MAC.String())
@@ -171,7 +178,8 @@ func TestCancelStopsTheInstaller(t *testing.T) {
 	r.executor.Relaunch()
 	r.Until("the next executor has cut the power", func() bool { return !m.IsOn() })
 	lastWrite := harness.Must(os.Stat(m.DiskPath(0)))(t).ModTime().Sub(canceled)
-	if t.Logf("the last write came %s after the cancel", lastWrite); lastWrite > time.Second {
+	t.Logf("the last write came %s after the cancel", lastWrite)
+	if lastWrite > time.Second {
 		t.Error("that is more than a second")
 	}
 	m.wantUnbootable()

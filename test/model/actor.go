@@ -41,7 +41,7 @@ func (a *actor) act() {
 	defer cancel()
 	acts := []func(){
 		a.startRun, a.startRun, a.startRun, a.cancelRun, a.resume, a.resumeAfterReturn, a.setPhase, a.setPhase,
-		a.startRollout, a.steerRollout, a.borrowRolloutID, a.writeLabel, a.breakOrMend, a.writeProfile, a.writePlan, a.look,
+		a.startRollout, a.steerRollout, a.borrowRolloutID, a.writeLabel, a.breakOrMend, a.writeProfile, a.writePlan, a.readAll,
 	}
 	if a.customer == "" {
 		acts = append(acts, a.handOver, a.handOver, a.registerFleet, a.registerTwice, a.writeImage, a.mend)
@@ -53,7 +53,8 @@ func (a *actor) act() {
 
 func (a *actor) startRun() {
 	runType := pick(a, "REPAVE", "REPAVE", "REPAVE", "REBOOT", "REBOOT", "RMA")
-	_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: a.machine(), RequestId: a.name(), Type: runType, Ticket: a.secret})
+	request := &v1.StartRunRequest{MachineId: a.machine(), RequestId: a.name(), Type: runType, Ticket: a.secret}
+	_, _ = a.Runs.StartRun(a.ctx, request)
 }
 
 // someRun picks from what the staff see, so a tenant also tries the runs of others.
@@ -67,7 +68,8 @@ func (a *actor) cancelRun() {
 }
 
 func (a *actor) resumeRun(run *v1.Run) {
-	_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: run.GetMachineId(), RequestId: a.name(), ResumeRunId: run.GetRunId()})
+	request := &v1.StartRunRequest{MachineId: run.GetMachineId(), RequestId: a.name(), ResumeRunId: run.GetRunId()}
+	_, _ = a.Runs.StartRun(a.ctx, request)
 }
 
 const unfinishedWork = "(phase=FAILED OR phase=CANCELED)"
@@ -88,7 +90,9 @@ func (a *actor) putIn(id string, phase v1.MachineStatus_Phase) {
 
 func (a *actor) setPhase() {
 	ready := v1.MachineStatus_READY
-	a.putIn(a.machine(), pick(a, ready, ready, ready, ready, ready, ready, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RETIRED))
+	machine := a.machine()
+	phase := pick(a, ready, ready, ready, ready, ready, ready, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RETIRED)
+	a.putIn(machine, phase)
 }
 
 func (a *actor) unfinishedRollouts() []*v1.Rollout {
@@ -105,13 +109,19 @@ func (a *actor) startRollout() {
 		filter += " AND customer_id=" + pick(a, a.World.tenants...).customer
 	}
 	_, _ = a.Rollouts.StartRollout(a.ctx, &v1.StartRolloutRequest{
-		RequestId: a.name(), Filter: filter, Type: pick(a, "REPAVE", "REBOOT"), Image: pick(a, "", "image-1"), GroupByLabel: pick(a, "", "rack"),
-		MaxUnavailable: pick[int32](a, 1, 2, 4, 6), MaxFailures: pick[int32](a, 1, fleetSize, fleetSize),
+		RequestId:      a.name(),
+		Filter:         filter,
+		Type:           pick(a, "REPAVE", "REBOOT"),
+		Image:          pick(a, "", "image-1"),
+		GroupByLabel:   pick(a, "", "rack"),
+		MaxUnavailable: pick[int32](a, 1, 2, 4, 6),
+		MaxFailures:    pick[int32](a, 1, fleetSize, fleetSize),
 	})
 }
 
 func (a *actor) steerRollout() {
-	switch id := pick(a, a.unfinishedRollouts()...).GetRolloutId(); a.random.IntN(8) {
+	id := pick(a, a.unfinishedRollouts()...).GetRolloutId()
+	switch a.random.IntN(8) {
 	case 0:
 		_, _ = a.Rollouts.CancelRollout(a.ctx, &v1.CancelRolloutRequest{RolloutId: id, CancelRuns: pick(a, true, false)})
 	case 1, 2:
@@ -125,11 +135,13 @@ func (a *actor) steerRollout() {
 func (a *actor) borrowRolloutID() {
 	id := pick(a, a.unfinishedRollouts()...).GetRolloutId()
 	waiting, _ := a.Rollouts.ListRolloutMachines(a.ctx, &v1.ListRolloutMachinesRequest{RolloutId: id, Filter: "state=WAITING"})
-	_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: pick(a, waiting.GetMachines()...).GetMachineId(), RequestId: id, Type: "REBOOT"})
+	machine := pick(a, waiting.GetMachines()...).GetMachineId()
+	_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: machine, RequestId: id, Type: "REBOOT"})
 }
 
 func (a *actor) update(machine *v1.Machine, paths ...string) {
-	_, _ = a.Machines.UpdateMachine(a.ctx, &v1.UpdateMachineRequest{Machine: machine, UpdateMask: &fieldmaskpb.FieldMask{Paths: paths}})
+	mask := &fieldmaskpb.FieldMask{Paths: paths}
+	_, _ = a.Machines.UpdateMachine(a.ctx, &v1.UpdateMachineRequest{Machine: machine, UpdateMask: mask})
 }
 
 func (a *actor) writeLabel() {
@@ -153,7 +165,8 @@ func (a *actor) chooseCluster() {
 func (a *actor) writeProfile() {
 	machine := a.machine()
 	id := a.secret + "-" + machine
-	_, _ = a.Profiles.PutBootProfile(a.ctx, &v1.PutBootProfileRequest{Profile: &v1.BootProfile{ProfileId: id, MachineId: machine, UserData: "#!" + a.secret}})
+	profile := &v1.BootProfile{ProfileId: id, MachineId: machine, UserData: "#!" + a.secret}
+	_, _ = a.Profiles.PutBootProfile(a.ctx, &v1.PutBootProfileRequest{Profile: profile})
 	if pick(a, true, true, false) {
 		_, _ = a.Profiles.DeleteBootProfile(a.ctx, &v1.DeleteBootProfileRequest{ProfileId: id, Force: true})
 	}
@@ -170,7 +183,8 @@ func (a *actor) writePlan() {
 	if pick(a, true, true, true, false) {
 		_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: a.machine(), RequestId: id, Type: "UPGRADE", PlanId: id})
 	} else {
-		_, _ = a.Rollouts.StartRollout(a.ctx, &v1.StartRolloutRequest{RequestId: id, Filter: "machine_id=" + a.machine(), Type: "UPGRADE", PlanId: id})
+		request := &v1.StartRolloutRequest{RequestId: id, Filter: "machine_id=" + a.machine(), Type: "UPGRADE", PlanId: id}
+		_, _ = a.Rollouts.StartRollout(a.ctx, request)
 	}
 }
 
@@ -181,7 +195,7 @@ func (a *actor) writeImage() {
 	_, _ = a.Images.DeleteImage(a.ctx, &v1.DeleteImageRequest{ImageId: image.GetImageId()})
 }
 
-func (a *actor) look() {
+func (a *actor) readAll() {
 	const page = 50
 	_, _ = a.Machines.ListMachines(a.ctx, &v1.ListMachinesRequest{PageSize: page})
 	_, _ = a.Runs.ListRuns(a.ctx, &v1.ListRunsRequest{PageSize: page})
@@ -193,7 +207,8 @@ func (a *actor) look() {
 }
 
 func (a *actor) handOver() {
-	customer := pick(a, "", a.World.tenants[0].customer, a.World.tenants[0].customer, a.World.tenants[1].customer, a.World.tenants[1].customer)
+	first, second := a.World.tenants[0].customer, a.World.tenants[1].customer
+	customer := pick(a, "", first, first, second, second)
 	a.update(&v1.Machine{MachineId: a.machine(), Spec: &v1.MachineSpec{CustomerId: customer}}, "spec.customer_id")
 }
 
@@ -220,7 +235,8 @@ func (a *actor) registerTwice() {
 		labels := map[string]string{"sender": fmt.Sprint(serial, sender), "fake/step-delay": "20ms"}
 		request := &v1.BatchRegisterMachinesRequest{Machines: []*v1.Machine{{MachineId: "w-known", Labels: labels}}}
 		for i := range size {
-			request.Machines = append(request.Machines, &v1.Machine{MachineId: fmt.Sprint("w-new-", serial, "-", i), Labels: labels})
+			machine := &v1.Machine{MachineId: fmt.Sprint("w-new-", serial, "-", i), Labels: labels}
+			request.Machines = append(request.Machines, machine)
 		}
 		batches.Go(func() { _, _ = a.Machines.BatchRegisterMachines(a.ctx, request) })
 	}
@@ -238,7 +254,8 @@ func (a *actor) mend() { a.mendMachine(a.machine()) }
 func (a *actor) mendMachine(id string) {
 	a.update(&v1.Machine{MachineId: id}, "labels.fake/fail-step")
 	a.putIn(id, v1.MachineStatus_READY)
-	if machine, _ := a.Machines.GetMachine(a.ctx, &v1.GetMachineRequest{MachineId: id}); holds(machine, "Drained") {
+	machine, _ := a.Machines.GetMachine(a.ctx, &v1.GetMachineRequest{MachineId: id})
+	if hasCondition(machine, "Drained") {
 		_, _ = a.Runs.StartRun(a.ctx, &v1.StartRunRequest{MachineId: id, RequestId: a.name(), Type: "REBOOT"})
 	}
 }

@@ -21,13 +21,15 @@ func (w *World) Check() []string {
 	last := ask(w, w.staff.Events.ListEvents, &v1.ListEventsRequest{PageSize: 1, Filter: ownEvents}).GetEvents()[0]
 	for event, err := range w.staff.WatchEvents(w.Ctx, ownEvents, "0") {
 		w.OK(err)
-		if r.see(event); event.GetCursor() == last.GetCursor() {
+		r.see(event)
+		if event.GetCursor() == last.GetCursor() {
 			break
 		}
 	}
 	r.checkJournal(w.Journal())
 	for _, machine := range w.machines("machine_id=w-*") {
-		if recorded := r.machines[machine.GetMachineId()]; !proto.Equal(recorded.GetSpec(), machine.GetSpec()) || machine.GetStatus().GetActiveRunId() != "" {
+		recorded := r.machines[machine.GetMachineId()]
+		if !proto.Equal(recorded.GetSpec(), machine.GetSpec()) || machine.GetStatus().GetActiveRunId() != "" {
 			w.complain("status: in the end machine %v differs from its record", machine)
 		}
 	}
@@ -37,7 +39,9 @@ func (w *World) Check() []string {
 const ownEvents = "machine_id=w-* OR type=rollout.*"
 
 // ask makes a call that must succeed in the end.
-func ask[Request, Reply any](w *World, call func(context.Context, Request, ...grpc.CallOption) (Reply, error), request Request) Reply {
+func ask[Request, Reply any](
+	w *World, call func(context.Context, Request, ...grpc.CallOption) (Reply, error), request Request,
+) Reply {
 	return harness.Must(client.Retry(w.Ctx, func() (Reply, error) { return call(w.Ctx, request) }))(w)
 }
 
@@ -54,7 +58,8 @@ func (w *World) members() map[string][]string {
 	members := map[string][]string{}
 	for _, rollout := range w.rollouts("") {
 		id := rollout.GetRolloutId()
-		for _, member := range ask(w, w.staff.Rollouts.ListRolloutMachines, &v1.ListRolloutMachinesRequest{RolloutId: id, Filter: "run_id:*"}).GetMachines() {
+		request := &v1.ListRolloutMachinesRequest{RolloutId: id, Filter: "run_id:*"}
+		for _, member := range ask(w, w.staff.Rollouts.ListRolloutMachines, request).GetMachines() {
 			members[id] = append(members[id], member.GetMachineId())
 		}
 	}
@@ -72,7 +77,8 @@ func (w *World) settle() {
 			return
 		}
 		if now := fmt.Sprint(rollouts, runs); now != before {
-			before, movedAt = now, time.Now()
+			before = now
+			movedAt = time.Now()
 		}
 		if time.Since(movedAt) > 20*time.Second {
 			w.complain("stuck: %s", before)
@@ -81,7 +87,9 @@ func (w *World) settle() {
 		for _, rollout := range rollouts {
 			_, _ = staff.Rollouts.ResumeRollout(w.Ctx, &v1.ResumeRolloutRequest{RolloutId: rollout.GetRolloutId()})
 		}
-		idle := slices.DeleteFunc(w.machines("labels.fleet=w"), func(machine *v1.Machine) bool { return machine.GetStatus().GetActiveRunId() != "" })
+		idle := slices.DeleteFunc(w.machines("labels.fleet=w"), func(machine *v1.Machine) bool {
+			return machine.GetStatus().GetActiveRunId() != ""
+		})
 		for _, machine := range idle {
 			if isDown(machine) {
 				staff.mendMachine(machine.GetMachineId())

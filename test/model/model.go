@@ -56,20 +56,28 @@ func New(s *harness.Site, addrs ...string) *World {
 		request := &v1.CreateTokenRequest{Token: &v1.Token{Name: tenant.customer, Role: "operator", CustomerId: tenant.customer}}
 		token := harness.Must(s.Tokens.CreateToken(s.Ctx, request))(s)
 		w.tenants = append(w.tenants, w.connect(addrs[(i+1)%len(addrs)], token.GetSecret(), tenant))
-		join := &v1.JoinMaterial{ApiServerEndpoint: "127.0.0.1:1", Token: "abcdef.0123456789abcdef", CaCertHashes: []string{"sha256:" + strings.Repeat("0", 64)}}
+		join := &v1.JoinMaterial{
+			ApiServerEndpoint: "127.0.0.1:1",
+			Token:             "abcdef.0123456789abcdef",
+			CaCertHashes:      []string{"sha256:" + strings.Repeat("0", 64)},
+		}
 		cluster := &v1.Cluster{ClusterId: tenant.cluster(), CustomerId: tenant.customer, Join: join}
 		harness.Must(s.Clusters.PutCluster(s.Ctx, &v1.PutClusterRequest{Cluster: cluster}))(s)
 	}
 	for i := range fleetSize {
 		owner := w.tenants[i%2]
-		s.Register(`{"machine_id": "w-%d", "labels": {"fleet": "w", "rack": "r%d", "fake/step-delay": "%dms"}, "spec": {"customer_id": %q, "target_cluster_ref": %q}}`,
+		s.Register(`{"machine_id": "w-%d", "labels": {"fleet": "w", "rack": "r%d", "fake/step-delay": "%dms"}, `+
+			`"spec": {"customer_id": %q, "target_cluster_ref": %q}}`,
 			i, i%3, 3*(i%4), owner.customer, owner.cluster())
 	}
 	return w
 }
 
 func (w *World) connect(addr, token string, c *caller) *caller {
-	record := func(ctx context.Context, method string, req, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption) error {
+	record := func(
+		ctx context.Context, method string, req, reply any,
+		conn *grpc.ClientConn, invoke grpc.UnaryInvoker, options ...grpc.CallOption,
+	) error {
 		err := invoke(ctx, method, req, reply, conn, options...)
 		w.noteCall(method, err)
 		w.checkSecrecy(c, method, fmt.Sprint(req), fmt.Sprint(reply, err))

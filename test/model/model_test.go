@@ -29,14 +29,18 @@ func TestMain(m *testing.M) { pgtest.Main(m) }
 func TestTheRulesHold(t *testing.T) {
 	harness.Patience += time.Duration(*acts) * 50 * time.Millisecond
 	s := harness.New(t)
-	s.Config.TenantRateLimit, s.Config.StepRetries, s.Config.ProbeInterval = 0, 0, 0
+	s.Config.TenantRateLimit = 0
+	s.Config.StepRetries = 0
+	s.Config.ProbeInterval = 0
 	first, second := s.APIServer().Ready(), s.APIServer().Ready()
 	s.Executor().Ready()
-	w, chosen := New(s, first.Addr, second.Addr), cmp.Or(*seed, rand.Uint64())
+	w := New(s, first.Addr, second.Addr)
+	chosen := cmp.Or(*seed, rand.Uint64())
 
 	var done atomic.Int64
 	w.Drive(chosen, func() bool { return done.Add(1) <= *acts })
-	problems, succeeded := w.Check(), w.Succeeded()
+	problems := w.Check()
+	succeeded := w.Succeeded()
 	t.Logf("seed %d; calls that succeeded: %v", chosen, succeeded)
 	for method, count := range succeeded {
 		if count == 0 {
@@ -86,8 +90,10 @@ func TestTheModelCatchesEachBrokenRule(t *testing.T) {
 		`machine of "alpha`: {run("run.created", "token:bravo", &v1.Run{RunId: "run-1", MachineId: "w-1"}), drain, wipe},
 	} {
 		var found string
-		r := newReplay(map[string][]string{"r": {"w-1", "w-2"}}, func(format string, args ...any) { found += fmt.Sprintf(format, args...) })
-		for _, event := range append([]*v1.Event{machine("w-1", "alpha", ready, ""), machine("w-2", "alpha", ready, "")}, events...) {
+		complain := func(format string, args ...any) { found += fmt.Sprintf(format, args...) }
+		r := newReplay(map[string][]string{"r": {"w-1", "w-2"}}, complain)
+		registered := []*v1.Event{machine("w-1", "alpha", ready, ""), machine("w-2", "alpha", ready, "")}
+		for _, event := range append(registered, events...) {
 			r.see(event)
 		}
 		r.checkJournal([]fake.Entry{{MachineID: "w-1", Step: wipeStep, JobID: "run-1-2-0"}})

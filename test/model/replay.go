@@ -38,13 +38,15 @@ func newReplay(members map[string][]string, complain func(string, ...any)) *repl
 	}
 }
 
-func holds(machine *v1.Machine, condition string) bool {
-	return slices.ContainsFunc(machine.GetStatus().GetConditions(), func(c *v1.Condition) bool { return c.GetType() == condition && c.GetStatus() })
+func hasCondition(machine *v1.Machine, condition string) bool {
+	return slices.ContainsFunc(machine.GetStatus().GetConditions(), func(c *v1.Condition) bool {
+		return c.GetType() == condition && c.GetStatus()
+	})
 }
 
 func isDown(machine *v1.Machine) bool {
 	down := []v1.MachineStatus_Phase{v1.MachineStatus_PROVISIONING, v1.MachineStatus_MAINTENANCE, v1.MachineStatus_RMA}
-	return slices.Contains(down, machine.GetStatus().GetPhase()) || holds(machine, "Drained")
+	return slices.Contains(down, machine.GetStatus().GetPhase()) || hasCondition(machine, "Drained")
 }
 
 func (r *replay) see(event *v1.Event) {
@@ -69,13 +71,16 @@ func (r *replay) see(event *v1.Event) {
 }
 
 func (r *replay) seeMachine(machine *v1.Machine) {
-	id, status := machine.GetMachineId(), machine.GetStatus()
+	id := machine.GetMachineId()
+	status := machine.GetStatus()
 	run := r.active[id].GetRunId()
 	if status.GetActiveRunId() != run || (status.GetPhase() == v1.MachineStatus_PROVISIONING) != (run != "") {
-		r.complain("status: machine %s is %s with the run %q, while its active run is %q", id, status.GetPhase(), status.GetActiveRunId(), run)
+		r.complain("status: machine %s is %s with the run %q, while its active run is %q",
+			id, status.GetPhase(), status.GetActiveRunId(), run)
 	}
 	if before := r.machines[id]; before != nil && before.GetSpec().GetCustomerId() != machine.GetSpec().GetCustomerId() {
-		r.handedOverAt[id], r.drained[id] = r.position, false
+		r.handedOverAt[id] = r.position
+		r.drained[id] = false
 		if run != "" {
 			r.complain("right: machine %s was handed over during run %s", id, run)
 		}
@@ -89,9 +94,11 @@ func (r *replay) seeMachine(machine *v1.Machine) {
 // checkRight requires that whoever caused a run had the right to its machine at that moment.
 func (r *replay) checkRight(actor string, run *v1.Run) {
 	id := run.GetMachineId()
-	customer, phase := r.machines[id].GetSpec().GetCustomerId(), r.machines[id].GetStatus().GetPhase()
+	customer := r.machines[id].GetSpec().GetCustomerId()
+	phase := r.machines[id].GetStatus().GetPhase()
 	tenant, byTenant := strings.CutPrefix(actor, "token:")
-	switch rollout := run.GetRolloutId(); {
+	rollout := run.GetRolloutId()
+	switch {
 	case r.active[id] != nil:
 		r.complain("status: machine %s has the runs %s and %s at once", id, r.active[id].GetRunId(), run.GetRunId())
 	case phase == v1.MachineStatus_RETIRED, phase == v1.MachineStatus_RMA && (byTenant || rollout != ""):
@@ -119,7 +126,9 @@ func (r *replay) checkBudget(run *v1.Run) {
 			all++
 		}
 	}
-	if budget := r.budgets[rollout]; own > budget || (all > budget && !isDown(r.machines[run.GetMachineId()])) {
+	budget := r.budgets[rollout]
+	takesOneDown := !isDown(r.machines[run.GetMachineId()])
+	if own > budget || (all > budget && takesOneDown) {
 		r.complain("budget: with run %s, %d machines of %s are down, and its budget is %d", run.GetRunId(), all, rollout, budget)
 	}
 }
@@ -142,7 +151,9 @@ func (r *replay) checkJournal(journal []fake.Entry) {
 			continue
 		}
 		// A job's id is its run's, with the step's index and the attempt's.
-		if parts := strings.Split(entry.JobID, "-"); r.wipes[parts[0]+"-"+parts[1]] != entry.MachineID {
+		parts := strings.Split(entry.JobID, "-")
+		runID := parts[0] + "-" + parts[1]
+		if r.wipes[runID] != entry.MachineID {
 			r.complain("right: machine %s was written by %s, which is not on record", entry.MachineID, entry.JobID)
 		}
 	}

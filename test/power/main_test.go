@@ -57,7 +57,8 @@ var protocols = []string{"redfish", "ipmi"}
 
 func (r *rack) add(protocol string) server {
 	n := r.boards.Add(1)
-	s := server{id: fmt.Sprint(protocol, "-", n), Board: board.New(fmt.Sprintf("02:00:00:00:%02x:%02x", n>>8, n&0xff))}
+	mac := fmt.Sprintf("02:00:00:00:%02x:%02x", n>>8, n&0xff)
+	s := server{id: fmt.Sprint(protocol, "-", n), Board: board.New(mac)}
 	spec := &v1.MachineSpec{BmcCredentialRef: "rack", MacAddresses: []string{s.MAC}}
 	if protocol == "ipmi" {
 		spec.BmcEndpoint = s.IPMI(r, "127.0.0.2", bmc.IPMI{}) // on one host, the same port would be the same BMC
@@ -83,7 +84,8 @@ func (r *rack) wantHistory(s server, want ...string) {
 // cli runs the metalrun command, and requires its exit code.
 func (r *rack) cli(wantCode int, format string, args ...any) string {
 	r.Helper()
-	cmd := exec.CommandContext(r.Ctx, harness.Program(r, "metalrun"), strings.Fields(fmt.Sprintf(format, args...))...)
+	words := strings.Fields(fmt.Sprintf(format, args...))
+	cmd := exec.CommandContext(r.Ctx, harness.Program(r, "metalrun"), words...)
 	cmd.Env = []string{"METALRUN_URL=http://" + r.APIAddr, "METALRUN_TOKEN=" + harness.Token, "XDG_CONFIG_HOME=" + r.Dir}
 	output, _ := cmd.CombinedOutput() // the exit code tells
 	if cmd.ProcessState.ExitCode() != wantCode {

@@ -31,7 +31,9 @@ func TestThePowerCommands(t *testing.T) {
 		r.wantHistory(s, board.Pressed, board.ShutDown)
 		harness.Contains(t, r.cli(0, "power status %s", s.id), "off (by request)")
 		harness.Contains(t, r.cli(0, "machine list --filter power_state=OFF"), s.id, "FACTORY_READY", "off (by request)")
-		if row := list(); strings.Contains(row, "Unreachable") || strings.Contains(r.cli(0, "machine list --filter power_state=on"), s.id) {
+		row := list()
+		if strings.Contains(row, "Unreachable") ||
+			strings.Contains(r.cli(0, "machine list --filter power_state=on"), s.id) {
 			t.Errorf("a machine that was switched off is an alarm, or counts as on:\n%s", row)
 		}
 
@@ -58,7 +60,8 @@ func TestInspectingByTheCommand(t *testing.T) {
 	harness.Contains(t, r.cli(1, "machine inspect %s", ipmi.id), `needs the mode "installer"`)
 	harness.Contains(t, r.cli(0, "machine inspect %s --mode installer --dry-run", ipmi.id), "drain", "inspect", "power-cycle")
 	r.wantHistory(redfish)
-	if status := r.status(redfish); status.GetPhase() != v1.MachineStatus_FACTORY_READY || len(status.GetHardware().GetNics()) != 1 {
+	status := r.status(redfish)
+	if status.GetPhase() != v1.MachineStatus_FACTORY_READY || len(status.GetHardware().GetNics()) != 1 {
 		t.Fatalf("after an inspection the status is %v", status)
 	}
 }
@@ -176,7 +179,8 @@ func TestASlowBMCIsReachable(t *testing.T) {
 	r.Executor().Ready()
 	for protocol, s := range slow {
 		r.Until("it has been probed", func() bool { return lifecycle.Condition(r.status(s), providers.BMCReachable) != nil })
-		if status := r.status(s); !lifecycle.Holds(status, providers.BMCReachable) || status.GetPowerState() != v1.MachineStatus_ON {
+		status := r.status(s)
+		if !lifecycle.Holds(status, providers.BMCReachable) || status.GetPowerState() != v1.MachineStatus_ON {
 			t.Errorf("over %s the status is %v", protocol, status)
 		}
 	}
@@ -187,14 +191,20 @@ func TestTheAddressesThatPeopleHave(t *testing.T) {
 	s := r.add("redfish")
 	hostPort := strings.TrimPrefix(s.record.GetSpec().GetBmcEndpoint(), "redfish://")
 	use := func(format string) {
-		s.record.Spec.BmcEndpoint, s.record.Etag = fmt.Sprintf(format, hostPort), ""
+		s.record.Spec.BmcEndpoint = fmt.Sprintf(format, hostPort)
+		s.record.Etag = ""
 		r.RegisterMachine(s.record)
 	}
-	for _, format := range []string{"redfish+https://%s/redfish/v1/Systems/1", "idrac-redfish://%s/redfish/v1/Systems/", "ilo5-virtualmedia://%s"} {
+	for _, format := range []string{
+		"redfish+https://%s/redfish/v1/Systems/1",
+		"idrac-redfish://%s/redfish/v1/Systems/",
+		"ilo5-virtualmedia://%s",
+	} {
 		use(format)
 		harness.Contains(t, r.cli(0, "power status %s", s.id), " on")
 	}
-	run := harness.Must(r.StartRun(r.Ctx, &v1.StartRunRequest{MachineId: s.id, Type: "REBOOT", PlanId: r.Plan(netboot), ValidateOnly: true}))(t)
+	request := &v1.StartRunRequest{MachineId: s.id, Type: "REBOOT", PlanId: r.Plan(netboot), ValidateOnly: true}
+	run := harness.Must(r.StartRun(r.Ctx, request))(t)
 	harness.Contains(t, strings.Join(run.GetWarnings(), ""), "virtual media needs a media_url")
 	use("%s/redfish/v1/Systems/1/EthernetInterfaces")
 	harness.Contains(t, r.cli(1, "power status %s", s.id), "not a system")
@@ -204,6 +214,8 @@ func TestAnUnreachableBMCIsMarkedInTheList(t *testing.T) {
 	r := newRack(t)
 	r.Executor().Ready()
 	r.Register(`{"machine_id": "dead", "spec": {"bmc_endpoint": %q, "bmc_credential_ref": "rack"}}`, harness.FreeAddr(t))
-	r.Until("the list marks it", func() bool { return strings.Contains(r.cli(0, "machine list"), "BMCUnreachable:NoAnswer") })
+	r.Until("the list marks it", func() bool {
+		return strings.Contains(r.cli(0, "machine list"), "BMCUnreachable:NoAnswer")
+	})
 	harness.Contains(t, r.cli(1, "power status dead"), "BMC of dead", "check spec.bmc_endpoint")
 }

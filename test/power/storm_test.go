@@ -60,7 +60,8 @@ func TestFiveHundredBoots(t *testing.T) {
 		random := rand.New(rand.NewPCG(*stormSeed, uint64(i+1)))
 		driving.Go(func() {
 			_ = loop.Pause(r.Ctx, time.Duration(random.Int64N(int64(15*time.Second))), nil)
-			for _, device := range [][]string{{"Hdd", "Pxe"}, {"Pxe", "Hdd"}}[random.IntN(2)] {
+			orders := [][]string{{"Hdd", "Pxe"}, {"Pxe", "Hdd"}}
+			for _, device := range orders[random.IntN(2)] {
 				log, err := r.bootThroughFaults(s, plans[device], device, random)
 				if err != nil {
 					t.Errorf("%s, with seed %d: %v\n%s", s.id, *stormSeed, err, log)
@@ -76,7 +77,8 @@ func TestFiveHundredBoots(t *testing.T) {
 		})
 	}
 	kills := 0
-	for random := rand.New(rand.NewPCG(*stormSeed, 0)); left.Load() > 0 && kills < 8; kills++ {
+	random := rand.New(rand.NewPCG(*stormSeed, 0))
+	for ; left.Load() > 0 && kills < 8; kills++ {
 		_ = loop.Pause(r.Ctx, time.Duration(2+random.IntN(5))*time.Second, nil)
 		victim := executors[random.IntN(len(executors))]
 		victim.Crash()
@@ -99,9 +101,11 @@ func TestFiveHundredBoots(t *testing.T) {
 func (r *rack) bootThroughFaults(s server, plan, device string, random *rand.Rand) (string, error) {
 	faults := randomFaults(random)
 	s.Inflict(faults)
-	s.ShutsDownIn([]time.Duration{0, time.Second, board.Never}[random.IntN(3)])
+	shutdownTimes := []time.Duration{0, time.Second, board.Never}
+	s.ShutsDownIn(shutdownTimes[random.IntN(3)])
 	outage := upTo(random, 4*time.Second)
-	timer := time.AfterFunc(time.Duration(random.Int64N(int64(6*time.Second))), func() { s.GoSilent(outage) })
+	untilOutage := time.Duration(random.Int64N(int64(6 * time.Second)))
+	timer := time.AfterFunc(untilOutage, func() { s.GoSilent(outage) })
 	defer timer.Stop()
 
 	run, err := r.StartRun(r.Ctx, &v1.StartRunRequest{MachineId: s.id, Type: "REBOOT", PlanId: plan})
@@ -124,7 +128,8 @@ func (r *rack) bootThroughFaults(s server, plan, device string, random *rand.Ran
 	wentOffOnce := len(history) == 2 && (history[0] == board.Cut || history[0] == board.ShutDown)
 	gaveUpOnDisk := device == "Hdd" && strings.Contains(log.String(), "rebooting without a boot override")
 	if run.GetPhase() != v1.Run_SUCCEEDED || !wentOffOnce || (history[1] != board.Start+device && !gaveUpOnDisk) {
-		return log.String(), fmt.Errorf("a boot from %s through %+v ended as %s, and the power did %q", device, faults, run.GetPhase(), history)
+		return log.String(), fmt.Errorf("a boot from %s through %+v ended as %s, and the power did %q",
+			device, faults, run.GetPhase(), history)
 	}
 	return log.String(), nil
 }

@@ -49,7 +49,8 @@ func python[Result any](t *testing.T, cloudInit, script string, files map[string
 			t.Fatal(err)
 		}
 	}
-	cmd := exec.Command("unshare", "-rmn", "sh", "-c", `mount -t tmpfs none /run && exec /usr/bin/python3 "$@"`, "sh", "testdata/"+script, folder)
+	const withOwnRun = `mount -t tmpfs none /run && exec /usr/bin/python3 "$@"`
+	cmd := exec.Command("unshare", "-rmn", "sh", "-c", withOwnRun, "sh", "testdata/"+script, folder)
 	cmd.Env = append(os.Environ(), "PYTHONPATH="+cloudInit, "PYTHONUTF8=1", "PYTHONPYCACHEPREFIX="+tool("pycache"))
 	if err := json.Unmarshal([]byte(output(t, cmd)), &result); err != nil {
 		t.Fatal(err)

@@ -44,7 +44,8 @@ func servedFor(t *testing.T, profile *v1.BootProfile) seed.Files {
 	if err := boot.PrepareProfile(profile); err != nil {
 		t.Fatal(err)
 	}
-	m := boot.Machine{Own: boot.Compile(profile), Entry: &v1.BootEntry{MachineId: "u", Hostname: "host", InstanceId: "i", Labels: map[string]string{"rack": "r7"}}}
+	entry := &v1.BootEntry{MachineId: "u", Hostname: "host", InstanceId: "i", Labels: map[string]string{"rack": "r7"}}
+	m := boot.Machine{Own: boot.Compile(profile), Entry: entry}
 	file := func(name string) string { return string(harness.Must(m.CloudInit(name))(t)) }
 	return seed.Files{MetaData: file("meta-data"), UserData: file("user-data"), VendorData: file("vendor-data")}
 }
@@ -53,7 +54,8 @@ func servedFor(t *testing.T, profile *v1.BootProfile) seed.Files {
 func onDisk(t *testing.T, served seed.Files) (seed.Files, seed.HostKey) {
 	t.Helper()
 	key := harness.Must(seed.NewHostKey())(t)
-	files, _, err := seed.Compose(served, &v1.WriteImageTask{SshUser: "metalrun", SshAuthorizedKey: "ssh-ed25519 KEY it's ours"}, "02:00:00:00:00:01", key)
+	task := &v1.WriteImageTask{SshUser: "metalrun", SshAuthorizedKey: "ssh-ed25519 KEY it's ours"}
+	files, _, err := seed.Compose(served, task, "02:00:00:00:00:01", key)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -80,7 +82,8 @@ func TestARepavedMachineSeesWhatADisklessOneDoes(t *testing.T) {
 		return profile
 	}
 	included := filepath.Join(t.TempDir(), "included")
-	if err := os.WriteFile(included, []byte("## template: jinja\n#cloud-config\nfqdn: {{ ds.meta_data.labels.rack }}.example.com\n"), 0o600); err != nil {
+	const jinja = "## template: jinja\n#cloud-config\nfqdn: {{ ds.meta_data.labels.rack }}.example.com\n"
+	if err := os.WriteFile(included, []byte(jinja), 0o600); err != nil {
 		t.Fatal(err)
 	}
 
@@ -94,20 +97,34 @@ func TestARepavedMachineSeesWhatADisklessOneDoes(t *testing.T) {
 		"Terraform's":          {fromSample("gzip-base64", false), `{"packages": ["chrony"]}`},
 		"Grafana's braces":     {fromSample("literal-braces", true), "{{ instance }}"},
 		"Docker's braces":      {fromSample("docker-format", true), "docker ps --format '{{.Labels}}'"},
-		"not ASCII":            {&v1.BootProfile{UserData: "#cloud-config\nfinal_message: é € 😀", VendorData: "#!/bin/sh\r\necho é\r\n"}, "é € 😀"},
-		"anchors":              {&v1.BootProfile{MetaData: "zone: &z z1\nalias: *z"}, `"alias": "z1"`},
-		"a host key of theirs": {&v1.BootProfile{UserData: "#cloud-config\nfqdn: a.b\nssh_keys: {ed25519_public: theirs}\nmerge_how: 'dict(no_replace)'"}, "a.b"},
+		"not ASCII": {
+			&v1.BootProfile{UserData: "#cloud-config\nfinal_message: é € 😀", VendorData: "#!/bin/sh\r\necho é\r\n"},
+			"é € 😀",
+		},
+		"anchors": {&v1.BootProfile{MetaData: "zone: &z z1\nalias: *z"}, `"alias": "z1"`},
+		"a host key of theirs": {
+			&v1.BootProfile{UserData: "#cloud-config\nfqdn: a.b\nssh_keys: {ed25519_public: theirs}\nmerge_how: 'dict(no_replace)'"},
+			"a.b",
+		},
 		"includes": {
-			&v1.BootProfile{UserData: "#include\nfile://" + included, VendorData: mimeOf("Content-Type: text/x-include-url\n\nfile://" + included)},
+			&v1.BootProfile{
+				UserData:   "#include\nfile://" + included,
+				VendorData: mimeOf("Content-Type: text/x-include-url\n\nfile://" + included),
+			},
 			"r7.example.com",
 		},
 		"Python 2's MIME": {
-			&v1.BootProfile{UserData: "From nobody Mon Jan  1 00:00:00 2024\n" + mimeOf("Content-Type: text/cloud-config\n\nfqdn: a.b")}, "a.b",
+			&v1.BootProfile{UserData: "From nobody Mon Jan  1 00:00:00 2024\n" + mimeOf("Content-Type: text/cloud-config\n\nfqdn: a.b")},
+			"a.b",
 		},
-		"an archive": {&v1.BootProfile{UserData: "#cloud-config-archive\n- {content: 'fqdn: a.b'}\n- \"#!/bin/sh\\necho\""}, "a.b"},
+		"an archive": {
+			&v1.BootProfile{UserData: "#cloud-config-archive\n- {content: 'fqdn: a.b'}\n- \"#!/bin/sh\\necho\""},
+			"a.b",
+		},
 		"scripts in order": {
 			&v1.BootProfile{UserData: mimeOf(
-				"\n#!/bin/sh\necho 1", "Content-Type: application/x-gzip\nContent-Transfer-Encoding: base64\n\n"+gzipInBase64("#!/bin/sh\necho 2"))},
+				"\n#!/bin/sh\necho 1",
+				"Content-Type: application/x-gzip\nContent-Transfer-Encoding: base64\n\n"+gzipInBase64("#!/bin/sh\necho 2"))},
 			"echo 1 #!/bin/sh\necho 2",
 		},
 	} {
@@ -116,13 +133,15 @@ func TestARepavedMachineSeesWhatADisklessOneDoes(t *testing.T) {
 			served := servedFor(t, c.profile)
 			files, key := onDisk(t, served)
 			for _, cloudInit := range cloudInits(t) {
-				diskless, repaved := consume(t, cloudInit, served), consume(t, cloudInit, files)
+				diskless := consume(t, cloudInit, served)
+				repaved := consume(t, cloudInit, files)
 				harness.Contains(t, fmt.Sprint(repaved), c.want)
 				if repaved.User.HostKey != key.Public || len(repaved.User.Hooks) != 1 || len(repaved.Warnings) > 0 {
 					t.Fatalf("want our host key, our hook and no warning; got %+v", repaved)
 				}
 				output(t, exec.Command("sh", "-nc", repaved.User.Hooks[0]))
-				repaved.User.HostKey, repaved.User.Hooks = diskless.User.HostKey, diskless.User.Hooks
+				repaved.User.HostKey = diskless.User.HostKey
+				repaved.User.Hooks = diskless.User.Hooks
 				if diff := cmp.Diff(diskless, repaved); diff != "" {
 					t.Error(diff)
 				}
@@ -135,16 +154,18 @@ func TestAFileThatCloudInitCannotReadCostsOnlyItself(t *testing.T) {
 	for name, text := range map[string]string{
 		"a missing include": "#include\nfile:///absent",
 		"one in a part":     mimeOf("Content-Type: text/x-include-once-url\n\nfile:///absent"),
-		"one in gzip":       mimeOf("Content-Type: application/gzip\nContent-Transfer-Encoding: base64\n\n" + gzipInBase64("#include file:///absent")),
-		"damaged gzip":      mimeOf("Content-Type: application/x-gzip\n\nnot gzip"),
-		"a bad archive":     "#cloud-config-archive\n- {type: noslash, content: a}",
+		"one in gzip": mimeOf("Content-Type: application/gzip\n" +
+			"Content-Transfer-Encoding: base64\n\n" + gzipInBase64("#include file:///absent")),
+		"damaged gzip":  mimeOf("Content-Type: application/x-gzip\n\nnot gzip"),
+		"a bad archive": "#cloud-config-archive\n- {type: noslash, content: a}",
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			const good = "#cloud-config\nfqdn: a.b\n"
 			for _, cloudInit := range cloudInits(t) {
 				for field, profile := range map[string]*v1.BootProfile{
-					"user-data": {UserData: text, VendorData: good}, "vendor-data": {UserData: good, VendorData: text},
+					"user-data":   {UserData: text, VendorData: good},
+					"vendor-data": {UserData: good, VendorData: text},
 				} {
 					files, key := onDisk(t, servedFor(t, profile))
 					got := consume(t, cloudInit, files)

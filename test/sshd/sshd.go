@@ -38,11 +38,13 @@ func Start(t testing.TB, authorizedKey string) *Server {
 	check(os.WriteFile(s.dir+"/authorized", []byte(authorizedKey+"\n"), 0o600))
 	// A test must never bring down the host that it runs on.
 	check(os.Mkdir(s.dir+"/bin", 0o700))
+	stub := "#!/bin/sh\necho \"${0##*/} $*\" >>" + shell.Quote(s.dir+"/orders") + "\n"
 	for _, program := range []string{"systemctl", "poweroff", "reboot"} {
-		check(os.WriteFile(s.dir+"/bin/"+program, []byte("#!/bin/sh\necho \"${0##*/} $*\" >>"+shell.Quote(s.dir+"/orders")+"\n"), 0o700))
+		check(os.WriteFile(s.dir+"/bin/"+program, []byte(stub), 0o700))
 	}
 	if os.Geteuid() != 0 {
-		check(os.WriteFile(s.dir+"/bin/sudo", []byte("#!/bin/sh\nshift\nexec \"$@\"\n"), 0o700)) // the real one would reset PATH
+		// The real one would reset PATH.
+		check(os.WriteFile(s.dir+"/bin/sudo", []byte("#!/bin/sh\nshift\nexec \"$@\"\n"), 0o700))
 	}
 	args := []string{"-D", "-e", "-f", "/dev/null"}
 	for _, kind := range []string{"ed25519", "ecdsa"} {

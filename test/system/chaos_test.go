@@ -54,15 +54,19 @@ func newStorm(t *testing.T) *storm {
 	s.database = s.OwnPostgres(postgres.Config{Settings: []string{"fsync=off"}})
 	database := harness.Must(url.Parse(s.Config.DatabaseURL))(t)
 	for i := range 5 {
-		toDatabase, proxied := proxy.Start(t, database.Host), *database
-		proxied.Host, s.proxies = toDatabase.Addr, append(s.proxies, toDatabase)
+		toDatabase := proxy.Start(t, database.Host)
+		proxied := *database
+		proxied.Host = toDatabase.Addr
+		s.proxies = append(s.proxies, toDatabase)
 		if i >= 2 {
 			s.servers = append(s.servers, s.Executor("--database-url", proxied.String()))
 			continue
 		}
 		api := s.APIServer("--database-url", proxied.String()).Ready()
 		toAPI := proxy.Start(t, api.Addr)
-		s.servers, s.proxies, s.clients = append(s.servers, api), append(s.proxies, toAPI), append(s.clients, s.Dial(toAPI.Addr))
+		s.servers = append(s.servers, api)
+		s.proxies = append(s.proxies, toAPI)
+		s.clients = append(s.clients, s.Dial(toAPI.Addr))
 		s.apiAddrs = append(s.apiAddrs, toAPI.Addr)
 	}
 	return s
@@ -94,7 +98,9 @@ func (s *storm) drive(runs int, seed uint64, disturb func(*mathrand.Rand)) []str
 	var left atomic.Int64
 	left.Store(int64(runs))
 	for i := range machines {
-		machine, random := fakeMachine(s.Site, fmt.Sprint("m-", i), fmt.Sprint(20+10*(i%30), "ms")), mathrand.New(mathrand.NewPCG(seed, uint64(i+1)))
+		stepDelay := fmt.Sprint(20+10*(i%30), "ms")
+		machine := fakeMachine(s.Site, fmt.Sprint("m-", i), stepDelay)
+		random := mathrand.New(mathrand.NewPCG(seed, uint64(i+1)))
 		drivers.Go(func() {
 			for left.Add(-1) >= 0 && !s.Failed() {
 				if err := s.oneRun(machine, plan, random); err != nil {
@@ -103,20 +109,28 @@ func (s *storm) drive(runs int, seed uint64, disturb func(*mathrand.Rand)) []str
 			}
 		})
 	}
-	for random := mathrand.New(mathrand.NewPCG(seed, 0)); left.Load() > 0 && !s.Failed(); {
+	random := mathrand.New(mathrand.NewPCG(seed, 0))
+	for left.Load() > 0 && !s.Failed() {
 		disturb(random)
 	}
 	drivers.Wait()
 
-	for req := (&v1.ListRunsRequest{Filter: own}); len(s.stored) == 0 || req.GetPageToken() != ""; {
-		page := harness.Must(client.Retry(s.Ctx, func() (*v1.ListRunsResponse, error) { return s.Runs.ListRuns(s.Ctx, req) }))(s)
-		s.stored, req.PageToken = append(s.stored, page.GetRuns()...), page.GetNextPageToken()
+	req := &v1.ListRunsRequest{Filter: own}
+	for len(s.stored) == 0 || req.GetPageToken() != "" {
+		page := harness.Must(client.Retry(s.Ctx, func() (*v1.ListRunsResponse, error) {
+			return s.Runs.ListRuns(s.Ctx, req)
+		}))(s)
+		s.stored = append(s.stored, page.GetRuns()...)
+		req.PageToken = page.GetNextPageToken()
 	}
 	// Watchers get half a minute to catch up; the checker says what they lack after that.
-	for began, total := time.Now(), s.events(); time.Since(began) < 30*time.Second; time.Sleep(50 * time.Millisecond) {
+	began := time.Now()
+	total := s.events()
+	for ; time.Since(began) < 30*time.Second; time.Sleep(50 * time.Millisecond) {
 		s.mu.Lock()
 		behind := slices.ContainsFunc(s.watched, func(seen []sighting) bool { return len(seen) < total })
-		if s.mu.Unlock(); !behind {
+		s.mu.Unlock()
+		if !behind {
 			break
 		}
 	}
@@ -138,18 +152,25 @@ func (s *storm) oneRun(machine, plan string, random *mathrand.Rand) error {
 			return err
 		})
 	}
-	if err := asks.Wait(); err != nil || ids[0] != ids[1] {
-		return cmp.Or(err, fmt.Errorf("one request gave the runs %v", ids))
+	if err := asks.Wait(); err != nil {
+		return err
 	}
-	cancel, api := random.IntN(20) == 0, s.clients[random.IntN(2)]
+	if ids[0] != ids[1] {
+		return fmt.Errorf("one request gave the runs %v", ids)
+	}
+	cancel := random.IntN(20) == 0
+	api := s.clients[random.IntN(2)]
 	s.mu.Lock()
-	if s.acknowledged[req.GetRequestId()] = ids[0]; cancel {
+	s.acknowledged[req.GetRequestId()] = ids[0]
+	if cancel {
 		s.canceled = append(s.canceled, ids[0])
 	}
 	s.mu.Unlock()
 	if cancel {
 		time.Sleep(time.Duration(random.IntN(400)) * time.Millisecond)
-		_, err := client.Retry(s.Ctx, func() (*v1.Run, error) { return api.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: ids[0]}) })
+		_, err := client.Retry(s.Ctx, func() (*v1.Run, error) {
+			return api.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: ids[0]})
+		})
 		if err != nil && status.Code(err) != codes.FailedPrecondition {
 			return err
 		}
@@ -159,7 +180,8 @@ func (s *storm) oneRun(machine, plan string, random *mathrand.Rand) error {
 }
 
 func TestChaos(t *testing.T) {
-	s, seed := newStorm(t), cmp.Or(*chaosSeed, mathrand.Uint64())
+	s := newStorm(t)
+	seed := cmp.Or(*chaosSeed, mathrand.Uint64())
 	world := model.New(s.Site, s.apiAddrs...)
 	var over atomic.Bool
 	var actors sync.WaitGroup
@@ -178,7 +200,8 @@ func TestChaos(t *testing.T) {
 	var kills, freezes, cuts, restarts int
 	problems := s.drive(*chaosRuns, seed, func(random *mathrand.Rand) {
 		time.Sleep(time.Duration(random.IntN(1000)) * time.Millisecond)
-		switch victim := s.servers[random.IntN(len(s.servers))]; {
+		victim := s.servers[random.IntN(len(s.servers))]
+		switch {
 		case (kills+freezes+cuts+restarts)%20 == 3:
 			restarts++
 			s.database.Crash()
@@ -221,9 +244,11 @@ func TestTheCheckerCatchesAMissingFence(t *testing.T) {
 			conn := connect(s.Site, s.Config.DatabaseURL)
 			problems := s.drive(90, 1, func(*mathrand.Rand) {
 				time.Sleep(400 * time.Millisecond)
-				harness.Must(conn.Exec(s.Ctx, "UPDATE queue SET owner = NULL WHERE run_id IN (SELECT run_id FROM queue FOR UPDATE SKIP LOCKED)"))(t)
+				const dropClaims = "UPDATE queue SET owner = NULL WHERE run_id IN (SELECT run_id FROM queue FOR UPDATE SKIP LOCKED)"
+				harness.Must(conn.Exec(s.Ctx, dropClaims))(t)
 			})
-			if t.Logf("%d problems: %v", len(problems), problems[:min(len(problems), 2)]); (len(problems) == 0) != fenced {
+			t.Logf("%d problems: %v", len(problems), problems[:min(len(problems), 2)])
+			if (len(problems) == 0) != fenced {
 				t.Fail()
 			}
 		})

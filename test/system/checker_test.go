@@ -43,7 +43,13 @@ type sighting struct {
 
 func sightingOf(run *v1.Run) sighting {
 	record, _ := proto.MarshalOptions{Deterministic: true}.Marshal(run) // it was unmarshalled
-	return sighting{unique.Make(run.GetRunId()), unique.Make(run.GetMachineId()), run.GetVersion(), run.GetFinishedAt() != nil, crc32.ChecksumIEEE(record)}
+	return sighting{
+		id:       unique.Make(run.GetRunId()),
+		machine:  unique.Make(run.GetMachineId()),
+		version:  run.GetVersion(),
+		finished: run.GetFinishedAt() != nil,
+		digest:   crc32.ChecksumIEEE(record),
+	}
 }
 
 type thawed struct {
@@ -80,7 +86,8 @@ func (h *history) checkRuns() {
 		id := run.GetRunId()
 		h.require(h.acknowledged[run.GetRequestId()] == id, "doubled: nobody was told of run %s", id)
 		h.require(run.GetFinishedAt() != nil, "stuck: run %s is %s", id, run.GetPhase())
-		h.require(run.GetPhase() == v1.Run_SUCCEEDED || (run.GetPhase() == v1.Run_CANCELED && slices.Contains(h.canceled, id)), "run %s is %s", id, run.GetPhase())
+		canceledByUs := run.GetPhase() == v1.Run_CANCELED && slices.Contains(h.canceled, id)
+		h.require(run.GetPhase() == v1.Run_SUCCEEDED || canceledByUs, "run %s is %s", id, run.GetPhase())
 		for _, step := range run.GetSteps() {
 			h.require(step.GetRetryCount() == 0, "run %s spent a retry: %v", id, step)
 		}
@@ -92,12 +99,16 @@ func (h *history) checkRuns() {
 }
 
 func (h *history) checkWatcher(watcher int) {
-	latest, active := map[string]sighting{}, map[string]string{}
+	latest := map[string]sighting{}
+	active := map[string]string{}
 	for _, seen := range h.watched[watcher] {
 		id, machine := seen.id.Value(), seen.machine.Value()
-		h.require(seen.version == latest[id].version+1, "watcher %d got version %d of run %s after %d", watcher, seen.version, id, latest[id].version)
+		h.require(seen.version == latest[id].version+1,
+			"watcher %d got version %d of run %s after %d", watcher, seen.version, id, latest[id].version)
 		h.require(cmp.Or(active[machine], id) == id, "machine %s had the runs %s and %s at once", machine, active[machine], id)
-		if latest[id], active[machine] = seen, id; seen.finished {
+		latest[id] = seen
+		active[machine] = id
+		if seen.finished {
 			delete(active, machine)
 		}
 	}
@@ -112,22 +123,26 @@ func (h *history) checkMachines() {
 	seen := map[string][]fake.Entry{}
 	for _, entry := range h.journal {
 		// A process frozen between its last check and a call still makes that call when it thaws.
-		if entry.Event == "begin" && slices.ContainsFunc(h.thaws, func(t thawed) bool {
+		justThawed := func(t thawed) bool {
 			return t.pid == entry.PID && entry.Time.After(t.at) && entry.Time.Sub(t.at) < 20*time.Millisecond
-		}) {
+		}
+		if entry.Event == "begin" && slices.ContainsFunc(h.thaws, justThawed) {
 			continue
 		}
 		seen[entry.RunID+entry.Step] = append(seen[entry.RunID+entry.Step], entry)
 	}
 	for _, run := range h.stored {
 		for _, step := range run.GetSteps() {
-			entries, finished := seen[run.GetRunId()+step.GetName()], step.GetFinishedAt().AsTime()
+			entries := seen[run.GetRunId()+step.GetName()]
+			finished := step.GetFinishedAt().AsTime()
 			if step.GetState() == v1.StepStatus_WAITING {
 				h.require(len(entries) == 0, "step %s of run %s was done and is not on record", step.GetName(), run.GetRunId())
 			} else if step.GetState() == v1.StepStatus_SUCCEEDED {
-				h.require(slices.ContainsFunc(entries, func(e fake.Entry) bool { return e.Event == "end" && e.Error == "" && !e.Time.After(finished) }),
+				endedInTime := func(e fake.Entry) bool { return e.Event == "end" && e.Error == "" && !e.Time.After(finished) }
+				h.require(slices.ContainsFunc(entries, endedInTime),
 					"step %s of run %s succeeded before its work was done", step.GetName(), run.GetRunId())
-				h.require(!slices.ContainsFunc(entries, func(e fake.Entry) bool { return e.Event == "begin" && e.Time.After(finished) }),
+				beganLate := func(e fake.Entry) bool { return e.Event == "begin" && e.Time.After(finished) }
+				h.require(!slices.ContainsFunc(entries, beganLate),
 					"step %s of run %s began again after it had finished", step.GetName(), run.GetRunId())
 			}
 		}
@@ -152,13 +167,20 @@ func TestTheCheckerCatchesADamagedHistory(t *testing.T) {
 		"after 1": func(h *history) { h.watched[0] = slices.Insert(h.watched[0], 0, h.watched[0][0]) },
 		"the end": func(h *history) { h.watched[0] = h.watched[0][:3] },
 	} {
-		seen := []*v1.Run{at("a", 1, v1.Run_PENDING), at("a", 2, v1.Run_SUCCEEDED), at("b", 1, v1.Run_PENDING), at("b", 2, v1.Run_SUCCEEDED)}
-		h := &history{acknowledged: map[string]string{"a": "a", "b": "b"}, watched: make([][]sighting, 1), stored: []*v1.Run{seen[1], seen[3]}}
+		seen := []*v1.Run{
+			at("a", 1, v1.Run_PENDING), at("a", 2, v1.Run_SUCCEEDED), at("b", 1, v1.Run_PENDING), at("b", 2, v1.Run_SUCCEEDED),
+		}
+		h := &history{
+			acknowledged: map[string]string{"a": "a", "b": "b"},
+			watched:      make([][]sighting, 1),
+			stored:       []*v1.Run{seen[1], seen[3]},
+		}
 		for _, run := range seen {
 			h.watched[0] = append(h.watched[0], sightingOf(run))
 		}
 		damage(h)
-		if got := strings.Join(h.check(), "; "); !strings.Contains(got, want) || (want == "") != (got == "") {
+		got := strings.Join(h.check(), "; ")
+		if !strings.Contains(got, want) || (want == "") != (got == "") {
 			t.Errorf("want %q, got %q", want, got)
 		}
 	}

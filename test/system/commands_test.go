@@ -49,7 +49,8 @@ func (sh shell) ok(line string, parts ...string) string {
 
 // interrupt presses Ctrl-C once a command has printed a text, and returns its exit code.
 func (sh shell) interrupt(line, after string, meanwhile func()) int {
-	cmd, output := cliCommand(sh.Site, line), sh.File("output", "")
+	cmd := cliCommand(sh.Site, line)
+	output := sh.File("output", "")
 	file := harness.Must(os.OpenFile(output, os.O_WRONLY, 0))(sh)
 	defer file.Close()
 	cmd.Stdout = file
@@ -71,7 +72,9 @@ spec: {target_cluster_ref: prod, mac_addresses: [0200.0000.0001]}
 ---
 - {kind: Credential, credential_id: rack, username: root, password: hunter2}
 - {image_id: debian, url: /files/d, sha256_url: /files/SHA256SUMS}
-- {cluster_id: spare, join: {api_server_endpoint: "127.0.0.1:1", token: abcdef.0123456789abcdef, ca_cert_hashes: ["sha256:0000000000000000000000000000000000000000000000000000000000000000"]}}
+- {cluster_id: spare, join: {api_server_endpoint: "127.0.0.1:1", ` +
+	`token: abcdef.0123456789abcdef, ` +
+	`ca_cert_hashes: ["sha256:0000000000000000000000000000000000000000000000000000000000000000"]}}
 - {plan_id: p, steps: [{name: s, reboot: {}}]}
 - {profile_id: own, machine_id: m-1, cmdline: quiet, kernel_uri: /files/k}
 - {webhook_id: pager, url: "http://127.0.0.1:1", secret: 0123456789abcdef, filter: type=none}
@@ -87,7 +90,13 @@ func TestEveryRPCHasACommand(t *testing.T) {
 	sh.ok("machine update m-3 -l a=b", "a=b")
 	sh.ok("machine set-phase m-3 maintenance", "MAINTENANCE")
 	sh.ok("boot explain 020000000001", "profile own")
-	for noun, id := range map[string]string{"credential": "rack", "image": "debian", "cluster": "spare", "plan": "p", "webhook": "pager"} {
+	for noun, id := range map[string]string{
+		"credential": "rack",
+		"image":      "debian",
+		"cluster":    "spare",
+		"plan":       "p",
+		"webhook":    "pager",
+	} {
 		sh.ok(noun+" list", id)
 		sh.ok(noun + " delete " + id)
 		sh.exits(1, noun+" get "+id, id)
@@ -103,7 +112,8 @@ func TestEveryRPCHasACommand(t *testing.T) {
 	sh.ok("machine get m-3", "ticket: HW-1", "erased: true")
 
 	sh.ok("rollout start reboot --filter labels.rack=r1 --dry-run", "1 machines", "m-1")
-	sh.exits(1, "rollout start repave --filter labels.rack=r1 --image debian", "each of 1 machines (m-1)", "image debian")
+	sh.exits(1, "rollout start repave --filter labels.rack=r1 --image debian",
+		"each of 1 machines (m-1)", "image debian")
 	sh.ok("rollout start reboot --filter labels.rack=r1 --max-unavailable 50% --follow", "1/1 succeeded")
 	rollout := idIn(sh.ok("rollout start reboot --filter machine_id=m-2"), "rollout")
 	sh.ok("rollout pause "+rollout, "PAUSED")
@@ -122,9 +132,12 @@ func TestEveryRPCHasACommand(t *testing.T) {
 	sh.exits(1, "scan cancel "+scan, "SUCCEEDED")
 
 	made := sh.ok("token create ci --role operator")
-	metalrun(sh.Site, 0, strings.Split(made, "\n")[1], "context add ci --token-file - --url "+sh.APIAddr)
+	secret := strings.Split(made, "\n")[1]
+	metalrun(sh.Site, 0, secret, "context add ci --token-file - --url "+sh.APIAddr)
 	sh.ok("whoami", "operator")
-	sh.ok("--context test token revoke "+strings.Fields(strings.Split(sh.ok("--context test token list"), "\n")[1])[0], "ci")
+	listed := sh.ok("--context test token list")
+	tokenID := strings.Fields(strings.Split(listed, "\n")[1])[0]
+	sh.ok("--context test token revoke "+tokenID, "ci")
 	sh.exits(3, "doctor", "token create")
 	sh.ok("context use test")
 	sh.ok("context list", "ci", "true")
@@ -141,11 +154,17 @@ func TestEveryRPCHasACommand(t *testing.T) {
 	// The tests of the console itself cover AttachConsole, which needs a BMC.
 	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
-			for service, j := file.Services().Get(i), 0; j < service.Methods().Len(); j++ {
+			service := file.Services().Get(i)
+			for j := range service.Methods().Len() {
 				method := fmt.Sprintf("/%s/%s", service.FullName(), service.Methods().Get(j).Name())
-				if rule, known := auth.RuleOf(method); known && rule.Role != auth.Edge && rule.Role != auth.Anyone {
-					sh.Until("a command has called "+method, func() bool { _, metrics := sh.api.Get("/metrics"); return strings.Contains(metrics, method) })
+				rule, known := auth.RuleOf(method)
+				if !known || rule.Role == auth.Edge || rule.Role == auth.Anyone {
+					continue
 				}
+				sh.Until("a command has called "+method, func() bool {
+					_, metrics := sh.api.Get("/metrics")
+					return strings.Contains(metrics, method)
+				})
 			}
 		}
 		return true
@@ -155,25 +174,26 @@ func TestEveryRPCHasACommand(t *testing.T) {
 func TestApplyShowsDifferencesAndNamesTheLine(t *testing.T) {
 	sh := newShell(t)
 	sh.File("site/a.yaml", siteFile)
-	if dry := sh.ok("apply -f site --dry-run", "+machine_id: m-1", "password: (secret)"); strings.Contains(dry, "hunter2") || sh.ok("machine list -o json") != "" {
+	dry := sh.ok("apply -f site --dry-run", "+machine_id: m-1", "password: (secret)")
+	if strings.Contains(dry, "hunter2") || sh.ok("machine list -o json") != "" {
 		t.Fatal("a dry run showed a secret, or stored something:", dry)
 	}
 	sh.ok("apply -f site")
 	sh.ok("apply -f site", "Machine m-1 unchanged", "Plan p unchanged", "Credential rack configured")
 	sh.File("got.json", strings.Replace(sh.ok("machine list -o json"), `"r1"`, `"r2 \ud83d\ude00"`, 1))
 	sh.ok("apply -f got.json --dry-run", "-  rack: r1", "+  rack: ")
-	for text, want := range map[string]string{
-		"machine_id: new\n---\nmachine_id: x\nspec:\n  seriel: 1":                            "line 5: unknown field \"seriel\"",
-		"machine_id: new\nspec:\n  mac_addresses:\n  - 020000000002\n  - nope":               "line 5: Machine new: spec.mac_addresses[1]",
-		"[{\"machine_id\": \"new\"},\n{\"plan_id\": \"p\",\n\"steps\": [{\"name\": \"\"}]}]": "line 3: Plan p: steps[0]",
-		"machine_id: new\n---\n{plan_id: p, steps: [{name: other, reboot: {}}]}":             "line 3: Plan p: a plan never changes",
-		"machine_id: new\n---\nmachine_id: new":                                              "line 3: Machine new is also at line 1",
-		"machine_id: new\n---\n{request_id: r, machine_id: m-1}":                             "line 3: kind must be one of",
-		"image_id: i\nsha256_url: /files/s\nurl: ftp://x":                                    "line 3: Image i:",
-		"machine_id: new\nlabels: [":                                                         "line 2",
+	for _, bad := range []struct{ text, want string }{
+		{"machine_id: new\n---\nmachine_id: x\nspec:\n  seriel: 1", "line 5: unknown field \"seriel\""},
+		{"machine_id: new\nspec:\n  mac_addresses:\n  - 020000000002\n  - nope", "line 5: Machine new: spec.mac_addresses[1]"},
+		{"[{\"machine_id\": \"new\"},\n{\"plan_id\": \"p\",\n\"steps\": [{\"name\": \"\"}]}]", "line 3: Plan p: steps[0]"},
+		{"machine_id: new\n---\n{plan_id: p, steps: [{name: other, reboot: {}}]}", "line 3: Plan p: a plan never changes"},
+		{"machine_id: new\n---\nmachine_id: new", "line 3: Machine new is also at line 1"},
+		{"machine_id: new\n---\n{request_id: r, machine_id: m-1}", "line 3: kind must be one of"},
+		{"image_id: i\nsha256_url: /files/s\nurl: ftp://x", "line 3: Image i:"},
+		{"machine_id: new\nlabels: [", "line 2"},
 	} {
-		sh.File("bad.yaml", text)
-		sh.exits(1, "apply -f bad.yaml", "bad.yaml: "+want)
+		sh.File("bad.yaml", bad.text)
+		sh.exits(1, "apply -f bad.yaml", "bad.yaml: "+bad.want)
 	}
 	sh.exits(1, "machine get new")
 }
@@ -204,7 +224,8 @@ func TestFollowingOutlivesTheAPIAndCtrlCOnlyDetaches(t *testing.T) {
 	sh.Register(`{"machine_id": "m-1", "labels": {"fake/step-delay": "1h"}}`)
 	sh.ok("reboot m-1 --dry-run", "drain", "WAITING")
 	sh.api.Crash()
-	if code := sh.interrupt("reboot m-1 --retry-for 1m", "drain", sync.OnceFunc(func() { sh.api.Relaunch() })); code != 130 {
+	relaunch := sync.OnceFunc(func() { sh.api.Relaunch() })
+	if code := sh.interrupt("reboot m-1 --retry-for 1m", "drain", relaunch); code != 130 {
 		t.Fatal("Ctrl-C gave the exit code", code)
 	}
 	run := idIn(sh.ok("run list", "RUNNING"), "run")
@@ -212,7 +233,8 @@ func TestFollowingOutlivesTheAPIAndCtrlCOnlyDetaches(t *testing.T) {
 	terminal := harness.Must(os.OpenFile("/dev/ptmx", os.O_RDWR, 0))(t)
 	defer terminal.Close()
 	sh.OK(unix.IoctlSetPointerInt(int(terminal.Fd()), unix.TIOCSPTLCK, 0))
-	inside := harness.Must(os.OpenFile(fmt.Sprint("/dev/pts/", harness.Must(unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPTN))(t)), os.O_RDWR|unix.O_NOCTTY, 0))(t)
+	number := harness.Must(unix.IoctlGetInt(int(terminal.Fd()), unix.TIOCGPTN))(t)
+	inside := harness.Must(os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0))(t)
 	cmd := cliCommand(sh.Site, "run follow "+run)
 	cmd.Stdout = inside
 	sh.OK(errors.Join(cmd.Start(), inside.Close()))
@@ -222,7 +244,8 @@ func TestFollowingOutlivesTheAPIAndCtrlCOnlyDetaches(t *testing.T) {
 	sh.api.Relaunch().Ready()
 	sh.ok("run cancel " + run)
 	rest, _ := io.ReadAll(terminal) // ends with EIO
-	if _ = cmd.Wait(); cmd.ProcessState.ExitCode() != 3 || !bytes.Contains(rest, []byte("CANCELED")) {
+	_ = cmd.Wait()
+	if cmd.ProcessState.ExitCode() != 3 || !bytes.Contains(rest, []byte("CANCELED")) {
 		t.Fatalf("exit code %d after:\n%s", cmd.ProcessState.ExitCode(), rest)
 	}
 }

@@ -46,7 +46,8 @@ func throughOutage(s *harness.Site, outage func()) {
 	for run := range acknowledged {
 		s.Succeeds(run)
 	}
-	if stored := harness.Must(s.Runs.ListRuns(s.Ctx, &v1.ListRunsRequest{}))(s).GetRuns(); len(stored) != machines {
+	stored := harness.Must(s.Runs.ListRuns(s.Ctx, &v1.ListRunsRequest{}))(s).GetRuns()
+	if len(stored) != machines {
 		s.Errorf("there are %d runs", len(stored))
 	}
 	s.Register(`{"machine_id": "after"}`)
@@ -72,7 +73,8 @@ func TestAStandbyIsPromoted(t *testing.T) {
 	standby := s.OwnPostgres(postgres.Config{StandbyOf: primary})
 	pgtest.Exec(t, primary.URL("postgres"), "ALTER SYSTEM SET synchronous_standby_names = '*'")
 	pgtest.Exec(t, primary.URL("postgres"), "SELECT pg_reload_conf()")
-	s.Until("the standby is synchronous", holds(s, connect(s, primary.URL("postgres")), "EXISTS (SELECT FROM pg_stat_replication WHERE sync_state = 'sync')"))
+	const synchronous = "EXISTS (SELECT FROM pg_stat_replication WHERE sync_state = 'sync')"
+	s.Until("the standby is synchronous", trueInSQL(s, connect(s, primary.URL("postgres")), synchronous))
 	// The standby comes first, and must be passed over while it is one.
 	s.Config.DatabaseURL = strings.Replace(primary.URL("postgres"), "@", fmt.Sprintf("@127.0.0.1:%d,", standby.Port), 1)
 
@@ -97,14 +99,18 @@ func TestTheCoreThroughPgBouncer(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t)
 			direct := harness.Must(url.Parse(s.Config.DatabaseURL))(t)
-			pooled, dir := *direct, filepath.Join(s.Dir, "pgbouncer")
+			pooled := *direct
+			dir := filepath.Join(s.Dir, "pgbouncer")
 			pooled.Host = harness.FreeAddr(t)
 			password, _ := direct.User.Password()
-			settings := s.File("pgbouncer/ini", fmt.Sprintf("[databases]\n* = host=127.0.0.1 port=%s\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %s\n"+
-				"unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 5\nauth_type = scram-sha-256\nauth_file = %s\n",
-				direct.Port(), pooled.Port(), s.File("pgbouncer/users", fmt.Sprintf("%q %q\n", direct.User.Username(), password))))
-			subprocesstest.Start(s, harness.Must(postgres.Command(dir, "pgbouncer", settings))(t), filepath.Join(s.Dir, "pgbouncer.log"))
-			s.Config.DatabaseURL, s.Config.DatabaseDirectURL = pooled.String(), direct.String()
+			users := s.File("pgbouncer/users", fmt.Sprintf("%q %q\n", direct.User.Username(), password))
+			const ini = "[databases]\n* = host=127.0.0.1 port=%s\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = %s\n" +
+				"unix_socket_dir =\npool_mode = transaction\ndefault_pool_size = 5\nauth_type = scram-sha-256\nauth_file = %s\n"
+			settings := s.File("pgbouncer/ini", fmt.Sprintf(ini, direct.Port(), pooled.Port(), users))
+			pgbouncer := harness.Must(postgres.Command(dir, "pgbouncer", settings))(t)
+			subprocesstest.Start(s, pgbouncer, filepath.Join(s.Dir, "pgbouncer.log"))
+			s.Config.DatabaseURL = pooled.String()
+			s.Config.DatabaseDirectURL = direct.String()
 			scenario(s)
 		})
 	}
@@ -121,7 +127,8 @@ func TestTenReplicasMigrateOnce(t *testing.T) {
 		applied += strings.Count(replica.Ready().Log(), "applied migration")
 	}
 	files := harness.Must(fs.Glob(migrations.FS, "*.sql"))(t)
-	once := holds(s, connect(s, s.Config.DatabaseURL), fmt.Sprintf("(SELECT count(*) FROM goose_db_version) = %d AND (SELECT count(*) FROM credentials) = 1", len(files)+1))
+	const rowCounts = "(SELECT count(*) FROM goose_db_version) = %d AND (SELECT count(*) FROM credentials) = 1"
+	once := trueInSQL(s, connect(s, s.Config.DatabaseURL), fmt.Sprintf(rowCounts, len(files)+1))
 	if applied != len(files) || !once() {
 		t.Fatalf("%d migrations were applied, of %d", applied, len(files))
 	}

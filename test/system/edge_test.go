@@ -18,7 +18,8 @@ const scriptOf = "/boot/v1/bootscript?mac="
 func wantPage(s *harness.Site, edge *harness.Server, path string, wantCode int, parts ...string) {
 	s.Helper()
 	code, body := edge.Get(path)
-	if harness.Contains(s, body, parts...); code != wantCode {
+	harness.Contains(s, body, parts...)
+	if code != wantCode {
 		s.Fatalf("%s gave %d %s", path, code, body)
 	}
 }
@@ -35,7 +36,13 @@ func addWorker(s *harness.Site, id, mac string) {
 	s.Register(`{"machine_id": %q, "labels": {"role": "worker"}, "spec": {"mac_addresses": [%q]}}`, id, mac)
 }
 
-var workers = &v1.BootProfile{ProfileId: "workers", Role: "worker", KernelUri: "/files/k", Cmdline: "id={{.MachineID}}", UserData: "#cloud-config\nhostname: {{.Hostname}}\n"}
+var workers = &v1.BootProfile{
+	ProfileId: "workers",
+	Role:      "worker",
+	KernelUri: "/files/k",
+	Cmdline:   "id={{.MachineID}}",
+	UserData:  "#cloud-config\nhostname: {{.Hostname}}\n",
+}
 
 func TestTheEdgeFollowsChanges(t *testing.T) {
 	s := newSite(t)
@@ -51,7 +58,8 @@ func TestTheEdgeFollowsChanges(t *testing.T) {
 
 	wantPage(s, edge, scriptOf+"02:00:00:00:00:01", 200, "booting the local disk")
 	s.Until("the MAC is listed", func() bool {
-		return len(harness.Must(s.Edges.ListUnknownMacs(s.Ctx, &v1.ListUnknownMacsRequest{Filter: "ip=127.0.0.1"}))(t).GetUnknownMacs()) == 1
+		unknown := harness.Must(s.Edges.ListUnknownMacs(s.Ctx, &v1.ListUnknownMacsRequest{Filter: "ip=127.0.0.1"}))(t)
+		return len(unknown.GetUnknownMacs()) == 1
 	})
 	addWorker(s, "m", "02:00:00:00:00:01")
 	awaitPage(s, edge, scriptOf+"01-02-00-00-00-00-01", "id=m")
@@ -63,7 +71,8 @@ func TestTheEdgeFollowsChanges(t *testing.T) {
 	wantPage(s, edge, scriptOf+"020000000001", 200, "booting the local disk")
 	s.Profile(&v1.BootProfile{ProfileId: "own", MachineId: "m", KernelUri: "/files/own"})
 	awaitPage(s, edge, scriptOf+"020000000002", "/files/own")
-	harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "m", Phase: v1.MachineStatus_RETIRED}))(t)
+	retire := &v1.SetMachinePhaseRequest{MachineId: "m", Phase: v1.MachineStatus_RETIRED}
+	harness.Must(s.Machines.SetMachinePhase(s.Ctx, retire))(t)
 	awaitPage(s, edge, scriptOf+"020000000002", "booting the local disk")
 
 	awaitPage(s, edge, "/metrics", "sync_components_total 0") // a change is served first, and counted once it is saved
@@ -74,14 +83,16 @@ func TestTheEdgeFollowsChanges(t *testing.T) {
 	wantPage(s, edge, "/v1/machines", 404)
 
 	edge.Shutdown()
-	if live := harness.Must(s.Edges.ListEdges(s.Ctx, &v1.ListEdgesRequest{Filter: "live=true"}))(t).GetEdges(); len(live) > 0 {
+	live := harness.Must(s.Edges.ListEdges(s.Ctx, &v1.ListEdgesRequest{Filter: "live=true"}))(t).GetEdges()
+	if len(live) > 0 {
 		t.Errorf("steps would still wait for %v", live)
 	}
 }
 
 func TestTheEdgeRestartsFromItsDiskAndRebuildsDamage(t *testing.T) {
 	s := newSite(t)
-	api, config := s.APIServer().Ready(), s.EdgeConfig()
+	api := s.APIServer().Ready()
+	config := s.EdgeConfig()
 	s.Profile(workers)
 	addWorker(s, "early", "02:00:00:00:00:01")
 	edge := s.Edge(config).Ready()

@@ -24,23 +24,29 @@ import (
 func race(s *harness.Site, clients []*client.Client, machine string, requestID func(int) string) (runs, refused int) {
 	var mu sync.Mutex
 	var calls sync.WaitGroup
-	ids, begin := map[string]bool{}, make(chan struct{})
+	ids := map[string]bool{}
+	begin := make(chan struct{})
 	for i := range 100 {
 		calls.Go(func() {
 			<-begin
-			run, err := clients[i%2].Runs.StartRun(s.Ctx, &v1.StartRunRequest{MachineId: machine, RequestId: requestID(i), Type: "REBOOT"})
+			request := &v1.StartRunRequest{MachineId: machine, RequestId: requestID(i), Type: "REBOOT"}
+			run, err := clients[i%2].Runs.StartRun(s.Ctx, request)
 			mu.Lock()
 			defer mu.Unlock()
 			if status.Code(err) == codes.FailedPrecondition {
 				refused++
-			} else if ids[run.GetRunId()] = true; err != nil {
+				return
+			}
+			ids[run.GetRunId()] = true
+			if err != nil {
 				s.Error(err)
 			}
 		})
 	}
 	close(begin)
 	calls.Wait()
-	if stored := harness.Must(s.Runs.ListRuns(s.Ctx, &v1.ListRunsRequest{Filter: "machine_id=" + machine}))(s).GetRuns(); len(stored) != len(ids) {
+	stored := harness.Must(s.Runs.ListRuns(s.Ctx, &v1.ListRunsRequest{Filter: "machine_id=" + machine}))(s).GetRuns()
+	if len(stored) != len(ids) {
 		s.Errorf("callers were told of %d runs, and there are %d", len(ids), len(stored))
 	}
 	return len(ids), refused
@@ -49,10 +55,12 @@ func race(s *harness.Site, clients []*client.Client, machine string, requestID f
 func concurrentStarts(s *harness.Site) {
 	s.APIServer().Ready()
 	clients := []*client.Client{s.Client, s.Dial(s.APIServer().Ready().Addr)}
-	if runs, refused := race(s, clients, fakeMachine(s, "same", "1h"), func(int) string { return "one" }); runs != 1 || refused != 0 {
+	runs, refused := race(s, clients, fakeMachine(s, "same", "1h"), func(int) string { return "one" })
+	if runs != 1 || refused != 0 {
 		s.Errorf("one request_id gave %d runs and %d refusals", runs, refused)
 	}
-	if runs, refused := race(s, clients, fakeMachine(s, "different", "1h"), strconv.Itoa); runs != 1 || refused != 99 {
+	runs, refused = race(s, clients, fakeMachine(s, "different", "1h"), strconv.Itoa)
+	if runs != 1 || refused != 99 {
 		s.Errorf("different request_ids gave %d runs and %d refusals", runs, refused)
 	}
 }
@@ -76,10 +84,13 @@ func killInsideSteps(s *harness.Site) (longest time.Duration) {
 
 	for kind, run := range runs {
 		s.Succeeds(run)
-		if before, inside := count(s, "begin", run, "first"), count(s, "begin", run, kind); before != 1 || inside != 2 {
+		before := count(s, "begin", run, "first")
+		inside := count(s, "begin", run, kind)
+		if before != 1 || inside != 2 {
 			s.Errorf("%s: the finished step began %d times, and the interrupted one %d times", kind, before, inside)
 		}
-		longest = max(longest, s.AwaitEvent("type=run.resumed run_id="+run.GetRunId()).GetTs().AsTime().Sub(killed))
+		resumed := s.AwaitEvent("type=run.resumed run_id=" + run.GetRunId())
+		longest = max(longest, resumed.GetTs().AsTime().Sub(killed))
 	}
 	return longest
 }
@@ -89,7 +100,8 @@ func TestKillInsideEveryKindOfStep(t *testing.T) {
 	s.Config.Lease = server.DefaultConfig().Lease
 	s.APIServer().Ready()
 	takeover := killInsideSteps(s)
-	if t.Logf("the takeover came after %s", takeover); takeover > 15*time.Second {
+	t.Logf("the takeover came after %s", takeover)
+	if takeover > 15*time.Second {
 		t.Error("that is more than 15 s")
 	}
 }
@@ -101,8 +113,10 @@ func TestKillAtEveryStepBoundary(t *testing.T) {
 	// would start it fails as if the database were away.
 	pgtest.Exec(t, s.Config.DatabaseURL, `
 		CREATE FUNCTION hold() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RAISE 'held' USING ERRCODE = 'cannot_connect_now'; END $$;
-		CREATE TRIGGER hold BEFORE UPDATE ON runs FOR EACH ROW WHEN (NEW.current_step = NEW.machine_id COLLATE "default") EXECUTE FUNCTION hold()`)
-	plan, runs := s.Plan(steps(kinds...)...), []*v1.Run{}
+		CREATE TRIGGER hold BEFORE UPDATE ON runs FOR EACH ROW `+
+		`WHEN (NEW.current_step = NEW.machine_id COLLATE "default") EXECUTE FUNCTION hold()`)
+	plan := s.Plan(steps(kinds...)...)
+	var runs []*v1.Run
 	for _, kind := range kinds {
 		runs = append(runs, s.Start(fakeMachine(s, kind, "0s"), plan))
 	}
@@ -115,7 +129,8 @@ func TestKillAtEveryStepBoundary(t *testing.T) {
 
 	s.Executor()
 	for _, run := range runs {
-		if s.Succeeds(run); count(s, "begin", run, "") != len(kinds) {
+		s.Succeeds(run)
+		if count(s, "begin", run, "") != len(kinds) {
 			t.Errorf("killed before %s, %d steps began", run.GetMachineId(), count(s, "begin", run, ""))
 		}
 	}
@@ -124,25 +139,28 @@ func TestKillAtEveryStepBoundary(t *testing.T) {
 // freezePastLease freezes an executor that is inside one run's step and inside another's transaction.
 func freezePastLease(s *harness.Site, directURL string) {
 	plan := s.Plan(steps("reboot", "ssh")...)
-	inStep, inTx := s.Start(fakeMachine(s, "in-step", "4s"), plan), s.Start(fakeMachine(s, "in-tx", "0s"), plan)
+	inStep := s.Start(fakeMachine(s, "in-step", "4s"), plan)
+	inTx := s.Start(fakeMachine(s, "in-tx", "0s"), plan)
 	lock := harness.Must(connect(s, directURL).Begin(s.Ctx))(s)
 	harness.Must(lock.Exec(s.Ctx, "SELECT FROM machines WHERE machine_id = 'in-tx' FOR UPDATE"))(s)
 	frozen := s.Executor("--probe-interval=0").Ready()
 	s.Until("it is in the step", func() bool { return count(s, "begin", inStep, "reboot") == 1 })
-	s.Until("it waits for the lock", holds(s, connect(s, directURL),
+	s.Until("it waits for the lock", trueInSQL(s, connect(s, directURL),
 		"EXISTS (SELECT FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock')"))
 	thaw := frozen.Freeze()
 	s.OK(lock.Rollback(s.Ctx))
 
 	other := s.Executor("--probe-interval=0")
 	before := []*v1.Run{s.Succeeds(inStep), s.Succeeds(inTx)}
-	logs, begun := s.LogText(inStep, "")+s.LogText(inTx, ""), count(s, "begin", nil, "")
+	logs := s.LogText(inStep, "") + s.LogText(inTx, "")
+	begun := count(s, "begin", nil, "")
 	other.Shutdown()
 	thaw()
 
 	// Once it does new work, under a new lease, it has dealt with all that it held.
 	s.Succeeds(s.Start(fakeMachine(s, "later", "0s"), s.Plan(step("reboot"))))
-	if !proto.Equal(getRun(s, inStep), before[0]) || !proto.Equal(getRun(s, inTx), before[1]) || logs != s.LogText(inStep, "")+s.LogText(inTx, "") {
+	if !proto.Equal(getRun(s, inStep), before[0]) || !proto.Equal(getRun(s, inTx), before[1]) ||
+		logs != s.LogText(inStep, "")+s.LogText(inTx, "") {
 		s.Error("the thawed executor wrote to a run that it had lost")
 	}
 	if extra := count(s, "begin", nil, "") - begun - 1; extra != 0 {
@@ -161,7 +179,8 @@ func TestARollingRestartFailsNoRun(t *testing.T) {
 	s.Config.Lease = time.Hour // a handover must not wait for it
 	servers := []*harness.Server{s.APIServer(), s.APIServer(), s.Executor(), s.Executor(), s.Edge(s.EdgeConfig())}
 	servers[0].Ready()
-	plan, runs := s.Plan(steps(kinds...)...), []*v1.Run{}
+	plan := s.Plan(steps(kinds...)...)
+	var runs []*v1.Run
 	for i := range 20 {
 		runs = append(runs, s.Start(fakeMachine(s, fmt.Sprint("m-", i), "700ms"), plan))
 	}
@@ -181,7 +200,8 @@ func cancelEachKind(s *harness.Site) (longest time.Duration) {
 	for _, kind := range kinds {
 		run := s.Start(fakeMachine(s, "cancel-"+kind, "1h"), s.Plan(step(kind)))
 		s.Until("the step has begun", func() bool { return count(s, "begin", run, "") == 1 })
-		asked := harness.Must(s.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: run.GetRunId()}))(s).GetFinishedAt().AsTime()
+		canceled := harness.Must(s.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: run.GetRunId()}))(s)
+		asked := canceled.GetFinishedAt().AsTime()
 		s.Until("the step has ended", func() bool { return count(s, "end", run, "") == 1 })
 		for _, entry := range s.Journal() {
 			if entry.RunID == run.GetRunId() {
@@ -196,14 +216,16 @@ func TestCancelTakesEffectWithinASecond(t *testing.T) {
 	s := harness.New(t) // not parallel, since it is about time
 	s.APIServer().Ready()
 	longest := cancelEachKind(s)
-	if t.Logf("the slowest cancel took %s", longest); longest > time.Second {
+	t.Logf("the slowest cancel took %s", longest)
+	if longest > time.Second {
 		t.Error("that is more than a second")
 	}
 }
 
 func TestAStreamResumesOnAnotherReplica(t *testing.T) {
 	s := newSite(t)
-	first, second := s.APIServer().Ready(), s.Dial(s.APIServer().Ready().Addr)
+	first := s.APIServer().Ready()
+	second := s.Dial(s.APIServer().Ready().Addr)
 	run := s.Start(fakeMachine(s, "m", "100ms"), s.Plan(steps(kinds...)...))
 	stream := harness.Must(s.Runs.WatchRuns(s.Ctx, &v1.WatchRunsRequest{}))(t)
 	harness.Must(stream.Recv())(t)
@@ -212,10 +234,12 @@ func TestAStreamResumesOnAnotherReplica(t *testing.T) {
 	first.Crash()
 
 	for event, err := range second.WatchRuns(s.Ctx, "", last.GetCursor()) {
-		if s.OK(err); event.GetSnapshot().GetVersion() != last.GetSnapshot().GetVersion()+1 {
+		s.OK(err)
+		if event.GetSnapshot().GetVersion() != last.GetSnapshot().GetVersion()+1 {
 			t.Fatalf("after %v came %v", last, event)
 		}
-		if last = event; event.GetSnapshot().GetRunId() == run.GetRunId() && event.GetSnapshot().GetPhase() == v1.Run_SUCCEEDED {
+		last = event
+		if event.GetSnapshot().GetRunId() == run.GetRunId() && event.GetSnapshot().GetPhase() == v1.Run_SUCCEEDED {
 			break
 		}
 	}

@@ -43,7 +43,8 @@ var kinds = []string{"drain", "netboot", "repave", "reboot", "ssh", "inspect", "
 
 // step is a step of a kind, named after it.
 func step(kind string) string {
-	body := cmp.Or(map[string]string{"ssh": `{"command": "true"}`, "erase": `{"all_disks": true}`}[kind], "{}")
+	bodies := map[string]string{"ssh": `{"command": "true"}`, "erase": `{"all_disks": true}`}
+	body := cmp.Or(bodies[kind], "{}")
 	return fmt.Sprintf(`{"name": %q, %[1]q: %s}`, kind, body)
 }
 
@@ -56,13 +57,16 @@ func steps(kinds ...string) (all []string) {
 
 func fakeMachine(s *harness.Site, id, stepDelay string) string {
 	s.Helper()
-	return s.Register(`{"machine_id": %q, "labels": {"fake/step-delay": %q}, "spec": {"target_cluster_ref": "c"}}`, id, stepDelay).GetMachineId()
+	const machine = `{"machine_id": %q, "labels": {"fake/step-delay": %q}, "spec": {"target_cluster_ref": "c"}}`
+	return s.Register(machine, id, stepDelay).GetMachineId()
 }
 
 // count is how many of the journal's entries are an event of a run's step. An empty run or step matches any.
 func count(s *harness.Site, event string, run *v1.Run, step string) (n int) {
 	for _, entry := range s.Journal() {
-		if entry.Event == event && cmp.Or(run.GetRunId(), entry.RunID) == entry.RunID && cmp.Or(step, entry.Step) == entry.Step {
+		ofRun := run.GetRunId() == "" || run.GetRunId() == entry.RunID
+		ofStep := step == "" || step == entry.Step
+		if entry.Event == event && ofRun && ofStep {
 			n++
 		}
 	}
@@ -76,7 +80,8 @@ func connect(s *harness.Site, url string) *pgx.Conn {
 	return conn
 }
 
-func holds(s *harness.Site, conn *pgx.Conn, condition string) func() bool {
+// trueInSQL returns a function that asks the database whether a condition holds.
+func trueInSQL(s *harness.Site, conn *pgx.Conn, condition string) func() bool {
 	return func() (truth bool) {
 		s.OK(conn.QueryRow(s.Ctx, "SELECT "+condition).Scan(&truth))
 		return truth
@@ -85,5 +90,7 @@ func holds(s *harness.Site, conn *pgx.Conn, condition string) func() bool {
 
 func getRun(s *harness.Site, run *v1.Run) *v1.Run {
 	s.Helper()
-	return harness.Must(client.Retry(s.Ctx, func() (*v1.Run, error) { return s.Runs.GetRun(s.Ctx, &v1.GetRunRequest{RunId: run.GetRunId()}) }))(s)
+	return harness.Must(client.Retry(s.Ctx, func() (*v1.Run, error) {
+		return s.Runs.GetRun(s.Ctx, &v1.GetRunRequest{RunId: run.GetRunId()})
+	}))(s)
 }

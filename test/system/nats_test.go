@@ -23,7 +23,8 @@ func TestNATSGetsEveryEventOnceAndInOrder(t *testing.T) {
 	s := newSite(t)
 	addr := harness.FreeAddr(t)
 	host, port, _ := net.SplitHostPort(addr)
-	s.Config.NATS.URL, s.Config.RunRetention = "nats://"+addr, time.Second
+	s.Config.NATS.URL = "nats://" + addr
+	s.Config.RunRetention = time.Second
 	s.APIServer().Ready()
 	start := harness.Must(s.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{PageSize: 1}))(t).GetEvents()[0].GetCursor()
 	first := s.Executor().Ready()
@@ -39,7 +40,8 @@ func TestNATSGetsEveryEventOnceAndInOrder(t *testing.T) {
 	go func() {
 		defer close(watching)
 		for event, err := range events {
-			if want = append(want, event.GetCursor()); err != nil || event.GetResourceId() == "last" {
+			want = append(want, event.GetCursor())
+			if err != nil || event.GetResourceId() == "last" {
 				return
 			}
 		}
@@ -49,7 +51,8 @@ func TestNATSGetsEveryEventOnceAndInOrder(t *testing.T) {
 	register(0, 50)
 	s.Succeeds(s.Start("m.0", ""))
 	server := s.LaunchOther("/usr/sbin/nats-server", "-js", "-sd", s.TempDir(), "-a", host, "-p", port)
-	conn := harness.Must(nats.Connect(s.Config.NATS.URL, nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(100*time.Millisecond)))(t)
+	conn := harness.Must(nats.Connect(s.Config.NATS.URL,
+		nats.RetryOnFailedConnect(true), nats.MaxReconnects(-1), nats.ReconnectWait(100*time.Millisecond)))(t)
 	defer conn.Close()
 	js := harness.Must(jetstream.New(conn))(t)
 	var stream jetstream.Stream
@@ -70,7 +73,8 @@ func TestNATSGetsEveryEventOnceAndInOrder(t *testing.T) {
 	s.Executor().Ready()
 	s.Until("the successor publishes", holding(200))
 	server.Shutdown()
-	harness.Must(s.Pins.AcceptPin(s.Ctx, &v1.AcceptPinRequest{Peer: "bmc:a.b *>", Identity: "sha256:" + strings.Repeat("0", 64)}))(t)
+	pin := &v1.AcceptPinRequest{Peer: "bmc:a.b *>", Identity: "sha256:" + strings.Repeat("0", 64)}
+	harness.Must(s.Pins.AcceptPin(s.Ctx, pin))(t)
 	s.Profile(&v1.BootProfile{ProfileId: "huge", Role: "r", UserData: strings.Repeat("#", 1<<20)})
 	server.Relaunch()
 	thaw()
@@ -79,16 +83,25 @@ func TestNATSGetsEveryEventOnceAndInOrder(t *testing.T) {
 
 	var got, subjects []string
 	for seq := uint64(1); len(got) == 0 || got[len(got)-1] != want[len(want)-1]; seq++ {
-		s.Until("NATS has the next", func() bool { return stream != nil && stream.CachedInfo().State.Msgs >= seq || holding(seq)() })
-		message, event := harness.Must(stream.GetMsg(s.Ctx, seq))(t), cloudevent.Event{}
+		s.Until("NATS has the next", func() bool {
+			if stream != nil && stream.CachedInfo().State.Msgs >= seq {
+				return true
+			}
+			return holding(seq)()
+		})
+		message := harness.Must(stream.GetMsg(s.Ctx, seq))(t)
+		var event cloudevent.Event
 		s.OK(errors.Join(json.Unmarshal(message.Data, &event), event.Validate()))
-		if message.Header.Get(jetstream.MsgIDHeader) != event.ID() || strings.Count(message.Subject, ".") != 3 || strings.ContainsAny(message.Subject, "*> ") {
+		badSubject := strings.Count(message.Subject, ".") != 3 || strings.ContainsAny(message.Subject, "*> ")
+		if message.Header.Get(jetstream.MsgIDHeader) != event.ID() || badSubject {
 			t.Fatalf("%s has the id %s, and the header %v", message.Subject, event.ID(), message.Header)
 		}
-		got, subjects = append(got, harness.Parse[*v1.Event](t, "%s", event.Data()).GetCursor()), append(subjects, message.Subject)
+		got = append(got, harness.Parse[*v1.Event](t, "%s", event.Data()).GetCursor())
+		subjects = append(subjects, message.Subject)
 	}
 	if !slices.Equal(got, want) {
 		t.Fatalf("NATS has %v\nand the log %v", got, want)
 	}
-	harness.Contains(t, strings.Join(subjects, " "), "metalrun.machine.registered.m%2E7 ", "metalrun.pin.accepted.bmc%3Aa%2Eb%20%2A%3E ", "metalrun.profile.saved.huge")
+	harness.Contains(t, strings.Join(subjects, " "),
+		"metalrun.machine.registered.m%2E7 ", "metalrun.pin.accepted.bmc%3Aa%2Eb%20%2A%3E ", "metalrun.profile.saved.huge")
 }

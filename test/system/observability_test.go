@@ -51,7 +51,8 @@ func (c *collector) named(traceID string) (counts map[string]int, text string) {
 	defer c.mu.Unlock()
 	counts = map[string]int{}
 	for _, span := range c.spans {
-		if text += span.String(); hex.EncodeToString(span.GetTraceId()) == traceID {
+		text += span.String()
+		if hex.EncodeToString(span.GetTraceId()) == traceID {
 			counts[span.GetName()]++
 		}
 	}
@@ -60,12 +61,16 @@ func (c *collector) named(traceID string) (counts map[string]int, text string) {
 
 type lamp struct{ on atomic.Bool }
 
-func (l *lamp) IsOn() bool     { return l.on.Load() }
-func (l *lamp) PowerOff()      { l.on.Store(false) }
-func (l *lamp) PowerOn() error { l.on.Store(true); return nil }
+func (l *lamp) IsOn() bool { return l.on.Load() }
+func (l *lamp) PowerOff()  { l.on.Store(false) }
+func (l *lamp) PowerOn() error {
+	l.on.Store(true)
+	return nil
+}
 
 func TestOneTraceThroughATakeoverAndNoSecretAnywhere(t *testing.T) {
-	s, traces := newSite(t), &collector{}
+	s := newSite(t)
+	traces := &collector{}
 	otlp := httptest.NewServer(traces)
 	defer otlp.Close()
 	s.Env = []string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + otlp.URL, "OTEL_BSP_SCHEDULE_DELAY=50", "METALRUN_LOG_LEVEL=debug"}
@@ -74,30 +79,49 @@ func TestOneTraceThroughATakeoverAndNoSecretAnywhere(t *testing.T) {
 
 	key := harness.Must(secrets.NewSSHKey())(t)
 	host := sshd.Start(t, harness.Must(secrets.SSHPublicKey(key))(t))
-	controller := harness.Must((&bmc.BMC{Power: &lamp{}, Username: host.User, Password: "planted-password"}).Listen("127.0.0.1:0"))(t)
+	service := &bmc.BMC{Power: &lamp{}, Username: host.User, Password: "planted-password"}
+	controller := harness.Must(service.Listen("127.0.0.1:0"))(t)
 	defer controller.Close()
 	var replies []proto.Message
-	keep := func(reply proto.Message, err error) { s.OK(err); replies = append(replies, reply) }
-	keep(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: &v1.Credential{CredentialId: "c", Username: host.User, Password: "planted-password", PrivateKey: key}}))
-	keep(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: &v1.Credential{CredentialId: "wrong", Username: "u", Password: "planted-wrong"}}))
-	keep(s.Clusters.PutCluster(s.Ctx, &v1.PutClusterRequest{Cluster: &v1.Cluster{ClusterId: "k", Join: &v1.JoinMaterial{Token: "abcdef.planted789abcdef"},
-		Kubeconfig: `{clusters: [{name: c, cluster: {server: "https://127.0.0.1:1"}}], users: [{name: u, user: {token: planted-token}}], contexts: [{name: c, context: {cluster: c, user: u}}]}`}}))
-	keep(s.Webhooks.PutWebhook(s.Ctx, &v1.PutWebhookRequest{Webhook: &v1.Webhook{WebhookId: "w", Url: "http://127.0.0.1:1/planted-path", Secret: "planted-signing-key"}}))
-	token := harness.Must(s.Tokens.CreateToken(s.Ctx, &v1.CreateTokenRequest{Token: &v1.Token{Name: "t", Role: "viewer"}}))(t).GetSecret()
-	const machine = `{"machine_id": %q, "spec": {"provider": "datacenter", "bmc_endpoint": %q, "bmc_credential_ref": %q, "ssh_endpoint": %q, "ssh_credential_ref": %[3]q, %[5]s}}`
+	keep := func(reply proto.Message, err error) {
+		s.OK(err)
+		replies = append(replies, reply)
+	}
+	right := &v1.Credential{CredentialId: "c", Username: host.User, Password: "planted-password", PrivateKey: key}
+	keep(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: right}))
+	wrong := &v1.Credential{CredentialId: "wrong", Username: "u", Password: "planted-wrong"}
+	keep(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: wrong}))
+	cluster := &v1.Cluster{
+		ClusterId: "k",
+		Join:      &v1.JoinMaterial{Token: "abcdef.planted789abcdef"},
+		Kubeconfig: `{clusters: [{name: c, cluster: {server: "https://127.0.0.1:1"}}], ` +
+			`users: [{name: u, user: {token: planted-token}}], contexts: [{name: c, context: {cluster: c, user: u}}]}`,
+	}
+	keep(s.Clusters.PutCluster(s.Ctx, &v1.PutClusterRequest{Cluster: cluster}))
+	webhook := &v1.Webhook{WebhookId: "w", Url: "http://127.0.0.1:1/planted-path", Secret: "planted-signing-key"}
+	keep(s.Webhooks.PutWebhook(s.Ctx, &v1.PutWebhookRequest{Webhook: webhook}))
+	viewer := &v1.Token{Name: "t", Role: "viewer"}
+	token := harness.Must(s.Tokens.CreateToken(s.Ctx, &v1.CreateTokenRequest{Token: viewer}))(t).GetSecret()
+	const machine = `{"machine_id": %q, "spec": {"provider": "datacenter", "bmc_endpoint": %q, "bmc_credential_ref": %q, ` +
+		`"ssh_endpoint": %q, "ssh_credential_ref": %[3]q, %[5]s}}`
 	s.Register(machine, "m", controller.Addr, "c", host.Addr, `"mac_addresses": ["020000000001"]`)
 
-	run := s.Start("m", s.Plan(step("inspect"), `{"name": "ssh", "ssh": {"command": "echo begun; until [ -e go ]; do sleep 0.1; done"}}`))
+	const waitsForGo = `{"name": "ssh", "ssh": {"command": "echo begun; until [ -e go ]; do sleep 0.1; done"}}`
+	run := s.Start("m", s.Plan(step("inspect"), waitsForGo))
 	traceID := strings.Split(run.GetTraceparent(), "-")[1]
 	s.AwaitLog(run, "begun")
-	s.Until("the first executor's spans are in", func() bool { counts, _ := traces.named(traceID); return counts["step inspect"] == 1 })
+	s.Until("the first executor's spans are in", func() bool {
+		counts, _ := traces.named(traceID)
+		return counts["step inspect"] == 1
+	})
 	servers[1].Crash()
 	servers = append(servers, s.Executor())
 	s.OK(os.WriteFile(host.Home()+"/go", nil, 0o600))
 	s.Succeeds(run)
 	s.Until("the trace is whole", func() bool {
 		counts, _ := traces.named(traceID)
-		return counts["metalrun.v1.RunService/StartRun"] == 1 && counts["claim"] == 2 && counts["redfish GET"] > 0 && counts["step ssh"] == 1 && counts["ssh"] > 0
+		return counts["metalrun.v1.RunService/StartRun"] == 1 && counts["claim"] == 2 &&
+			counts["redfish GET"] > 0 && counts["step ssh"] == 1 && counts["ssh"] > 0
 	})
 
 	// Failures are where secrets usually show.
@@ -108,7 +132,8 @@ func TestOneTraceThroughATakeoverAndNoSecretAnywhere(t *testing.T) {
 		failed := s.Start("bad", s.Plan(strings.Replace(step(kind), "{", `{"max_retries": 0, `, 1)))
 		s.Fails(failed)
 		seen += s.LogText(failed, "")
-		harness.Contains(t, servers[3].WholeLog(), `"run":"`+failed.GetRunId()+`","machine":"bad","trace":"`+strings.Split(failed.GetTraceparent(), "-")[1])
+		failedTrace := strings.Split(failed.GetTraceparent(), "-")[1]
+		harness.Contains(t, servers[3].WholeLog(), `"run":"`+failed.GetRunId()+`","machine":"bad","trace":"`+failedTrace)
 	}
 	keep(s.Events.ListEvents(s.Ctx, &v1.ListEventsRequest{}))
 	keep(s.Machines.ListMachines(s.Ctx, &v1.ListMachinesRequest{}))
@@ -116,7 +141,12 @@ func TestOneTraceThroughATakeoverAndNoSecretAnywhere(t *testing.T) {
 	keep(s.Webhooks.ListWebhooks(s.Ctx, &v1.ListWebhooksRequest{}))
 	keep(s.Clusters.ListClusters(s.Ctx, &v1.ListClustersRequest{}))
 	keep(s.Site.Diagnose(s.Ctx, &v1.DiagnoseRequest{MachineId: "bad"}))
-	for _, path := range []string{"/boot/v1/bootscript?mac=020000000001", "/cloud-init/m/user-data", "/cloud-init/m/meta-data", "/cloud-init/m/vendor-data"} {
+	for _, path := range []string{
+		"/boot/v1/bootscript?mac=020000000001",
+		"/cloud-init/m/user-data",
+		"/cloud-init/m/meta-data",
+		"/cloud-init/m/vendor-data",
+	} {
 		_, body := servers[2].Get(path)
 		seen += body
 	}
@@ -162,12 +192,16 @@ func TestTheDashboardAndTheAlertsNameRealMetrics(t *testing.T) {
 			queries += fmt.Sprintf("  - {record: q%d_%d, expr: %q}\n", i, j, strings.ReplaceAll(target.Expr, "$__rate_interval", "1m"))
 		}
 	}
-	for _, args := range [][]string{{"check", "rules", dir + "/alerts.yaml", s.File("queries.yaml", queries)}, {"test", "rules", dir + "/alerts_test.yaml"}} {
+	for _, args := range [][]string{
+		{"check", "rules", dir + "/alerts.yaml", s.File("queries.yaml", queries)},
+		{"test", "rules", dir + "/alerts_test.yaml"},
+	} {
 		if output, err := exec.Command("promtool", args...).CombinedOutput(); err != nil {
 			t.Errorf("%v: %s", err, output)
 		}
 	}
-	names := regexp.MustCompile(`metalrun_\w+`).FindAllString(queries+string(harness.Must(os.ReadFile(dir+"/alerts.yaml"))(t)), -1)
+	alerts := string(harness.Must(os.ReadFile(dir + "/alerts.yaml"))(t))
+	names := regexp.MustCompile(`metalrun_\w+`).FindAllString(queries+alerts, -1)
 	for _, name := range names {
 		if !strings.Contains(scraped, "\n"+name+" ") && !strings.Contains(scraped, "\n"+name+"{") {
 			t.Errorf("no server has the metric %s", name)

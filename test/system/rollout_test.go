@@ -21,12 +21,16 @@ func TestRolloutsHoldTheirBudgetThroughCrashes(t *testing.T) {
 	}
 	var ids []string
 	for _, requestID := range []string{"first", "second"} {
-		ids = append(ids, harness.Must(s.Rollouts.StartRollout(s.Ctx, &v1.StartRolloutRequest{
+		request := &v1.StartRolloutRequest{
 			RequestId: requestID, Filter: "machine_id=*", Type: "REBOOT", PlanId: s.Plan(step("ssh")), MaxUnavailable: budget,
-		}))(t).GetRolloutId())
+		}
+		rollout := harness.Must(s.Rollouts.StartRollout(s.Ctx, request))(t)
+		ids = append(ids, rollout.GetRolloutId())
 	}
 
-	active, seen, most, ended := map[string]bool{}, map[string]int{}, 0, 0
+	active := map[string]bool{}
+	seen := map[string]int{}
+	var most, ended int
 	for event, err := range s.WatchEvents(s.Ctx, "type=run.created OR type=run.succeeded OR type=run.failed", "0") {
 		s.OK(err)
 		if run := event.GetRun(); lifecycle.Active(run) {
@@ -36,7 +40,8 @@ func TestRolloutsHoldTheirBudgetThroughCrashes(t *testing.T) {
 			continue
 		}
 		delete(active, event.GetRunId())
-		switch ended++; ended {
+		ended++
+		switch ended {
 		case 10, 20, 30:
 			executors[ended/10-1].Crash()
 			executors[ended/10-1].Relaunch()

@@ -20,9 +20,10 @@ import (
 // sshMachine registers this host's sshd as machine "m", which has no BMC and is only given commands.
 func sshMachine(s *harness.Site) *sshd.Server {
 	key := harness.Must(secrets.NewSSHKey())(s)
-	credential := harness.Must(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: &v1.Credential{
+	login := &v1.Credential{
 		CredentialId: "login", Username: harness.Must(user.Current())(s).Username, PrivateKey: key,
-	}}))(s)
+	}
+	credential := harness.Must(s.Credentials.PutCredential(s.Ctx, &v1.PutCredentialRequest{Credential: login}))(s)
 	host := sshd.Start(s, credential.GetPublicKey())
 	s.Register(`{"machine_id": "m", "spec": {"provider": "datacenter", "ssh_endpoint": %q, "ssh_credential_ref": "login"}}`, host.Addr)
 	return host
@@ -35,8 +36,10 @@ func command(script string, timeoutSeconds int) string {
 func TestACommandRunsOnceThroughAKill(t *testing.T) {
 	s := newSite(t)
 	s.APIServer().Ready()
-	host, victim := sshMachine(s), s.Executor()
-	run := s.Start("m", s.Plan(command("echo start >>starts; seq 1 5000; until [ -e go-on ]; do sleep 0.1; done; seq 5001 9000", 120)))
+	host := sshMachine(s)
+	victim := s.Executor()
+	const script = "echo start >>starts; seq 1 5000; until [ -e go-on ]; do sleep 0.1; done; seq 5001 9000"
+	run := s.Start("m", s.Plan(command(script, 120)))
 	s.AwaitLog(run, "\n5000\n")
 	victim.Crash()
 	s.OK(os.WriteFile(host.Home()+"/go-on", nil, 0o600))
@@ -50,7 +53,8 @@ func TestACommandRunsOnceThroughAKill(t *testing.T) {
 		t.Errorf("it started %q", starts)
 	}
 	s.Until("the probe has found sshd", func() bool {
-		return lifecycle.Holds(harness.Must(s.Machines.GetMachine(s.Ctx, &v1.GetMachineRequest{MachineId: "m"}))(t).GetStatus(), providers.Reachable)
+		machine := harness.Must(s.Machines.GetMachine(s.Ctx, &v1.GetMachineRequest{MachineId: "m"}))(t)
+		return lifecycle.Holds(machine.GetStatus(), providers.Reachable)
 	})
 }
 
@@ -61,21 +65,25 @@ func TestTimeoutAndCancelEndTheRemoteCommand(t *testing.T) {
 	s.Executor().Ready()
 	const script = "sleep 200 & echo $! >pid; echo running; wait"
 	gone := func() bool {
-		stat, err := os.ReadFile("/proc/" + strings.TrimSpace(string(harness.Must(os.ReadFile(host.Home()+"/pid"))(t))) + "/stat")
+		pid := strings.TrimSpace(string(harness.Must(os.ReadFile(host.Home() + "/pid"))(t)))
+		stat, err := os.ReadFile("/proc/" + pid + "/stat")
 		return err != nil || strings.Contains(string(stat), ") Z ")
 	}
 
-	if s.Fails(s.Start("m", s.Plan(command("trap '' TERM; "+script, 4))), "timed out after 4s"); !gone() {
+	s.Fails(s.Start("m", s.Plan(command("trap '' TERM; "+script, 4))), "timed out after 4s")
+	if !gone() {
 		t.Fatal("the command outlived its timeout")
 	}
 	run := s.Start("m", s.Plan(command(script, 300)))
-	if s.AwaitLog(run, "running"); gone() {
+	s.AwaitLog(run, "running")
+	if gone() {
 		t.Fatal("the command is not running")
 	}
 	asked := time.Now()
 	harness.Must(s.Runs.CancelRun(s.Ctx, &v1.CancelRunRequest{RunId: run.GetRunId()}))(t)
 	s.Until("the command is gone", gone)
-	if t.Logf("it was gone after %s", time.Since(asked)); time.Since(asked) > time.Second {
+	t.Logf("it was gone after %s", time.Since(asked))
+	if time.Since(asked) > time.Second {
 		t.Error("that is more than a second")
 	}
 	s.Succeeds(s.Start("m", s.Plan(command("true", 60))))

@@ -50,7 +50,8 @@ func reopen(t *testing.T, dir string) {
 	s := harness.New(t)
 	var kept answers
 	s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
-	if output, err := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", s.Config.DatabaseURL).CombinedOutput(); err != nil {
+	psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", s.Config.DatabaseURL)
+	if output, err := psql.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 
@@ -68,7 +69,8 @@ func reopen(t *testing.T, dir string) {
 
 	api.Relaunch().Ready()
 	for path, want := range kept.API {
-		if got := get(s, s.APIAddr, path, harness.Token); !within(harness.Parse[*structpb.Value](t, "%s", want), harness.Parse[*structpb.Value](t, "%s", got)) {
+		got := get(s, s.APIAddr, path, harness.Token)
+		if !within(harness.Parse[*structpb.Value](t, "%s", want), harness.Parse[*structpb.Value](t, "%s", got)) {
 			t.Errorf("%s was\n%s\nand is\n%s", path, want, got)
 		}
 	}
@@ -76,19 +78,24 @@ func reopen(t *testing.T, dir string) {
 	if log := s.LogText(&v1.Run{RunId: kept.FinishedRun}, ""); log != kept.Log {
 		t.Errorf("the log was\n%s\nand is\n%s", kept.Log, log)
 	}
-	if seen := harness.Parse[*v1.ListMachinesResponse](t, "%s", get(s, s.APIAddr, "/v1/machines", kept.TenantToken)).GetMachines(); len(seen) != 1 {
+	listed := get(s, s.APIAddr, "/v1/machines", kept.TenantToken)
+	seen := harness.Parse[*v1.ListMachinesResponse](t, "%s", listed).GetMachines()
+	if len(seen) != 1 {
 		t.Error("the tenant sees", seen)
 	}
-	if opened := harness.Must(s.Site.ResealSecrets(s.Ctx, &v1.ResealSecretsRequest{}))(t).GetResealed(); opened < kept.Secrets {
+	opened := harness.Must(s.Site.ResealSecrets(s.Ctx, &v1.ResealSecretsRequest{}))(t).GetResealed()
+	if opened < kept.Secrets {
 		t.Errorf("%d of %d secrets opened", opened, kept.Secrets)
 	}
 
 	s.Executor().Ready()
 	s.Succeeds(&v1.Run{RunId: kept.RunInProgress})
-	if steps := s.Journal(); len(steps) == 0 || slices.ContainsFunc(steps, func(e fake.Entry) bool { return e.Step != "second" }) {
+	steps := s.Journal()
+	if len(steps) == 0 || slices.ContainsFunc(steps, func(e fake.Entry) bool { return e.Step != "second" }) {
 		t.Error("the run did not go on from its second step:", steps)
 	}
-	harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}))(t)
+	mend := &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}
+	harness.Must(s.Machines.SetMachinePhase(s.Ctx, mend))(t)
 	harness.Must(s.Rollouts.ResumeRollout(s.Ctx, &v1.ResumeRolloutRequest{RolloutId: kept.PausedRollout}))(t)
 	s.AwaitEvent("type=run.succeeded machine_id=waiting")
 }
@@ -101,7 +108,8 @@ func within(want, got *structpb.Value) bool {
 		}
 	}
 	for _, item := range want.GetListValue().GetValues() {
-		if !slices.ContainsFunc(got.GetListValue().GetValues(), func(other *structpb.Value) bool { return within(item, other) }) {
+		matches := func(other *structpb.Value) bool { return within(item, other) }
+		if !slices.ContainsFunc(got.GetListValue().GetValues(), matches) {
 			return false
 		}
 	}
@@ -135,28 +143,34 @@ func TestWhatFormatOneLeftInARollout(t *testing.T) {
 		want v1.RolloutMachine_State
 	}{
 		"a hand-over": {`UPDATE machines SET customer_id = 'other' WHERE machine_id = 'waiting'`, v1.RolloutMachine_SKIPPED},
-		"a long group name": {`UPDATE rollout_machines SET group_name = left((SELECT string_agg(encode(sha512(n::text::bytea), 'base64'), '')
+		"a long group name": {`UPDATE rollout_machines SET group_name = left(` +
+			`(SELECT string_agg(encode(sha512(n::text::bytea), 'base64'), '')
 			FROM generate_series(1, 40) n), 2644) WHERE machine_id = 'waiting'`, v1.RolloutMachine_SUCCEEDED},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := harness.New(t)
 			var kept answers
 			s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
-			psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", "-c", "SET search_path = public; "+c.edit, s.Config.DatabaseURL)
+			psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql",
+				"-c", "SET search_path = public; "+c.edit, s.Config.DatabaseURL)
 			if output, err := psql.CombinedOutput(); err != nil {
 				t.Fatalf("%v: %s", err, output)
 			}
 			s.APIServer().Ready()
 			s.Executor().Ready()
-			harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}))(t)
+			mend := &v1.SetMachinePhaseRequest{MachineId: "broken", Phase: v1.MachineStatus_READY}
+			harness.Must(s.Machines.SetMachinePhase(s.Ctx, mend))(t)
 			harness.Must(s.Rollouts.ResumeRollout(s.Ctx, &v1.ResumeRolloutRequest{RolloutId: kept.PausedRollout}))(t)
 			s.Until("the rollout has ended", func() bool {
-				return harness.Must(s.Rollouts.GetRollout(s.Ctx, &v1.GetRolloutRequest{RolloutId: kept.PausedRollout}))(t).GetFinishedAt() != nil
+				rollout := harness.Must(s.Rollouts.GetRollout(s.Ctx, &v1.GetRolloutRequest{RolloutId: kept.PausedRollout}))(t)
+				return rollout.GetFinishedAt() != nil
 			})
-			members := harness.Must(s.Rollouts.ListRolloutMachines(s.Ctx, &v1.ListRolloutMachinesRequest{RolloutId: kept.PausedRollout}))(t).GetMachines()
-			if !slices.ContainsFunc(members, func(m *v1.RolloutMachine) bool {
+			request := &v1.ListRolloutMachinesRequest{RolloutId: kept.PausedRollout}
+			members := harness.Must(s.Rollouts.ListRolloutMachines(s.Ctx, request))(t).GetMachines()
+			asWanted := func(m *v1.RolloutMachine) bool {
 				return m.GetMachineId() == "waiting" && m.GetState() == c.want && len(m.GetGroup()) <= 1024
-			}) {
+			}
+			if !slices.ContainsFunc(members, asWanted) {
 				t.Fatalf("want the machine %s, with a short group name; got %v", c.want, members)
 			}
 		})

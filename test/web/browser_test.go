@@ -36,7 +36,9 @@ type browser struct {
 }
 
 func open(s *harness.Site) browser {
-	allocator, stop := chromedp.NewExecAllocator(s.Ctx, append(chromedp.DefaultExecAllocatorOptions[:], chromedp.WindowSize(1360, 1000), chromedp.WSURLReadTimeout(time.Minute))...)
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.WindowSize(1360, 1000), chromedp.WSURLReadTimeout(time.Minute))
+	allocator, stop := chromedp.NewExecAllocator(s.Ctx, options...)
 	tab, _ := chromedp.NewContext(allocator)
 	s.Cleanup(stop)
 	b := browser{s, tab}
@@ -72,7 +74,10 @@ func (b browser) shows(texts ...string) {
 	}
 }
 
-func (b browser) keys(keys string) { b.Helper(); b.do(chromedp.KeyEvent(keys)) }
+func (b browser) keys(keys string) {
+	b.Helper()
+	b.do(chromedp.KeyEvent(keys))
+}
 
 func (b browser) focus(selector string) {
 	b.Helper()
@@ -82,7 +87,8 @@ func (b browser) focus(selector string) {
 // press uses the keyboard on the button or link that starts with a text.
 func (b browser) press(text string) {
 	b.Helper()
-	b.until(`(e => e && (e.focus(), e == document.activeElement))([...document.querySelectorAll("button, a:not(.cell)")].find(e => e.innerText.startsWith(%q)))`, text)
+	b.until(`(e => e && (e.focus(), e == document.activeElement))`+
+		`([...document.querySelectorAll("button, a:not(.cell)")].find(e => e.innerText.startsWith(%q)))`, text)
 	b.keys(kb.Enter)
 }
 
@@ -92,11 +98,15 @@ func (b browser) signIn(token string) {
 	b.keys(token + kb.Enter)
 }
 
-func (b browser) visit(page string) { b.Helper(); b.eval(fmt.Sprintf("location.hash = %q", "#/"+page)) }
+func (b browser) visit(page string) {
+	b.Helper()
+	b.eval(fmt.Sprintf("location.hash = %q", "#/"+page))
+}
 
 func (b browser) shoot(name string) {
 	if *shots != "" {
-		b.OK(os.WriteFile(filepath.Join(*shots, name+".png"), harness.Must(chromedp.Run(b.tab, chromedp.CaptureScreenshot()))(b), 0o644))
+		picture := harness.Must(chromedp.Run(b.tab, chromedp.CaptureScreenshot()))(b)
+		b.OK(os.WriteFile(filepath.Join(*shots, name+".png"), picture, 0o644))
 	}
 }
 
@@ -107,8 +117,14 @@ func register(s *harness.Site, count int) {
 	for i := range count {
 		rack := fmt.Sprintf("r%02d", i/40+1)
 		batch.Machines = append(batch.Machines, &v1.Machine{
-			MachineId: fmt.Sprintf("%s-u%02d", rack, i%40+1), Labels: map[string]string{"rack": rack, "role": "worker"},
-			Spec: &v1.MachineSpec{MacAddresses: []string{fmt.Sprintf("0200%08x", i+1)}, Serial: fmt.Sprint("SN", 70000+i), Image: "debian-12", TargetClusterRef: "prod"},
+			MachineId: fmt.Sprintf("%s-u%02d", rack, i%40+1),
+			Labels:    map[string]string{"rack": rack, "role": "worker"},
+			Spec: &v1.MachineSpec{
+				MacAddresses:     []string{fmt.Sprintf("0200%08x", i+1)},
+				Serial:           fmt.Sprint("SN", 70000+i),
+				Image:            "debian-12",
+				TargetClusterRef: "prod",
+			},
 		})
 	}
 	harness.Must(s.Machines.BatchRegisterMachines(s.Ctx, batch))(s)

@@ -19,7 +19,8 @@ func TestAnOperatorWorksByKeyboardAndSeesChangesLive(t *testing.T) {
 	s := harness.New(t)
 	api := s.APIServer().Ready()
 	s.Executor().Ready()
-	s.Register(`{"machine_id": "m-1", "labels": {"rack": %q, "fake/step-delay": "1h"}, "spec": {"image": "debian", "mac_addresses": ["020000000001"]}}`, markup)
+	s.Register(`{"machine_id": "m-1", "labels": {"rack": %q, "fake/step-delay": "1h"}, `+
+		`"spec": {"image": "debian", "mac_addresses": ["020000000001"]}}`, markup)
 	b := open(s)
 	b.signIn("wrong")
 	b.until(`document.querySelector(".error")?.innerText`)
@@ -61,7 +62,8 @@ func TestAnOperatorWorksByKeyboardAndSeesChangesLive(t *testing.T) {
 	light := b.eval("getComputedStyle(document.body).backgroundColor")
 	b.press("Light / dark")
 	b.until("getComputedStyle(document.body).backgroundColor != %q", light)
-	b.until(`performance.getEntriesByType("resource").every(r => r.name.startsWith(location.origin) && !r.name.includes(%q))`, harness.Token)
+	b.until(`performance.getEntriesByType("resource").every(`+
+		`r => r.name.startsWith(location.origin) && !r.name.includes(%q))`, harness.Token)
 }
 
 func TestTheViewObeysTheAPIsRules(t *testing.T) {
@@ -69,7 +71,8 @@ func TestTheViewObeysTheAPIsRules(t *testing.T) {
 	api := s.APIServer().Ready()
 	s.Register(`{"machine_id": "mine", "spec": {"customer_id": "acme"}}`)
 	s.Register(`{"machine_id": "theirs"}`)
-	token := harness.Must(s.Tokens.CreateToken(s.Ctx, &v1.CreateTokenRequest{Token: &v1.Token{Name: "guest", Role: "viewer", CustomerId: "acme"}}))(t)
+	guest := &v1.Token{Name: "guest", Role: "viewer", CustomerId: "acme"}
+	token := harness.Must(s.Tokens.CreateToken(s.Ctx, &v1.CreateTokenRequest{Token: guest}))(t)
 	b := open(s)
 	b.signIn(token.GetSecret())
 	b.until(cells + " == 1")
@@ -93,16 +96,20 @@ func TestTheFleetMarksWhatNeedsAttention(t *testing.T) {
 	s.Register(`{"machine_id": "twin-2", "spec": {"hostname": "same"}}`)
 	s.Register(`{"machine_id": "used", "spec": {"customer_id": "old"}}`)
 	s.Register(`{"machine_id": "used", "spec": {"customer_id": "new"}}`)
-	s.Register(`{"machine_id": "dead", "spec": {"provider": "datacenter", "bmc_endpoint": %q, "ssh_endpoint": %[1]q}}`, harness.FreeAddr(t))
+	s.Register(`{"machine_id": "dead", "spec": {"provider": "datacenter", `+
+		`"bmc_endpoint": %q, "ssh_endpoint": %[1]q}}`, harness.FreeAddr(t))
 	s.Register(`{"machine_id": "asleep"}`)
-	s.Succeeds(harness.Must(s.Power.SetPower(s.Ctx, &v1.SetPowerRequest{RequestId: "r", MachineId: "asleep", Action: "off"}))(t))
+	powerOff := &v1.SetPowerRequest{RequestId: "r", MachineId: "asleep", Action: "off"}
+	s.Succeeds(harness.Must(s.Power.SetPower(s.Ctx, powerOff))(t))
 	s.Until("its silence has been probed", func() bool {
-		return lifecycle.Unreachable(harness.Must(s.Machines.GetMachine(s.Ctx, &v1.GetMachineRequest{MachineId: "asleep"}))(t).GetStatus())
+		machine := harness.Must(s.Machines.GetMachine(s.Ctx, &v1.GetMachineRequest{MachineId: "asleep"}))(t)
+		return lifecycle.Unreachable(machine.GetStatus())
 	})
 
 	b := open(s)
 	b.signIn(harness.Token)
-	b.shows("2 machines: same identity as another", "1 machine: not erased since a hand-over", "1 machine: BMC unreachable", "1 machine: SSH unreachable")
+	b.shows("2 machines: same identity as another", "1 machine: not erased since a hand-over",
+		"1 machine: BMC unreachable", "1 machine: SSH unreachable")
 	b.until(`document.querySelector(".cell.off:not(.troubled)")?.innerText == "asleep"`)
 	b.visit("machines/asleep")
 	b.shows("Off, by request")
@@ -112,7 +119,8 @@ func TestTheFleetHoldsTenThousandMachines(t *testing.T) {
 	s := harness.New(t)
 	s.APIServer().Ready()
 	register(s, 10_000)
-	b, began := open(s), time.Now()
+	b := open(s)
+	began := time.Now()
 	b.signIn(harness.Token)
 	b.until(cells + " == 10000")
 	t.Log("drawn after", time.Since(began))
@@ -130,18 +138,23 @@ func TestTheFleetHoldsTenThousandMachines(t *testing.T) {
 // This also sets the scene for the README's screenshot.
 func TestARolloutAndTheEdgesAreShown(t *testing.T) {
 	s := harness.New(t)
-	s.Config.StepRetries, s.Config.ProbeInterval = 0, 0
+	s.Config.StepRetries = 0
+	s.Config.ProbeInterval = 0
 	s.APIServer().Ready()
 	s.Executor().Ready()
 	edge := s.Edge(s.EdgeConfig()).Ready()
 	register(s, 600)
 	label := func(id, key, value string) {
 		harness.Must(s.Machines.UpdateMachine(s.Ctx, &v1.UpdateMachineRequest{
-			Machine: &v1.Machine{MachineId: id, Labels: map[string]string{key: value}}, UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"labels." + key}},
+			Machine:    &v1.Machine{MachineId: id, Labels: map[string]string{key: value}},
+			UpdateMask: &fieldmaskpb.FieldMask{Paths: []string{"labels." + key}},
 		}))(t)
 	}
 	roll := func(filter string, budget int32) string {
-		return harness.Must(s.Rollouts.StartRollout(s.Ctx, &v1.StartRolloutRequest{RequestId: filter, Filter: filter, Type: "REPAVE", MaxUnavailable: budget, MaxFailures: 5}))(t).GetRolloutId()
+		request := &v1.StartRolloutRequest{
+			RequestId: filter, Filter: filter, Type: "REPAVE", MaxUnavailable: budget, MaxFailures: 5,
+		}
+		return harness.Must(s.Rollouts.StartRollout(s.Ctx, request))(t).GetRolloutId()
 	}
 	label("r03-u17", "fake/fail-step", "reboot")
 	label("r09-u05", "fake/fail-step", "repave-os")
@@ -153,7 +166,8 @@ func TestARolloutAndTheEdgesAreShown(t *testing.T) {
 		s.OK(err)
 	}
 	for i := 1; i <= 22; i++ {
-		harness.Must(s.Machines.SetMachinePhase(s.Ctx, &v1.SetMachinePhaseRequest{MachineId: fmt.Sprintf("r15-u%02d", i), Phase: v1.MachineStatus_READY}))(t)
+		request := &v1.SetMachinePhaseRequest{MachineId: fmt.Sprintf("r15-u%02d", i), Phase: v1.MachineStatus_READY}
+		harness.Must(s.Machines.SetMachinePhase(s.Ctx, request))(t)
 	}
 	s.Succeeds(harness.Must(s.StartRun(s.Ctx, &v1.StartRunRequest{MachineId: "r12-u31", Type: "RMA"}))(t))
 	rollout := roll("labels.rack=r07", 8)
