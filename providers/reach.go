@@ -12,13 +12,18 @@ import (
 
 const (
 	// After a power command, a BMC may go on reporting the old state for this long before it is asked again.
-	// A command that failed gets some time too, since it may have worked and only its reply was lost.
+	// A command that failed gets some time too, since it may have worked all the same. Were it sent twice, the
+	// slower of the two could cut the power after it is back.
 	acceptedPatience = time.Minute
+	lostPatience     = 15 * time.Second
 	refusedPatience  = 3 * time.Second
 
 	firstPause   = 200 * time.Millisecond
 	longestPause = 3 * time.Second
 )
+
+// ErrReplyLost means that a power command went out and no answer came, so that it may yet be carried out.
+var ErrReplyLost = errors.New("the power command got no reply")
 
 // Reach sends one power command, unless the machine is in the wanted state, and waits until it reads so.
 // The state is read first, because some BMCs refuse the one that they are in. Once the command is out, Reach
@@ -33,9 +38,12 @@ func Reach(ctx context.Context, reached func() (bool, error), command func() err
 	}
 	patience := acceptedPatience
 	failure := command()
-	if failure == nil {
+	switch {
+	case failure == nil:
 		failure = fmt.Errorf("it accepted the power command, and the power has not changed in %s", patience)
-	} else {
+	case errors.Is(failure, ErrReplyLost):
+		patience = lostPatience
+	default:
 		patience = refusedPatience
 	}
 

@@ -15,6 +15,8 @@ import (
 // machine is a simulated machine. Its state lasts for one Open: each finds it freshly booted, or off if its status says so.
 type machine struct {
 	spec *v1.MachineSpec
+	// silent means that its OS does not answer a probe.
+	silent bool
 
 	mu     sync.Mutex
 	off    bool
@@ -22,8 +24,9 @@ type machine struct {
 }
 
 func newMachine(m *v1.Machine) *machine {
-	off := m.GetStatus().GetPowerState() == v1.MachineStatus_OFF
-	return &machine{spec: m.GetSpec(), off: off, bootID: rand.Text()}
+	status := m.GetStatus()
+	returned := status.GetPhase() == v1.MachineStatus_RMA && status.GetRma().GetPoweredOff()
+	return &machine{spec: m.GetSpec(), silent: status.GetSwitchedOff(), off: status.GetSwitchedOff() || returned, bootID: rand.Text()}
 }
 
 func (m *machine) IsOn(context.Context) (bool, error) {
@@ -99,7 +102,7 @@ func (m *machine) Observe(context.Context) providers.Observation {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return providers.Observation{Power: providers.PowerState(!m.off), Conditions: []*v1.Condition{
-		{Type: providers.Reachable, Status: !m.off, Reason: "Simulated"},
+		{Type: providers.Reachable, Status: !m.silent, Reason: "Simulated"},
 		{Type: providers.BMCReachable, Status: true, Reason: "Simulated"},
 		{Type: providers.Degraded, Reason: "Simulated"},
 	}}

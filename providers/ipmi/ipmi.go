@@ -91,6 +91,9 @@ func (b *BMC) power(ctx context.Context, want bool, control chassis.ChassisContr
 			if completionCode(err) == codeInsufficientPrivilege {
 				return providers.Permanent(err)
 			}
+			if err != nil && completionCode(err) == types.CodeOK {
+				return fmt.Errorf("%w: %w", providers.ErrReplyLost, err)
+			}
 			return err // some BMCs call a command invalid while the power is changing
 		})
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/url"
 	"slices"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -104,6 +105,9 @@ func (s session) reset(sys system, resetType string) error {
 	err := send(s, http.MethodPost, sys.Actions.Reset.Target, struct{ ResetType string }{resetType}, "")
 	if isCertain(err) {
 		return providers.Permanent(fmt.Errorf("it refuses %s: %w; check that the account may switch the power", resetType, err))
+	}
+	if failure, unanswered := errors.AsType[*url.Error](err); unanswered && !providers.IsPermanent(err) {
+		return fmt.Errorf("%w: %w", providers.ErrReplyLost, failure.Err)
 	}
 	return err
 }

@@ -61,11 +61,14 @@ func (s session) system() (system, error) {
 	want := s.Machine.GetSpec().GetSerial()
 	serial := strings.TrimSpace(sys.SerialNumber)
 	matches := strings.EqualFold(want, serial) || strings.EqualFold(want, strings.TrimSpace(sys.SKU))
-	if want != "" && serial != "" && !matches {
-		return system{}, providers.Permanent(fmt.Errorf("it manages the serial number %s, and not %s; "+
-			"check spec.bmc_endpoint and spec.serial", serial, want))
+	if want == "" || serial == "" || matches {
+		return sys, nil
 	}
-	return sys, nil
+	err = fmt.Errorf("it manages the serial number %s, and not %s; check spec.bmc_endpoint and spec.serial", serial, want)
+	if RealSerial(serial) == "" {
+		return system{}, err // a BMC that is starting may give a placeholder
+	}
+	return system{}, providers.Permanent(err)
 }
 
 // ownSystem is the one that the endpoint names, or else the only one that can be reset.

@@ -18,7 +18,7 @@ var guards = map[string]guard{
 	"a rollout looks again after locking": {
 		"internal/control/store/rollout_advance.go", "member.down && !lifecycle.Down(status)", refusal, "test/api TestAMachineThatComesUpAsItIsPicked"},
 	"budgets are counted by one rollout at a time": {
-		"internal/control/store/rollout_advance.go", "t.hold(t.LockBudgets(ctx))", statement, "test/api TestTwoRolloutsOverTheSameMachines"},
+		"internal/control/store/rollout_advance.go", "t.deferErr(t.LockBudgets(ctx))", statement, "test/api TestTwoRolloutsOverTheSameMachines"},
 	"a rollout stops after too many failures": {
 		"internal/control/lifecycle/rollout.go", "rollout.GetFailed() <= rollout.GetMaxFailures()", "(OFF || CODE)", "test/api TestARolloutStopsAfterTooManyFailures"},
 	"a rollout's id may have been used as a request's": {
@@ -82,7 +82,7 @@ var guards = map[string]guard{
 	"a hand-over leaves clusters": {
 		"internal/control/lifecycle/handover.go", "h.leaveClusters(machine)", statement, "test/api TestAHandOverIsACleanBreak"},
 	"a hand-over drops the pin": {
-		"internal/control/store/handover.go", "t.hold(t.DeletePin(ctx, providers.SSHPeer(id)))", statement, "test/api TestAHandOverIsACleanBreak"},
+		"internal/control/store/handover.go", "t.deferErr(t.DeletePin(ctx, providers.SSHPeer(id)))", statement, "test/api TestAHandOverIsACleanBreak"},
 	"a hand-over's event has no label keys": {
 		"internal/control/store/machine_save.go", "customer != before.GetSpec().GetCustomerId()", refusal, "test/api TestAHandOverIsACleanBreak"},
 	"a hand-over tells of old data": {

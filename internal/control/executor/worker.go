@@ -29,6 +29,8 @@ const (
 	// The power of a machine is restored until its step's timeout, and for at least these.
 	restoreAfterFailure = time.Minute
 	restoreAfterCancel  = 5 * time.Minute
+	// longestRestore is for the steps that have days.
+	longestRestore = time.Hour
 )
 
 // worker takes one claimed run through its steps.
@@ -177,7 +179,8 @@ func (w *worker) retryOrFail(step steps.Step, job *job, cause error, began time.
 
 // fail ends the run, once its machine has its power back or the time for that is over.
 func (w *worker) fail(step steps.Step, job *job, cause error, stepDeadline time.Time) error {
-	until := time.Now().Add(max(time.Until(stepDeadline), restoreAfterFailure))
+	left := min(time.Until(stepDeadline), longestRestore)
+	until := time.Now().Add(max(left, restoreAfterFailure))
 	restored, err := w.restorePower(w.running, step, job, until)
 	if w.interrupted() {
 		job.close()

@@ -67,13 +67,22 @@ func notePower(status *v1.MachineStatus, result StepResult, now time.Time) {
 		return
 	}
 	status.PowerState = result.Power
-	status.SwitchedOff = result.Power == v1.MachineStatus_OFF
-	if result.Restarted || status.GetSwitchedOff() {
+	off := result.Power == v1.MachineStatus_OFF
+	// An RMA has its phase to say that. Set READY again, a machine that is still off should be noticed.
+	status.SwitchedOff = off && result.RMA == nil
+	if result.Restarted || off {
 		status.InInstaller = false
 	}
 	// Until a probe hears from its OS, a rollout must count it as down.
 	if Holds(status, providers.Reachable) && (result.Booting || status.GetSwitchedOff()) {
 		SetCondition(status, &v1.Condition{Type: providers.Reachable, Reason: "PowerSwitched"}, now)
+	}
+}
+
+// AfterAttempt forgets that the machine is in the installer, if an attempt at a step may have restarted it.
+func AfterAttempt(status *v1.MachineStatus, step *v1.Step) {
+	if step.GetReboot() != nil || PowerAction(step) == SwitchCycle {
+		status.InInstaller = false
 	}
 }
 

@@ -36,15 +36,21 @@ func (s setNetboot) do(ctx context.Context, job Job) (lifecycle.StepResult, erro
 
 // cycleFollows reports whether the next boot begins with the power off, when the override is set again.
 func (s setNetboot) cycleFollows() bool {
+	switchedOff := false
 	for _, step := range s.Rest()[1:] {
 		uses := step.Uses()
+		action := lifecycle.PowerAction(step.Spec())
+		if action == lifecycle.SwitchOff {
+			switchedOff = true
+			continue
+		}
 		if !uses.Restarts {
 			continue
 		}
 		if next, isReboot := step.procedure().(reboot); isReboot {
 			return next.byBMC()
 		}
-		return uses.Installer || lifecycle.PowerAction(step.Spec()) == lifecycle.SwitchCycle
+		return uses.Installer || action == lifecycle.SwitchCycle || (action == lifecycle.SwitchOn && switchedOff)
 	}
 	return false
 }

@@ -43,8 +43,9 @@ func (s Step) touchedPower(job Job) bool {
 // RestorePower is for a step that has ended for good, by failing or by a cancel. If the step may have left the machine
 // off, and that was not its purpose, it tries until a time to power it on. It reports whether it had to.
 func (s Step) RestorePower(ctx context.Context, job Job, until time.Time) (restored bool, err error) {
-	meantToBeOff := s.Spec().GetRma() != nil || lifecycle.PowerAction(s.Spec()) == lifecycle.SwitchOff
-	stoppedByCancel := s.Run.GetPhase() == v1.Run_CANCELED && s.mayRunInstaller(ctx, job)
+	canceled := s.Run.GetPhase() == v1.Run_CANCELED
+	meantToBeOff := !canceled && (s.Spec().GetRma() != nil || lifecycle.PowerAction(s.Spec()) == lifecycle.SwitchOff)
+	stoppedByCancel := canceled && s.mayRunInstaller(ctx, job)
 	if !s.touchedPower(job) || meantToBeOff || stoppedByCancel {
 		return false, nil
 	}

@@ -47,6 +47,8 @@ func (s *Store) OfferInstaller(ctx context.Context, claim *Claim, notes Notes, a
 			TokenHash: hashToken(token),
 		}))
 		r.setInstallerToken(ctx, "boot.installer_offered", token)
+		// From here on it speaks of this attempt's installer, by which a cancel knows whether to cut the power.
+		r.machine.Status.InInstaller = false
 	})
 }
 

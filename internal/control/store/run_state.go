@@ -106,6 +106,7 @@ func (r *lockedRun) emitChange(eventType, message string) {
 
 // endAttempt takes away the installer's leave to write, if it has one.
 func (r *lockedRun) endAttempt(ctx context.Context) {
+	lifecycle.AfterAttempt(r.machine.GetStatus(), r.plan.GetSteps()[lifecycle.NextStep(r.run)])
 	if r.row.HasInstaller {
 		r.deferErr(r.DeleteAttempt(ctx, r.run.GetRunId()))
 		r.setInstallerToken(ctx, "boot.installer_withdrawn", "")
