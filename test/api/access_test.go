@@ -32,8 +32,8 @@ var mayCall = map[string]string{
 		*PreviewRollout *GetRollout *ListRollouts *ListRolloutMachines *WatchRollout *GetImage *ListImages
 		*GetCluster *ListClusters *GetBootProfile *ListBootProfiles *ExplainBoot *ListEvents *WatchEvents *GetCaller
 		GetCredential ListCredentials ListPins ListEdges ListUnknownMacs GetScan ListScans WatchScan
-		GetWebhook ListWebhooks`,
-	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun
+		GetWebhook ListWebhooks *GetPower`,
+	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun *SetPower *InspectMachine
 		*StartRollout *PauseRollout *ResumeRollout *CancelRollout
 		*CreateConsoleToken *PutBootProfile *DeleteBootProfile SyncEdges Diagnose`,
 	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage

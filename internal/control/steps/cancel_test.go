@@ -10,10 +10,6 @@ import (
 	"github.com/metalrun/metalrun/providers"
 )
 
-func powerStep(action string) *v1.Step {
-	return &v1.Step{Kind: &v1.Step_Power{Power: &v1.SwitchPower{Action: action}}}
-}
-
 func TestACancelledPowerOffLeavesTheMachineOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := &rig{ssh: true, heedsButton: true, shutdownTime: 10 * time.Second, began: time.Now(), checkpoints: map[string]string{}}
