@@ -110,7 +110,7 @@ func TestATenantFindsNothingOfAnothers(t *testing.T) {
 		wantCode(t, ask(ids[first.Name()]), codes.NotFound, strings.Replace(absent, "absent", ids[first.Name()], 1))
 		tried++
 	}
-	wantEqual(t, tried, 17)
+	wantEqual(t, tried, 18)
 
 	s.alpha.createPlan("aimed", `{"name": "s", "drain": {"cluster_ref": "bravo-cluster"}}`)
 	for _, call := range []struct{ method, path, body string }{
@@ -123,6 +123,8 @@ func TestATenantFindsNothingOfAnothers(t *testing.T) {
 		{"POST", "/v1/runs", `{"request_id": "x", "type": "REBOOT", "machine_id": "alpha-1", "plan_id": "aimed"}`},
 		{"POST", "/v1/runs", `{"request_id": "x", "machine_id": "alpha-1", "resume_run_id": "` + s.bravoRun + `"}`},
 		{"POST", "/v1/rollouts", `{"request_id": "x", "type": "REBOOT", "filter": "machine_id=*", "plan_id": "aimed"}`},
+		{"POST", "/v1/machines/bravo-1:setPower", `{"request_id": "x", "action": "off"}`},
+		{"POST", "/v1/machines/bravo-1:inspect", `{"request_id": "x"}`},
 	} {
 		s.alpha.rest(404, call.method, call.path, call.body)
 	}

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
@@ -49,6 +50,21 @@ func TestThePowerCommands(t *testing.T) {
 		r.Until("a probe has seen it off", func() bool { return r.status(s).GetPowerState() == v1.MachineStatus_OFF })
 		harness.Contains(t, list(), "SSHUnreachable")
 		harness.Contains(t, r.cli(0, "run list --filter machine_id=%s", s.id), "POWER_OFF", "POWER_ON", "POWER_CYCLE")
+	}
+}
+
+func TestATenantReadsItsPowerThroughTheSitesCredential(t *testing.T) {
+	r := newRack(t)
+	s := r.add("redfish")
+	s.record.Spec.CustomerId = "acme"
+	r.RegisterMachine(s.record)
+	guest := &v1.Token{Name: "guest", Role: "viewer", CustomerId: "acme"}
+	token := harness.Must(r.Tokens.CreateToken(r.Ctx, &v1.CreateTokenRequest{Token: guest}))(t)
+	tenant := harness.Must(client.Dial("http://"+r.APIAddr, token.GetSecret()))(t)
+	defer tenant.Close()
+	power := harness.Must(tenant.Power.GetPower(r.Ctx, &v1.GetPowerRequest{MachineId: s.id}))(t)
+	if power.GetState() != v1.MachineStatus_ON {
+		t.Fatalf("got %v", power)
 	}
 }
 
