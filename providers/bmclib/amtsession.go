@@ -5,8 +5,6 @@ import (
 	"crypto/md5"
 	"crypto/rand"
 	"crypto/sha256"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -14,7 +12,6 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
-	"slices"
 	"strings"
 	"time"
 
@@ -42,7 +39,7 @@ type amtSession struct {
 }
 
 func (b *BMC) openAMT(ctx context.Context, turn *gate.Gate, login *v1.Credential) (session, error) {
-	config, err := b.tlsConfig(ctx)
+	config, err := providers.BMCTLSConfig(ctx, b.Site, b.Endpoint)
 	if err != nil {
 		return nil, err
 	}
@@ -60,54 +57,6 @@ func (b *BMC) openAMT(ctx context.Context, turn *gate.Gate, login *v1.Credential
 }
 
 func (a *amtSession) close() { a.transport.CloseIdleConnections() }
-
-// tlsConfig checks the certificate in the handshake, before anything that is made from the password is sent.
-func (b *BMC) tlsConfig(ctx context.Context) (*tls.Config, error) {
-	config := &tls.Config{
-		InsecureSkipVerify: true, // VerifyConnection does it
-		VerifyConnection:   func(state tls.ConnectionState) error { return b.trust(ctx, state.PeerCertificates) },
-		// The post-quantum hello is large enough to stall some firmware.
-		CurvePreferences: []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521},
-	}
-	switch b.Endpoint.Options.Get("tls") {
-	case "":
-	case "legacy":
-		config.MinVersion = tls.VersionTLS10
-		for _, suite := range slices.Concat(tls.CipherSuites(), tls.InsecureCipherSuites()) {
-			if strings.Contains(suite.Name, "_AES_") {
-				config.CipherSuites = append(config.CipherSuites, suite.ID)
-			}
-		}
-	default:
-		return nil, providers.Permanent(errors.New(`the tls in spec.bmc_endpoint can only be "legacy"`))
-	}
-	return config, nil
-}
-
-func (b *BMC) trust(ctx context.Context, chain []*x509.Certificate) error {
-	host, _, err := net.SplitHostPort(b.Endpoint.HostPort)
-	if err != nil {
-		return err
-	}
-	intermediates := x509.NewCertPool()
-	for _, certificate := range chain[1:] {
-		intermediates.AddCert(certificate)
-	}
-	peer := providers.BMCPeer(b.Endpoint.HostPort)
-	identity := fmt.Sprintf("sha256:%x", sha256.Sum256(chain[0].Raw))
-	if _, err := chain[0].Verify(x509.VerifyOptions{DNSName: host, Intermediates: intermediates}); err != nil {
-		return b.Site.Trust(ctx, peer, identity)
-	}
-	// A signed certificate may be renewed. It is pinned too, or a self-signed one would be a first use.
-	pinned, err := b.Site.Pinned(ctx, peer)
-	if err != nil {
-		return err
-	}
-	if pinned != "" {
-		return nil
-	}
-	return b.Site.Trust(ctx, peer, identity)
-}
 
 type httpReply struct {
 	status int

@@ -4,16 +4,12 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/sha256"
-	"crypto/tls"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
 	"os"
-	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -25,58 +21,18 @@ import (
 	"github.com/metalrun/metalrun/providers/gate"
 )
 
-// curves leaves out the post-quantum hello, which is large enough to stall some BMCs.
-var curves = []tls.CurveID{tls.X25519, tls.CurveP256, tls.CurveP384, tls.CurveP521}
-
-// newTransport checks the BMC's certificate in the handshake, before any password is sent.
 func (b *BMC) newTransport(ctx context.Context) (*http.Transport, error) {
-	t := &http.Transport{
-		DialContext: (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
-		// Some BMCs drop a reused connection, and compression changes their ETags.
-		DisableKeepAlives: true, DisableCompression: true,
-		TLSClientConfig: &tls.Config{
-			InsecureSkipVerify: true, // VerifyConnection does it
-			CurvePreferences:   curves,
-			VerifyConnection:   func(state tls.ConnectionState) error { return b.trust(ctx, state.PeerCertificates) },
-		},
-	}
-	switch b.Endpoint.Options.Get("tls") {
-	case "":
-	case "legacy":
-		t.TLSClientConfig.MinVersion = tls.VersionTLS10
-		for _, suite := range slices.Concat(tls.CipherSuites(), tls.InsecureCipherSuites()) {
-			if strings.Contains(suite.Name, "_AES_") {
-				t.TLSClientConfig.CipherSuites = append(t.TLSClientConfig.CipherSuites, suite.ID)
-			}
-		}
-	default:
-		return nil, providers.Permanent(errors.New(`the tls in spec.bmc_endpoint can only be "legacy"`))
-	}
-	return t, nil
-}
-
-// trust takes a certificate that an authority has signed, or else the pinned one.
-func (b *BMC) trust(ctx context.Context, chain []*x509.Certificate) error {
-	host, _, _ := net.SplitHostPort(b.Endpoint.HostPort)
-	leaf := chain[0]
-	intermediates := x509.NewCertPool()
-	for _, certificate := range chain[1:] {
-		intermediates.AddCert(certificate)
-	}
-	peer := providers.BMCPeer(b.Endpoint.HostPort)
-	identity := fmt.Sprintf("sha256:%x", sha256.Sum256(leaf.Raw))
-	if _, err := leaf.Verify(x509.VerifyOptions{DNSName: host, Intermediates: intermediates}); err != nil {
-		return b.Site.Trust(ctx, peer, identity)
-	}
-	// A signed certificate may be renewed. It is pinned too, or a self-signed one would be a first use.
-	pinned, err := b.Site.Pinned(ctx, peer)
+	config, err := providers.BMCTLSConfig(ctx, b.Site, b.Endpoint)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if pinned != "" {
-		return nil
-	}
-	return b.Site.Trust(ctx, peer, identity)
+	return &http.Transport{
+		DialContext:     (&net.Dialer{Timeout: 10 * time.Second}).DialContext,
+		TLSClientConfig: config,
+		// Some BMCs drop a reused connection, and compression changes their ETags.
+		DisableKeepAlives:  true,
+		DisableCompression: true,
+	}, nil
 }
 
 const (

@@ -100,10 +100,11 @@ var guards = map[string]guard{
 		test:     "internal/control/store TestACommitWhoseFateIsUnknown",
 	},
 	"machines are locked as they are read": {
-		file:     "gen/db/machines.sql.go",
-		code:     "q.db.Query(ctx, readMachines,",
-		switched: "q.db.Query(ctx, guardPick(OFF, `SELECT (SELECT record FROM machines WHERE machine_id = id), now() FROM unnest($1::text[]) AS id`, readMachines),",
-		test:     "test/api TestABatchDoesNotOverwrite",
+		file: "gen/db/machines.sql.go",
+		code: "q.db.Query(ctx, readMachines,",
+		switched: "q.db.Query(ctx, guardPick(OFF, `SELECT (SELECT record FROM machines WHERE machine_id = id), now() " +
+			"FROM unnest($1::text[]) AS id`, readMachines),",
+		test: "test/api TestABatchDoesNotOverwrite",
 	},
 
 	// Tenants.
