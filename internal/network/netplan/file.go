@@ -65,6 +65,11 @@ func (c *Config) readNetwork(network *yaml.Node) error {
 		switch {
 		case key.Value == "version" && value.Value != "2":
 			return errorAt(value, "version must be 2")
+		case key.Value == "version" && value.Tag != "!!int":
+			// netplan takes it in quotes, and cloud-init then sets up no network at all.
+			*value = yaml.Node{Kind: yaml.ScalarNode, Value: "2"}
+			c.file.respelled = true
+			return nil
 		case key.Value == "version" || key.Value == "renderer":
 			return nil
 		case slices.Contains(kinds, Kind(key.Value)):

@@ -33,6 +33,15 @@ func TestAFileIsServedAsItIs(t *testing.T) {
 	}
 }
 
+func TestAQuotedVersionReachesCloudInitAsANumber(t *testing.T) {
+	for _, version := range []string{`"2"`, `'2'`, `!!str 2`} {
+		config := load(t, &v1.Network{Netplan: strings.Replace(sampleFile, "version: 2", "version: "+version, 1)})
+		if got := string(config.CloudInit(nil)); !strings.Contains(got, "version: 2\n") {
+			t.Errorf("%s gave:\n%s", version, got)
+		}
+	}
+}
+
 func TestAMistakeInAFileIsNamedWithItsLine(t *testing.T) {
 	for want, edit := range map[string][2]string{
 		`line 7: netplan has no key "adresses"; did you mean addresses?`: {"addresses", "adresses"},
