@@ -133,7 +133,7 @@ func (r *reporter) run(ctx context.Context) {
 		sent := proto.CloneOf(report)
 		sent.BootFiles = r.bootFiles()
 		sent.Requests = r.metrics.total()
-		_, err := r.api.ReportEdge(ctx, sent)
+		err := r.send(ctx, sent)
 		if err == nil || status.Code(err) == codes.InvalidArgument {
 			r.drop(report.GetSightings())
 			report.Sightings = nil
@@ -149,6 +149,17 @@ func (r *reporter) run(ctx context.Context) {
 	report.Leaving = true
 	report.Sightings = r.peek()
 	_, _ = r.api.ReportEdge(farewell, report) // otherwise steps wait for this edge until it times out
+}
+
+// send goes on for a moment after ctx has ended. A report that was abandoned could be stored after the farewell,
+// and the edge would count as live again.
+func (r *reporter) send(ctx context.Context, report *v1.ReportEdgeRequest) error {
+	lingering, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	stop := context.AfterFunc(ctx, func() { time.AfterFunc(time.Second, cancel) })
+	defer stop()
+	_, err := r.api.ReportEdge(lingering, report)
+	return err
 }
 
 func (r *reporter) snapshot() *v1.ReportEdgeRequest {
