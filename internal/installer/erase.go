@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot/diskhint"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 )
@@ -19,11 +20,11 @@ func (s *session) erase(ctx context.Context, task *v1.Task, outcome *v1.Outcome)
 		return fault.Permanent(err)
 	}
 	// Where the root disk is not known for certain, any of these may hold the OS.
-	root, _ := disk.Choose(present, task.GetRootDisk())
+	root, _ := diskhint.Choose(present, task.GetRootDisk())
 
 	full := strings.EqualFold(task.GetErase().GetMode(), "full")
 	for _, one := range chosen {
-		s.logf("erasing %s", disk.Describe(one))
+		s.logf("erasing %s", diskhint.Describe(one))
 		mayHoldOS := root == nil || root == one
 		if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: mayHoldOS}); err != nil {
 			return err
@@ -38,9 +39,9 @@ func (s *session) erase(ctx context.Context, task *v1.Task, outcome *v1.Outcome)
 		}
 	}
 	if full {
-		outcome.Summary = fmt.Sprintf("wrote zeros over %.3500s", disk.Describe(chosen...))
+		outcome.Summary = fmt.Sprintf("wrote zeros over %.3500s", diskhint.Describe(chosen...))
 	} else {
-		outcome.Summary = fmt.Sprintf("cleared the partition tables and signatures of %.3500s", disk.Describe(chosen...))
+		outcome.Summary = fmt.Sprintf("cleared the partition tables and signatures of %.3500s", diskhint.Describe(chosen...))
 	}
 	return nil
 }
@@ -51,7 +52,7 @@ func disksToErase(task *v1.Erase, present []*v1.Disk) ([]*v1.Disk, error) {
 		chosen = present
 	}
 	for i, hints := range task.GetDisks() {
-		one, err := disk.Choose(present, hints)
+		one, err := diskhint.Choose(present, hints)
 		if err != nil {
 			return nil, fmt.Errorf("erase.disks[%d]: %w; nothing was erased", i, err)
 		}

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot/diskhint"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/uefi"
 )
@@ -28,7 +29,7 @@ func (s *session) warnOfRivals(root *v1.Disk, all []*v1.Disk) {
 		for _, label := range labelsOn(other) {
 			if slices.Contains(own, label) || strings.EqualFold(label, "cidata") {
 				s.logf("warning: %s has a file system labelled %s, which the new OS may take for its own; "+
-					"an erase step would remove it", disk.Describe(other), label)
+					"an erase step would remove it", diskhint.Describe(other), label)
 			}
 		}
 	}

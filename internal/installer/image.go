@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot/diskhint"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/fetch"
@@ -17,7 +18,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	task := whole.GetWriteImage()
 	hardware := outcome.GetHardware()
 	untouched := func(err error) error { return fmt.Errorf("%w; nothing was written", err) }
-	root, err := disk.Choose(hardware.GetDisks(), whole.GetRootDisk())
+	root, err := diskhint.Choose(hardware.GetDisks(), whole.GetRootDisk())
 	if err != nil {
 		return untouched(fault.Permanent(fmt.Errorf("spec.root_disk: %w", err)))
 	}
@@ -44,7 +45,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		return untouched(err)
 	}
 
-	s.logf("writing image %s to %s", task.GetImage().GetImageId(), disk.Describe(root))
+	s.logf("writing image %s to %s", task.GetImage().GetImageId(), diskhint.Describe(root))
 	if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: true}); err != nil {
 		return err
 	}
@@ -74,6 +75,6 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	}
 	s.saveClock()
 	outcome.SshHostKey = cidata.HostKey
-	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), disk.Describe(root))
+	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), diskhint.Describe(root))
 	return nil
 }

@@ -24,16 +24,87 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Image is a whole-disk image with cloud-init. It has exactly one of sha256 and sha256_url.
+type ImageStatus_Phase int32
+
+const (
+	ImageStatus_PHASE_UNSPECIFIED ImageStatus_Phase = 0
+	ImageStatus_PREPARING         ImageStatus_Phase = 1
+	// An edge holds it, verified and ready to write.
+	ImageStatus_READY ImageStatus_Phase = 2
+	// No edge can reach it or keep it, so each machine downloads it.
+	ImageStatus_DIRECT ImageStatus_Phase = 3
+	ImageStatus_FAILED ImageStatus_Phase = 4
+)
+
+// Enum value maps for ImageStatus_Phase.
+var (
+	ImageStatus_Phase_name = map[int32]string{
+		0: "PHASE_UNSPECIFIED",
+		1: "PREPARING",
+		2: "READY",
+		3: "DIRECT",
+		4: "FAILED",
+	}
+	ImageStatus_Phase_value = map[string]int32{
+		"PHASE_UNSPECIFIED": 0,
+		"PREPARING":         1,
+		"READY":             2,
+		"DIRECT":            3,
+		"FAILED":            4,
+	}
+)
+
+func (x ImageStatus_Phase) Enum() *ImageStatus_Phase {
+	p := new(ImageStatus_Phase)
+	*p = x
+	return p
+}
+
+func (x ImageStatus_Phase) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (ImageStatus_Phase) Descriptor() protoreflect.EnumDescriptor {
+	return file_metalrun_v1_image_proto_enumTypes[0].Descriptor()
+}
+
+func (ImageStatus_Phase) Type() protoreflect.EnumType {
+	return &file_metalrun_v1_image_proto_enumTypes[0]
+}
+
+func (x ImageStatus_Phase) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use ImageStatus_Phase.Descriptor instead.
+func (ImageStatus_Phase) EnumDescriptor() ([]byte, []int) {
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{1, 0}
+}
+
+// Image is a whole-disk image with cloud-init. It has exactly one of checksum, checksum_url, sha256 and
+// sha256_url, though one in a registry or an uploaded one needs none.
 type Image struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	ImageId string                 `protobuf:"bytes,1,opt,name=image_id,json=imageId,proto3" json:"image_id,omitempty"`
-	// An http or https URL that machines can reach, or a path on the boot edge such as /files/debian.raw.zst.
+	// An http or https URL, a path on the boot edge such as /files/debian.raw.zst, oci://REGISTRY/NAME:TAG or
+	// @DIGEST, or upload:SHA256.
 	Url string `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
-	// The SHA-256 of the file as it is downloaded, in hex.
+	// As checksum, for a SHA-256 alone.
 	Sha256 string `protobuf:"bytes,3,opt,name=sha256,proto3" json:"sha256,omitempty"`
-	// A checksum file, such as SHA256SUMS, that lists the image by its base name.
-	Sha256Url     string `protobuf:"bytes,4,opt,name=sha256_url,json=sha256Url,proto3" json:"sha256_url,omitempty"`
+	// As checksum_url.
+	Sha256Url string `protobuf:"bytes,4,opt,name=sha256_url,json=sha256Url,proto3" json:"sha256_url,omitempty"`
+	// The SHA-256 or SHA-512 of the file as it is downloaded, in hex. It may begin "sha256:" or "sha512:".
+	Checksum string `protobuf:"bytes,5,opt,name=checksum,proto3" json:"checksum,omitempty"`
+	// A checksum file, such as SHA512SUMS, that lists the image by its name. It is read again before each run.
+	ChecksumUrl string `protobuf:"bytes,6,opt,name=checksum_url,json=checksumUrl,proto3" json:"checksum_url,omitempty"`
+	// The credential that the edges log in to the image's server or registry with. Machines never get it.
+	CredentialRef string `protobuf:"bytes,7,opt,name=credential_ref,json=credentialRef,proto3" json:"credential_ref,omitempty"`
+	// Authorities to trust for this image beside the public ones, in PEM.
+	CaPem string `protobuf:"bytes,8,opt,name=ca_pem,json=caPem,proto3" json:"ca_pem,omitempty"`
+	// The proxy to fetch it through. If empty, an edge follows its own HTTPS_PROXY, HTTP_PROXY and NO_PROXY.
+	ProxyUrl string `protobuf:"bytes,9,opt,name=proxy_url,json=proxyUrl,proto3" json:"proxy_url,omitempty"`
+	// Output only.
+	Status        *ImageStatus `protobuf:"bytes,10,opt,name=status,proto3" json:"status,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -96,6 +167,355 @@ func (x *Image) GetSha256Url() string {
 	return ""
 }
 
+func (x *Image) GetChecksum() string {
+	if x != nil {
+		return x.Checksum
+	}
+	return ""
+}
+
+func (x *Image) GetChecksumUrl() string {
+	if x != nil {
+		return x.ChecksumUrl
+	}
+	return ""
+}
+
+func (x *Image) GetCredentialRef() string {
+	if x != nil {
+		return x.CredentialRef
+	}
+	return ""
+}
+
+func (x *Image) GetCaPem() string {
+	if x != nil {
+		return x.CaPem
+	}
+	return ""
+}
+
+func (x *Image) GetProxyUrl() string {
+	if x != nil {
+		return x.ProxyUrl
+	}
+	return ""
+}
+
+func (x *Image) GetStatus() *ImageStatus {
+	if x != nil {
+		return x.Status
+	}
+	return nil
+}
+
+// ImageStatus is what the boot edges have made of an image.
+type ImageStatus struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Phase ImageStatus_Phase      `protobuf:"varint,1,opt,name=phase,proto3,enum=metalrun.v1.ImageStatus_Phase" json:"phase,omitempty"`
+	// What is wrong, or what is being waited for.
+	Message string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	// While PREPARING, what the slowest edge is at: "downloading" or "unpacking".
+	Stage string `protobuf:"bytes,3,opt,name=stage,proto3" json:"stage,omitempty"`
+	// How far that stage has come.
+	DoneBytes uint64 `protobuf:"varint,4,opt,name=done_bytes,json=doneBytes,proto3" json:"done_bytes,omitempty"`
+	// 0 if unknown.
+	TotalBytes uint64 `protobuf:"varint,5,opt,name=total_bytes,json=totalBytes,proto3" json:"total_bytes,omitempty"`
+	// Set once an edge has read and verified the whole file.
+	Contents *ImageContents `protobuf:"bytes,6,opt,name=contents,proto3" json:"contents,omitempty"`
+	// It has FAILED only because its file or its checksum file is not there. Each run looks again.
+	Missing       bool `protobuf:"varint,7,opt,name=missing,proto3" json:"missing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImageStatus) Reset() {
+	*x = ImageStatus{}
+	mi := &file_metalrun_v1_image_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImageStatus) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImageStatus) ProtoMessage() {}
+
+func (x *ImageStatus) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_image_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImageStatus.ProtoReflect.Descriptor instead.
+func (*ImageStatus) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *ImageStatus) GetPhase() ImageStatus_Phase {
+	if x != nil {
+		return x.Phase
+	}
+	return ImageStatus_PHASE_UNSPECIFIED
+}
+
+func (x *ImageStatus) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *ImageStatus) GetStage() string {
+	if x != nil {
+		return x.Stage
+	}
+	return ""
+}
+
+func (x *ImageStatus) GetDoneBytes() uint64 {
+	if x != nil {
+		return x.DoneBytes
+	}
+	return 0
+}
+
+func (x *ImageStatus) GetTotalBytes() uint64 {
+	if x != nil {
+		return x.TotalBytes
+	}
+	return 0
+}
+
+func (x *ImageStatus) GetContents() *ImageContents {
+	if x != nil {
+		return x.Contents
+	}
+	return nil
+}
+
+func (x *ImageStatus) GetMissing() bool {
+	if x != nil {
+		return x.Missing
+	}
+	return false
+}
+
+// ImageContents is what was found in one version of an image.
+type ImageContents struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The SHA-256 of the file as it was downloaded, in hex.
+	Version string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	// Its SHA-512.
+	Sha512 string `protobuf:"bytes,2,opt,name=sha512,proto3" json:"sha512,omitempty"`
+	// Its layers from the outside in, such as "raw", "qcow2" or "gzip tar raw".
+	Format string `protobuf:"bytes,3,opt,name=format,proto3" json:"format,omitempty"`
+	// The size of that file.
+	FileBytes uint64 `protobuf:"varint,4,opt,name=file_bytes,json=fileBytes,proto3" json:"file_bytes,omitempty"`
+	// The size of the disk in it.
+	SizeBytes uint64 `protobuf:"varint,5,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
+	// How much of that disk is not zeros.
+	DataBytes uint64 `protobuf:"varint,6,opt,name=data_bytes,json=dataBytes,proto3" json:"data_bytes,omitempty"`
+	// Its size in prepared form, which is what a machine receives.
+	PreparedBytes uint64 `protobuf:"varint,7,opt,name=prepared_bytes,json=preparedBytes,proto3" json:"prepared_bytes,omitempty"`
+	// The smallest disk that it can be written to, with cloud-init's seed.
+	MinDiskBytes uint64 `protobuf:"varint,8,opt,name=min_disk_bytes,json=minDiskBytes,proto3" json:"min_disk_bytes,omitempty"`
+	// The sector size that its partition table is made for.
+	SectorBytes int32 `protobuf:"varint,9,opt,name=sector_bytes,json=sectorBytes,proto3" json:"sector_bytes,omitempty"`
+	// "uefi", "bios" or both. Empty if no boot loader was found.
+	BootModes []string `protobuf:"bytes,10,rep,name=boot_modes,json=bootModes,proto3" json:"boot_modes,omitempty"`
+	// "amd64" or "arm64". Empty if it cannot be told.
+	Architecture  string `protobuf:"bytes,11,opt,name=architecture,proto3" json:"architecture,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ImageContents) Reset() {
+	*x = ImageContents{}
+	mi := &file_metalrun_v1_image_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ImageContents) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ImageContents) ProtoMessage() {}
+
+func (x *ImageContents) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_image_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ImageContents.ProtoReflect.Descriptor instead.
+func (*ImageContents) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ImageContents) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *ImageContents) GetSha512() string {
+	if x != nil {
+		return x.Sha512
+	}
+	return ""
+}
+
+func (x *ImageContents) GetFormat() string {
+	if x != nil {
+		return x.Format
+	}
+	return ""
+}
+
+func (x *ImageContents) GetFileBytes() uint64 {
+	if x != nil {
+		return x.FileBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetSizeBytes() uint64 {
+	if x != nil {
+		return x.SizeBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetDataBytes() uint64 {
+	if x != nil {
+		return x.DataBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetPreparedBytes() uint64 {
+	if x != nil {
+		return x.PreparedBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetMinDiskBytes() uint64 {
+	if x != nil {
+		return x.MinDiskBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetSectorBytes() int32 {
+	if x != nil {
+		return x.SectorBytes
+	}
+	return 0
+}
+
+func (x *ImageContents) GetBootModes() []string {
+	if x != nil {
+		return x.BootModes
+	}
+	return nil
+}
+
+func (x *ImageContents) GetArchitecture() string {
+	if x != nil {
+		return x.Architecture
+	}
+	return ""
+}
+
+type UploadImagePartRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The SHA-256 of the whole file, in lower-case hex.
+	Sha256 string `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	// The size of the whole file.
+	FileBytes int64 `protobuf:"varint,2,opt,name=file_bytes,json=fileBytes,proto3" json:"file_bytes,omitempty"`
+	// Counts from 0.
+	Index int32 `protobuf:"varint,3,opt,name=index,proto3" json:"index,omitempty"`
+	// 1,048,576 bytes, or what is left for the last part.
+	Data          []byte `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UploadImagePartRequest) Reset() {
+	*x = UploadImagePartRequest{}
+	mi := &file_metalrun_v1_image_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UploadImagePartRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UploadImagePartRequest) ProtoMessage() {}
+
+func (x *UploadImagePartRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_image_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UploadImagePartRequest.ProtoReflect.Descriptor instead.
+func (*UploadImagePartRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *UploadImagePartRequest) GetSha256() string {
+	if x != nil {
+		return x.Sha256
+	}
+	return ""
+}
+
+func (x *UploadImagePartRequest) GetFileBytes() int64 {
+	if x != nil {
+		return x.FileBytes
+	}
+	return 0
+}
+
+func (x *UploadImagePartRequest) GetIndex() int32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *UploadImagePartRequest) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 type PutImageRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Image         *Image                 `protobuf:"bytes,1,opt,name=image,proto3" json:"image,omitempty"`
@@ -105,7 +525,7 @@ type PutImageRequest struct {
 
 func (x *PutImageRequest) Reset() {
 	*x = PutImageRequest{}
-	mi := &file_metalrun_v1_image_proto_msgTypes[1]
+	mi := &file_metalrun_v1_image_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -117,7 +537,7 @@ func (x *PutImageRequest) String() string {
 func (*PutImageRequest) ProtoMessage() {}
 
 func (x *PutImageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_image_proto_msgTypes[1]
+	mi := &file_metalrun_v1_image_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -130,7 +550,7 @@ func (x *PutImageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PutImageRequest.ProtoReflect.Descriptor instead.
 func (*PutImageRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{1}
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *PutImageRequest) GetImage() *Image {
@@ -149,7 +569,7 @@ type GetImageRequest struct {
 
 func (x *GetImageRequest) Reset() {
 	*x = GetImageRequest{}
-	mi := &file_metalrun_v1_image_proto_msgTypes[2]
+	mi := &file_metalrun_v1_image_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -161,7 +581,7 @@ func (x *GetImageRequest) String() string {
 func (*GetImageRequest) ProtoMessage() {}
 
 func (x *GetImageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_image_proto_msgTypes[2]
+	mi := &file_metalrun_v1_image_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -174,7 +594,7 @@ func (x *GetImageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetImageRequest.ProtoReflect.Descriptor instead.
 func (*GetImageRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{2}
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *GetImageRequest) GetImageId() string {
@@ -198,7 +618,7 @@ type ListImagesRequest struct {
 
 func (x *ListImagesRequest) Reset() {
 	*x = ListImagesRequest{}
-	mi := &file_metalrun_v1_image_proto_msgTypes[3]
+	mi := &file_metalrun_v1_image_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -210,7 +630,7 @@ func (x *ListImagesRequest) String() string {
 func (*ListImagesRequest) ProtoMessage() {}
 
 func (x *ListImagesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_image_proto_msgTypes[3]
+	mi := &file_metalrun_v1_image_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -223,7 +643,7 @@ func (x *ListImagesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListImagesRequest.ProtoReflect.Descriptor instead.
 func (*ListImagesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{3}
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ListImagesRequest) GetFilter() string {
@@ -258,7 +678,7 @@ type ListImagesResponse struct {
 
 func (x *ListImagesResponse) Reset() {
 	*x = ListImagesResponse{}
-	mi := &file_metalrun_v1_image_proto_msgTypes[4]
+	mi := &file_metalrun_v1_image_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -270,7 +690,7 @@ func (x *ListImagesResponse) String() string {
 func (*ListImagesResponse) ProtoMessage() {}
 
 func (x *ListImagesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_image_proto_msgTypes[4]
+	mi := &file_metalrun_v1_image_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -283,7 +703,7 @@ func (x *ListImagesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListImagesResponse.ProtoReflect.Descriptor instead.
 func (*ListImagesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{4}
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ListImagesResponse) GetImages() []*Image {
@@ -311,7 +731,7 @@ type DeleteImageRequest struct {
 
 func (x *DeleteImageRequest) Reset() {
 	*x = DeleteImageRequest{}
-	mi := &file_metalrun_v1_image_proto_msgTypes[5]
+	mi := &file_metalrun_v1_image_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -323,7 +743,7 @@ func (x *DeleteImageRequest) String() string {
 func (*DeleteImageRequest) ProtoMessage() {}
 
 func (x *DeleteImageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_image_proto_msgTypes[5]
+	mi := &file_metalrun_v1_image_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -336,7 +756,7 @@ func (x *DeleteImageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteImageRequest.ProtoReflect.Descriptor instead.
 func (*DeleteImageRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{5}
+	return file_metalrun_v1_image_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *DeleteImageRequest) GetImageId() string {
@@ -357,13 +777,61 @@ var File_metalrun_v1_image_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_image_proto_rawDesc = "" +
 	"\n" +
-	"\x17metalrun/v1/image.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\"\xca\x01\n" +
+	"\x17metalrun/v1/image.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1bgoogle/protobuf/empty.proto\"\xda\x03\n" +
 	"\x05Image\x12D\n" +
 	"\bimage_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\aimageId\x12\x1d\n" +
-	"\x03url\x18\x02 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80 R\x03url\x123\n" +
-	"\x06sha256\x18\x03 \x01(\tB\x1b\xbaH\x18r\x162\x14^([0-9a-fA-F]{64})?$R\x06sha256\x12'\n" +
+	"\x03url\x18\x02 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80 R\x03url\x12 \n" +
+	"\x06sha256\x18\x03 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x06sha256\x12'\n" +
 	"\n" +
-	"sha256_url\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80 R\tsha256Url\"C\n" +
+	"sha256_url\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80 R\tsha256Url\x12$\n" +
+	"\bchecksum\x18\x05 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\bchecksum\x12+\n" +
+	"\fchecksum_url\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80 R\vchecksumUrl\x12S\n" +
+	"\x0ecredential_ref\x18\a \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\rcredentialRef\x12 \n" +
+	"\x06ca_pem\x18\b \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x04R\x05caPem\x12%\n" +
+	"\tproxy_url\x18\t \x01(\tB\b\xbaH\x05r\x03(\x80 R\bproxyUrl\x120\n" +
+	"\x06status\x18\n" +
+	" \x01(\v2\x18.metalrun.v1.ImageStatusR\x06status\"\xd7\x02\n" +
+	"\vImageStatus\x124\n" +
+	"\x05phase\x18\x01 \x01(\x0e2\x1e.metalrun.v1.ImageStatus.PhaseR\x05phase\x12\x18\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\x12\x14\n" +
+	"\x05stage\x18\x03 \x01(\tR\x05stage\x12\x1d\n" +
+	"\n" +
+	"done_bytes\x18\x04 \x01(\x04R\tdoneBytes\x12\x1f\n" +
+	"\vtotal_bytes\x18\x05 \x01(\x04R\n" +
+	"totalBytes\x126\n" +
+	"\bcontents\x18\x06 \x01(\v2\x1a.metalrun.v1.ImageContentsR\bcontents\x12\x18\n" +
+	"\amissing\x18\a \x01(\bR\amissing\"P\n" +
+	"\x05Phase\x12\x15\n" +
+	"\x11PHASE_UNSPECIFIED\x10\x00\x12\r\n" +
+	"\tPREPARING\x10\x01\x12\t\n" +
+	"\x05READY\x10\x02\x12\n" +
+	"\n" +
+	"\x06DIRECT\x10\x03\x12\n" +
+	"\n" +
+	"\x06FAILED\x10\x04\"\xe9\x02\n" +
+	"\rImageContents\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\tR\aversion\x12\x16\n" +
+	"\x06sha512\x18\x02 \x01(\tR\x06sha512\x12\x16\n" +
+	"\x06format\x18\x03 \x01(\tR\x06format\x12\x1d\n" +
+	"\n" +
+	"file_bytes\x18\x04 \x01(\x04R\tfileBytes\x12\x1d\n" +
+	"\n" +
+	"size_bytes\x18\x05 \x01(\x04R\tsizeBytes\x12\x1d\n" +
+	"\n" +
+	"data_bytes\x18\x06 \x01(\x04R\tdataBytes\x12%\n" +
+	"\x0eprepared_bytes\x18\a \x01(\x04R\rpreparedBytes\x12$\n" +
+	"\x0emin_disk_bytes\x18\b \x01(\x04R\fminDiskBytes\x12!\n" +
+	"\fsector_bytes\x18\t \x01(\x05R\vsectorBytes\x12\x1d\n" +
+	"\n" +
+	"boot_modes\x18\n" +
+	" \x03(\tR\tbootModes\x12\"\n" +
+	"\farchitecture\x18\v \x01(\tR\farchitecture\"\xa2\x01\n" +
+	"\x16UploadImagePartRequest\x12-\n" +
+	"\x06sha256\x18\x01 \x01(\tB\x15\xbaH\x12r\x102\x0e^[0-9a-f]{64}$R\x06sha256\x12&\n" +
+	"\n" +
+	"file_bytes\x18\x02 \x01(\x03B\a\xbaH\x04\"\x02 \x00R\tfileBytes\x12\x1d\n" +
+	"\x05index\x18\x03 \x01(\x05B\a\xbaH\x04\x1a\x02(\x00R\x05index\x12\x12\n" +
+	"\x04data\x18\x04 \x01(\fR\x04data\"C\n" +
 	"\x0fPutImageRequest\x120\n" +
 	"\x05image\x18\x01 \x01(\v2\x12.metalrun.v1.ImageB\x06\xbaH\x03\xc8\x01\x01R\x05image\"4\n" +
 	"\x0fGetImageRequest\x12!\n" +
@@ -378,7 +846,7 @@ const file_metalrun_v1_image_proto_rawDesc = "" +
 	"\x0fnext_page_token\x18\x02 \x01(\tR\rnextPageToken\"M\n" +
 	"\x12DeleteImageRequest\x12!\n" +
 	"\bimage_id\x18\x01 \x01(\tB\x06\xbaH\x03\xc8\x01\x01R\aimageId\x12\x14\n" +
-	"\x05force\x18\x02 \x01(\bR\x05force2\x8e\x03\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force2\x8b\x04\n" +
 	"\fImageService\x12W\n" +
 	"\bPutImage\x12\x1c.metalrun.v1.PutImageRequest\x1a\x12.metalrun.v1.Image\"\x19\x82\xd3\xe4\x93\x02\x13:\x05image\"\n" +
 	"/v1/images\x12[\n" +
@@ -386,7 +854,8 @@ const file_metalrun_v1_image_proto_rawDesc = "" +
 	"\n" +
 	"ListImages\x12\x1e.metalrun.v1.ListImagesRequest\x1a\x1f.metalrun.v1.ListImagesResponse\"\x12\x82\xd3\xe4\x93\x02\f\x12\n" +
 	"/v1/images\x12e\n" +
-	"\vDeleteImage\x12\x1f.metalrun.v1.DeleteImageRequest\x1a\x16.google.protobuf.Empty\"\x1d\x82\xd3\xe4\x93\x02\x17*\x15/v1/images/{image_id}B9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
+	"\vDeleteImage\x12\x1f.metalrun.v1.DeleteImageRequest\x1a\x16.google.protobuf.Empty\"\x1d\x82\xd3\xe4\x93\x02\x17*\x15/v1/images/{image_id}\x12{\n" +
+	"\x0fUploadImagePart\x12#.metalrun.v1.UploadImagePartRequest\x1a\x16.google.protobuf.Empty\"+\x82\xd3\xe4\x93\x02%:\x01*\" /v1/image-uploads/{sha256}/partsB9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
 
 var (
 	file_metalrun_v1_image_proto_rawDescOnce sync.Once
@@ -400,32 +869,42 @@ func file_metalrun_v1_image_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_image_proto_rawDescData
 }
 
-var file_metalrun_v1_image_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_metalrun_v1_image_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_metalrun_v1_image_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_metalrun_v1_image_proto_goTypes = []any{
-	(*Image)(nil),              // 0: metalrun.v1.Image
-	(*PutImageRequest)(nil),    // 1: metalrun.v1.PutImageRequest
-	(*GetImageRequest)(nil),    // 2: metalrun.v1.GetImageRequest
-	(*ListImagesRequest)(nil),  // 3: metalrun.v1.ListImagesRequest
-	(*ListImagesResponse)(nil), // 4: metalrun.v1.ListImagesResponse
-	(*DeleteImageRequest)(nil), // 5: metalrun.v1.DeleteImageRequest
-	(*emptypb.Empty)(nil),      // 6: google.protobuf.Empty
+	(ImageStatus_Phase)(0),         // 0: metalrun.v1.ImageStatus.Phase
+	(*Image)(nil),                  // 1: metalrun.v1.Image
+	(*ImageStatus)(nil),            // 2: metalrun.v1.ImageStatus
+	(*ImageContents)(nil),          // 3: metalrun.v1.ImageContents
+	(*UploadImagePartRequest)(nil), // 4: metalrun.v1.UploadImagePartRequest
+	(*PutImageRequest)(nil),        // 5: metalrun.v1.PutImageRequest
+	(*GetImageRequest)(nil),        // 6: metalrun.v1.GetImageRequest
+	(*ListImagesRequest)(nil),      // 7: metalrun.v1.ListImagesRequest
+	(*ListImagesResponse)(nil),     // 8: metalrun.v1.ListImagesResponse
+	(*DeleteImageRequest)(nil),     // 9: metalrun.v1.DeleteImageRequest
+	(*emptypb.Empty)(nil),          // 10: google.protobuf.Empty
 }
 var file_metalrun_v1_image_proto_depIdxs = []int32{
-	0, // 0: metalrun.v1.PutImageRequest.image:type_name -> metalrun.v1.Image
-	0, // 1: metalrun.v1.ListImagesResponse.images:type_name -> metalrun.v1.Image
-	1, // 2: metalrun.v1.ImageService.PutImage:input_type -> metalrun.v1.PutImageRequest
-	2, // 3: metalrun.v1.ImageService.GetImage:input_type -> metalrun.v1.GetImageRequest
-	3, // 4: metalrun.v1.ImageService.ListImages:input_type -> metalrun.v1.ListImagesRequest
-	5, // 5: metalrun.v1.ImageService.DeleteImage:input_type -> metalrun.v1.DeleteImageRequest
-	0, // 6: metalrun.v1.ImageService.PutImage:output_type -> metalrun.v1.Image
-	0, // 7: metalrun.v1.ImageService.GetImage:output_type -> metalrun.v1.Image
-	4, // 8: metalrun.v1.ImageService.ListImages:output_type -> metalrun.v1.ListImagesResponse
-	6, // 9: metalrun.v1.ImageService.DeleteImage:output_type -> google.protobuf.Empty
-	6, // [6:10] is the sub-list for method output_type
-	2, // [2:6] is the sub-list for method input_type
-	2, // [2:2] is the sub-list for extension type_name
-	2, // [2:2] is the sub-list for extension extendee
-	0, // [0:2] is the sub-list for field type_name
+	2,  // 0: metalrun.v1.Image.status:type_name -> metalrun.v1.ImageStatus
+	0,  // 1: metalrun.v1.ImageStatus.phase:type_name -> metalrun.v1.ImageStatus.Phase
+	3,  // 2: metalrun.v1.ImageStatus.contents:type_name -> metalrun.v1.ImageContents
+	1,  // 3: metalrun.v1.PutImageRequest.image:type_name -> metalrun.v1.Image
+	1,  // 4: metalrun.v1.ListImagesResponse.images:type_name -> metalrun.v1.Image
+	5,  // 5: metalrun.v1.ImageService.PutImage:input_type -> metalrun.v1.PutImageRequest
+	6,  // 6: metalrun.v1.ImageService.GetImage:input_type -> metalrun.v1.GetImageRequest
+	7,  // 7: metalrun.v1.ImageService.ListImages:input_type -> metalrun.v1.ListImagesRequest
+	9,  // 8: metalrun.v1.ImageService.DeleteImage:input_type -> metalrun.v1.DeleteImageRequest
+	4,  // 9: metalrun.v1.ImageService.UploadImagePart:input_type -> metalrun.v1.UploadImagePartRequest
+	1,  // 10: metalrun.v1.ImageService.PutImage:output_type -> metalrun.v1.Image
+	1,  // 11: metalrun.v1.ImageService.GetImage:output_type -> metalrun.v1.Image
+	8,  // 12: metalrun.v1.ImageService.ListImages:output_type -> metalrun.v1.ListImagesResponse
+	10, // 13: metalrun.v1.ImageService.DeleteImage:output_type -> google.protobuf.Empty
+	10, // 14: metalrun.v1.ImageService.UploadImagePart:output_type -> google.protobuf.Empty
+	10, // [10:15] is the sub-list for method output_type
+	5,  // [5:10] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_image_proto_init() }
@@ -438,13 +917,14 @@ func file_metalrun_v1_image_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_image_proto_rawDesc), len(file_metalrun_v1_image_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   6,
+			NumEnums:      1,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_metalrun_v1_image_proto_goTypes,
 		DependencyIndexes: file_metalrun_v1_image_proto_depIdxs,
+		EnumInfos:         file_metalrun_v1_image_proto_enumTypes,
 		MessageInfos:      file_metalrun_v1_image_proto_msgTypes,
 	}.Build()
 	File_metalrun_v1_image_proto = out.File

@@ -20,10 +20,11 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	ImageService_PutImage_FullMethodName    = "/metalrun.v1.ImageService/PutImage"
-	ImageService_GetImage_FullMethodName    = "/metalrun.v1.ImageService/GetImage"
-	ImageService_ListImages_FullMethodName  = "/metalrun.v1.ImageService/ListImages"
-	ImageService_DeleteImage_FullMethodName = "/metalrun.v1.ImageService/DeleteImage"
+	ImageService_PutImage_FullMethodName        = "/metalrun.v1.ImageService/PutImage"
+	ImageService_GetImage_FullMethodName        = "/metalrun.v1.ImageService/GetImage"
+	ImageService_ListImages_FullMethodName      = "/metalrun.v1.ImageService/ListImages"
+	ImageService_DeleteImage_FullMethodName     = "/metalrun.v1.ImageService/DeleteImage"
+	ImageService_UploadImagePart_FullMethodName = "/metalrun.v1.ImageService/UploadImagePart"
 )
 
 // ImageServiceClient is the client API for ImageService service.
@@ -40,6 +41,9 @@ type ImageServiceClient interface {
 	ListImages(ctx context.Context, in *ListImagesRequest, opts ...grpc.CallOption) (*ListImagesResponse, error)
 	// DeleteImage removes an image. One that is in use gives FAILED_PRECONDITION.
 	DeleteImage(ctx context.Context, in *DeleteImageRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
+	// UploadImagePart stores one part of a file, for an image whose url is then "upload:" and the file's SHA-256.
+	// Parts may come in any order, and again. A file that no image names is deleted after a day.
+	UploadImagePart(ctx context.Context, in *UploadImagePartRequest, opts ...grpc.CallOption) (*emptypb.Empty, error)
 }
 
 type imageServiceClient struct {
@@ -90,6 +94,16 @@ func (c *imageServiceClient) DeleteImage(ctx context.Context, in *DeleteImageReq
 	return out, nil
 }
 
+func (c *imageServiceClient) UploadImagePart(ctx context.Context, in *UploadImagePartRequest, opts ...grpc.CallOption) (*emptypb.Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(emptypb.Empty)
+	err := c.cc.Invoke(ctx, ImageService_UploadImagePart_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // ImageServiceServer is the server API for ImageService service.
 // All implementations must embed UnimplementedImageServiceServer
 // for forward compatibility.
@@ -104,6 +118,9 @@ type ImageServiceServer interface {
 	ListImages(context.Context, *ListImagesRequest) (*ListImagesResponse, error)
 	// DeleteImage removes an image. One that is in use gives FAILED_PRECONDITION.
 	DeleteImage(context.Context, *DeleteImageRequest) (*emptypb.Empty, error)
+	// UploadImagePart stores one part of a file, for an image whose url is then "upload:" and the file's SHA-256.
+	// Parts may come in any order, and again. A file that no image names is deleted after a day.
+	UploadImagePart(context.Context, *UploadImagePartRequest) (*emptypb.Empty, error)
 	mustEmbedUnimplementedImageServiceServer()
 }
 
@@ -125,6 +142,9 @@ func (UnimplementedImageServiceServer) ListImages(context.Context, *ListImagesRe
 }
 func (UnimplementedImageServiceServer) DeleteImage(context.Context, *DeleteImageRequest) (*emptypb.Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method DeleteImage not implemented")
+}
+func (UnimplementedImageServiceServer) UploadImagePart(context.Context, *UploadImagePartRequest) (*emptypb.Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method UploadImagePart not implemented")
 }
 func (UnimplementedImageServiceServer) mustEmbedUnimplementedImageServiceServer() {}
 func (UnimplementedImageServiceServer) testEmbeddedByValue()                      {}
@@ -219,6 +239,24 @@ func _ImageService_DeleteImage_Handler(srv interface{}, ctx context.Context, dec
 	return interceptor(ctx, in, info, handler)
 }
 
+func _ImageService_UploadImagePart_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UploadImagePartRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ImageServiceServer).UploadImagePart(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: ImageService_UploadImagePart_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ImageServiceServer).UploadImagePart(ctx, req.(*UploadImagePartRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // ImageService_ServiceDesc is the grpc.ServiceDesc for ImageService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -241,6 +279,10 @@ var ImageService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "DeleteImage",
 			Handler:    _ImageService_DeleteImage_Handler,
+		},
+		{
+			MethodName: "UploadImagePart",
+			Handler:    _ImageService_UploadImagePart_Handler,
 		},
 	},
 	Streams:  []grpc.StreamDesc{},

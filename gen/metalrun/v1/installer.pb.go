@@ -205,6 +205,10 @@ type WriteImageTask struct {
 	SshUser string `protobuf:"bytes,5,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
 	// The executor's public key, in authorized_keys form.
 	SshAuthorizedKey string `protobuf:"bytes,6,opt,name=ssh_authorized_key,json=sshAuthorizedKey,proto3" json:"ssh_authorized_key,omitempty"`
+	// The version that the edges have prepared, if they have. An installer whose edge lacks it downloads the image.
+	PreparedVersion string `protobuf:"bytes,7,opt,name=prepared_version,json=preparedVersion,proto3" json:"prepared_version,omitempty"`
+	// If set, the checksum that the image's checksum file gave earlier in the rollout, and must still give.
+	ExpectedChecksum string `protobuf:"bytes,8,opt,name=expected_checksum,json=expectedChecksum,proto3" json:"expected_checksum,omitempty"`
 	unknownFields    protoimpl.UnknownFields
 	sizeCache        protoimpl.SizeCache
 }
@@ -281,6 +285,20 @@ func (x *WriteImageTask) GetSshAuthorizedKey() string {
 	return ""
 }
 
+func (x *WriteImageTask) GetPreparedVersion() string {
+	if x != nil {
+		return x.PreparedVersion
+	}
+	return ""
+}
+
+func (x *WriteImageTask) GetExpectedChecksum() string {
+	if x != nil {
+		return x.ExpectedChecksum
+	}
+	return ""
+}
+
 // Outcome is how a task ended.
 type Outcome struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -292,7 +310,9 @@ type Outcome struct {
 	Summary  string    `protobuf:"bytes,3,opt,name=summary,proto3" json:"summary,omitempty"`
 	Hardware *Hardware `protobuf:"bytes,4,opt,name=hardware,proto3" json:"hardware,omitempty"`
 	// After WriteImageTask, the new OS's public host key, in authorized_keys form.
-	SshHostKey    string `protobuf:"bytes,5,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
+	SshHostKey string `protobuf:"bytes,5,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
+	// After a WriteImageTask that downloaded its image, the checksum that it was held to, such as "sha256:HEX".
+	ImageChecksum string `protobuf:"bytes,6,opt,name=image_checksum,json=imageChecksum,proto3" json:"image_checksum,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -358,6 +378,13 @@ func (x *Outcome) GetHardware() *Hardware {
 func (x *Outcome) GetSshHostKey() string {
 	if x != nil {
 		return x.SshHostKey
+	}
+	return ""
+}
+
+func (x *Outcome) GetImageChecksum() string {
+	if x != nil {
+		return x.ImageChecksum
 	}
 	return ""
 }
@@ -698,7 +725,7 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"writeImage\x12*\n" +
 	"\x05erase\x18\f \x01(\v2\x12.metalrun.v1.EraseH\x00R\x05eraseB\x06\n" +
 	"\x04kind\"\r\n" +
-	"\vInspectTask\"\xf0\x01\n" +
+	"\vInspectTask\"\xc8\x02\n" +
 	"\x0eWriteImageTask\x12(\n" +
 	"\x05image\x18\x01 \x01(\v2\x12.metalrun.v1.ImageR\x05image\x12\x1f\n" +
 	"\vinstance_id\x18\x02 \x01(\tR\n" +
@@ -706,14 +733,17 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\bhostname\x18\x03 \x01(\tR\bhostname\x12.\n" +
 	"\anetwork\x18\x04 \x01(\v2\x14.metalrun.v1.NetworkR\anetwork\x12\x19\n" +
 	"\bssh_user\x18\x05 \x01(\tR\asshUser\x12,\n" +
-	"\x12ssh_authorized_key\x18\x06 \x01(\tR\x10sshAuthorizedKey\"\xcb\x01\n" +
+	"\x12ssh_authorized_key\x18\x06 \x01(\tR\x10sshAuthorizedKey\x12)\n" +
+	"\x10prepared_version\x18\a \x01(\tR\x0fpreparedVersion\x12+\n" +
+	"\x11expected_checksum\x18\b \x01(\tR\x10expectedChecksum\"\xfc\x01\n" +
 	"\aOutcome\x12\x1f\n" +
 	"\x05error\x18\x01 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\x05error\x12\x1c\n" +
 	"\tpermanent\x18\x02 \x01(\bR\tpermanent\x12\"\n" +
 	"\asummary\x18\x03 \x01(\tB\b\xbaH\x05r\x03(\x80 R\asummary\x121\n" +
 	"\bhardware\x18\x04 \x01(\v2\x15.metalrun.v1.HardwareR\bhardware\x12*\n" +
 	"\fssh_host_key\x18\x05 \x01(\tB\b\xbaH\x05r\x03(\x80@R\n" +
-	"sshHostKey\"a\n" +
+	"sshHostKey\x12/\n" +
+	"\x0eimage_checksum\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\rimageChecksum\"a\n" +
 	"\rInstallerLine\x12\x1d\n" +
 	"\x04text\x18\x01 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\x04text\x121\n" +
 	"\bprogress\x18\x02 \x01(\v2\x15.metalrun.v1.ProgressR\bprogress\"W\n" +

@@ -581,7 +581,10 @@ type RepaveImage struct {
 	// If empty, the run's image, else the machine's.
 	Image string `protobuf:"bytes,1,opt,name=image,proto3" json:"image,omitempty"`
 	// Cut the power without asking the old OS to shut down.
-	Force         bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
+	// Skip the firmware: start the installer from the old OS by kexec, and the new OS from the installer. Where
+	// either fails, the BMC takes over. The new OS's boot loader stays untried.
+	Fast          bool `protobuf:"varint,3,opt,name=fast,proto3" json:"fast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -626,6 +629,13 @@ func (x *RepaveImage) GetImage() string {
 func (x *RepaveImage) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *RepaveImage) GetFast() bool {
+	if x != nil {
+		return x.Fast
 	}
 	return false
 }
@@ -1353,10 +1363,11 @@ const file_metalrun_v1_plan_proto_rawDesc = "" +
 	"\x05force\x18\x02 \x01(\bR\x05force\"K\n" +
 	"\n" +
 	"SetNetboot\x12=\n" +
-	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"g\n" +
+	"\x04mode\x18\x01 \x01(\tB)\xbaH&r$2\"^(?i)(pxe|http|virtual[-_]media)?$R\x04mode\"{\n" +
 	"\vRepaveImage\x12B\n" +
 	"\x05image\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12\x14\n" +
-	"\x05force\x18\x02 \x01(\bR\x05force\"\xb2\x02\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\x12\x12\n" +
+	"\x04fast\x18\x03 \x01(\bR\x04fast\"\xb2\x02\n" +
 	"\vKubeadmJoin\x12M\n" +
 	"\vcluster_ref\x18\x01 \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\n" +
 	"clusterRef\x12S\n" +

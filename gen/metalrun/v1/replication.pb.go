@@ -431,10 +431,12 @@ type ReportEdgeRequest struct {
 	// The edge is shutting down, so steps need not wait for it.
 	Leaving bool `protobuf:"varint,6,opt,name=leaving,proto3" json:"leaving,omitempty"`
 	// As in Edge.
-	BootFiles     []string `protobuf:"bytes,7,rep,name=boot_files,json=bootFiles,proto3" json:"boot_files,omitempty"`
-	Requests      int64    `protobuf:"varint,8,opt,name=requests,proto3" json:"requests,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	BootFiles []string `protobuf:"bytes,7,rep,name=boot_files,json=bootFiles,proto3" json:"boot_files,omitempty"`
+	Requests  int64    `protobuf:"varint,8,opt,name=requests,proto3" json:"requests,omitempty"`
+	// It takes image orders, so runs wait for its answer.
+	PreparesImages bool `protobuf:"varint,9,opt,name=prepares_images,json=preparesImages,proto3" json:"prepares_images,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *ReportEdgeRequest) Reset() {
@@ -521,6 +523,13 @@ func (x *ReportEdgeRequest) GetRequests() int64 {
 		return x.Requests
 	}
 	return 0
+}
+
+func (x *ReportEdgeRequest) GetPreparesImages() bool {
+	if x != nil {
+		return x.PreparesImages
+	}
+	return false
 }
 
 type ReportEdgeResponse struct {
@@ -698,7 +707,7 @@ const file_metalrun_v1_replication_proto_rawDesc = "" +
 	"\aoutcome\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\bR\aoutcome\"a\n" +
 	"\x10ReplicateRequest\x125\n" +
 	"\bposition\x18\x01 \x01(\v2\x19.metalrun.v1.BootPositionR\bposition\x12\x16\n" +
-	"\x06follow\x18\x02 \x01(\bR\x06follow\"\xfb\x02\n" +
+	"\x06follow\x18\x02 \x01(\bR\x06follow\"\xa4\x03\n" +
 	"\x11ReportEdgeRequest\x12B\n" +
 	"\aedge_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\x06edgeId\x125\n" +
 	"\bposition\x18\x02 \x01(\v2\x19.metalrun.v1.BootPositionR\bposition\x12#\n" +
@@ -709,7 +718,8 @@ const file_metalrun_v1_replication_proto_rawDesc = "" +
 	"\aleaving\x18\x06 \x01(\bR\aleaving\x12'\n" +
 	"\n" +
 	"boot_files\x18\a \x03(\tB\b\xbaH\x05\x92\x01\x02\x10@R\tbootFiles\x12\x1a\n" +
-	"\brequests\x18\b \x01(\x03R\brequests\"\x14\n" +
+	"\brequests\x18\b \x01(\x03R\brequests\x12'\n" +
+	"\x0fprepares_images\x18\t \x01(\bR\x0epreparesImages\"\x14\n" +
 	"\x12ReportEdgeResponse\"D\n" +
 	"\x1bIssueEdgeCertificateRequest\x12%\n" +
 	"\n" +

@@ -176,7 +176,9 @@ type Rollout struct {
 	// As in the request.
 	AllowControlPlane bool `protobuf:"varint,22,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
 	// As in the request.
-	Force         bool `protobuf:"varint,23,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,23,opt,name=force,proto3" json:"force,omitempty"`
+	// As in the request.
+	Fast          bool `protobuf:"varint,24,opt,name=fast,proto3" json:"fast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -368,6 +370,13 @@ func (x *Rollout) GetAllowControlPlane() bool {
 func (x *Rollout) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *Rollout) GetFast() bool {
+	if x != nil {
+		return x.Fast
 	}
 	return false
 }
@@ -609,7 +618,9 @@ type StartRolloutRequest struct {
 	// As in StartRun.
 	AllowControlPlane bool `protobuf:"varint,10,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
 	// As in StartRun.
-	Force         bool `protobuf:"varint,11,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,11,opt,name=force,proto3" json:"force,omitempty"`
+	// As in StartRun.
+	Fast          bool `protobuf:"varint,12,opt,name=fast,proto3" json:"fast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -717,6 +728,13 @@ func (x *StartRolloutRequest) GetAllowControlPlane() bool {
 func (x *StartRolloutRequest) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *StartRolloutRequest) GetFast() bool {
+	if x != nil {
+		return x.Fast
 	}
 	return false
 }
@@ -1248,7 +1266,7 @@ var File_metalrun_v1_rollout_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\n" +
-	"\x19metalrun/v1/rollout.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xe0\x06\n" +
+	"\x19metalrun/v1/rollout.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\"\xf4\x06\n" +
 	"\aRollout\x12\x1d\n" +
 	"\n" +
 	"rollout_id\x18\x01 \x01(\tR\trolloutId\x12\x1d\n" +
@@ -1278,7 +1296,8 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\vcustomer_id\x18\x15 \x01(\tR\n" +
 	"customerId\x12.\n" +
 	"\x13allow_control_plane\x18\x16 \x01(\bR\x11allowControlPlane\x12\x14\n" +
-	"\x05force\x18\x17 \x01(\bR\x05force\"`\n" +
+	"\x05force\x18\x17 \x01(\bR\x05force\x12\x12\n" +
+	"\x04fast\x18\x18 \x01(\bR\x04fast\"`\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aRUNNING\x10\x01\x12\n" +
@@ -1311,7 +1330,7 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\fRolloutEvent\x12*\n" +
 	"\x02ts\x18\x01 \x01(\v2\x1a.google.protobuf.TimestampR\x02ts\x120\n" +
 	"\bsnapshot\x18\x02 \x01(\v2\x14.metalrun.v1.RolloutR\bsnapshot\x12\x16\n" +
-	"\x06cursor\x18\x03 \x01(\tR\x06cursor\"\x8f\x04\n" +
+	"\x06cursor\x18\x03 \x01(\tR\x06cursor\"\xa3\x04\n" +
 	"\x13StartRolloutRequest\x12'\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\trequestId\x12\x16\n" +
@@ -1325,7 +1344,8 @@ const file_metalrun_v1_rollout_proto_rawDesc = "" +
 	"\x05image\x18\t \x01(\tB,\xbaH)r'2%^([A-Za-z0-9][A-Za-z0-9._-]{0,127})?$R\x05image\x12.\n" +
 	"\x13allow_control_plane\x18\n" +
 	" \x01(\bR\x11allowControlPlane\x12\x14\n" +
-	"\x05force\x18\v \x01(\bR\x05force:/\xbaH,\"*\n" +
+	"\x05force\x18\v \x01(\bR\x05force\x12\x12\n" +
+	"\x04fast\x18\f \x01(\bR\x04fast:/\xbaH,\"*\n" +
 	"\x0fmax_unavailable\n" +
 	"\x17max_unavailable_percent\"[\n" +
 	"\x15PreviewRolloutRequest\x12B\n" +

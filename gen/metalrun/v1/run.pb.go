@@ -173,7 +173,9 @@ type Run struct {
 	// As in the request, or in the run that this one continues.
 	AllowControlPlane bool `protobuf:"varint,21,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
 	// As in the request, or in the run that this one continues.
-	Force         bool `protobuf:"varint,22,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,22,opt,name=force,proto3" json:"force,omitempty"`
+	// As in the request, or in the run that this one continues.
+	Fast          bool `protobuf:"varint,23,opt,name=fast,proto3" json:"fast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -358,6 +360,13 @@ func (x *Run) GetAllowControlPlane() bool {
 func (x *Run) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *Run) GetFast() bool {
+	if x != nil {
+		return x.Fast
 	}
 	return false
 }
@@ -701,7 +710,9 @@ type StartRunRequest struct {
 	// Consent to drain or wipe a control-plane node. Without it such a run fails before it changes anything.
 	AllowControlPlane bool `protobuf:"varint,9,opt,name=allow_control_plane,json=allowControlPlane,proto3" json:"allow_control_plane,omitempty"`
 	// Wherever a step cuts the power, do so without asking the OS to shut down.
-	Force         bool `protobuf:"varint,10,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,10,opt,name=force,proto3" json:"force,omitempty"`
+	// As fast in each RepaveImage step.
+	Fast          bool `protobuf:"varint,11,opt,name=fast,proto3" json:"fast,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -802,6 +813,13 @@ func (x *StartRunRequest) GetAllowControlPlane() bool {
 func (x *StartRunRequest) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *StartRunRequest) GetFast() bool {
+	if x != nil {
+		return x.Fast
 	}
 	return false
 }
@@ -1226,7 +1244,7 @@ var File_metalrun_v1_run_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
-	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xa1\a\n" +
+	"\x15metalrun/v1/run.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1cgoogle/api/annotations.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x19metalrun/v1/machine.proto\"\xb5\a\n" +
 	"\x03Run\x12\x15\n" +
 	"\x06run_id\x18\x01 \x01(\tR\x05runId\x12\x1d\n" +
 	"\n" +
@@ -1257,7 +1275,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\vtraceparent\x18\x13 \x01(\tR\vtraceparent\x12\x1a\n" +
 	"\bwarnings\x18\x14 \x03(\tR\bwarnings\x12.\n" +
 	"\x13allow_control_plane\x18\x15 \x01(\bR\x11allowControlPlane\x12\x14\n" +
-	"\x05force\x18\x16 \x01(\bR\x05force\"a\n" +
+	"\x05force\x18\x16 \x01(\bR\x05force\x12\x12\n" +
+	"\x04fast\x18\x17 \x01(\bR\x04fast\"a\n" +
 	"\x05Phase\x12\x15\n" +
 	"\x11PHASE_UNSPECIFIED\x10\x00\x12\v\n" +
 	"\aPENDING\x10\x01\x12\v\n" +
@@ -1302,7 +1321,7 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\n" +
 	"done_bytes\x18\x01 \x01(\x04R\tdoneBytes\x12\x1f\n" +
 	"\vtotal_bytes\x18\x02 \x01(\x04R\n" +
-	"totalBytes\"\x86\x03\n" +
+	"totalBytes\"\x9a\x03\n" +
 	"\x0fStartRunRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +
@@ -1316,7 +1335,8 @@ const file_metalrun_v1_run_proto_rawDesc = "" +
 	"\rvalidate_only\x18\b \x01(\bR\fvalidateOnly\x12.\n" +
 	"\x13allow_control_plane\x18\t \x01(\bR\x11allowControlPlane\x12\x14\n" +
 	"\x05force\x18\n" +
-	" \x01(\bR\x05force\"\xc9\x02\n" +
+	" \x01(\bR\x05force\x12\x12\n" +
+	"\x04fast\x18\v \x01(\bR\x04fast\"\xc9\x02\n" +
 	"\x15InspectMachineRequest\x12*\n" +
 	"\n" +
 	"request_id\x18\x01 \x01(\tB\v\xbaH\b\xc8\x01\x01r\x03(\x80\x02R\trequestId\x12%\n" +

@@ -75,10 +75,11 @@ var rules = map[string]Rule{
 	v1.CredentialService_ListCredentials_FullMethodName:  siteViewer,
 	v1.CredentialService_DeleteCredential_FullMethodName: siteAdmin,
 
-	v1.ImageService_PutImage_FullMethodName:    siteAdmin,
-	v1.ImageService_GetImage_FullMethodName:    anyViewer,
-	v1.ImageService_ListImages_FullMethodName:  anyViewer,
-	v1.ImageService_DeleteImage_FullMethodName: siteAdmin,
+	v1.ImageService_PutImage_FullMethodName:        siteAdmin,
+	v1.ImageService_GetImage_FullMethodName:        anyViewer,
+	v1.ImageService_ListImages_FullMethodName:      anyViewer,
+	v1.ImageService_DeleteImage_FullMethodName:     siteAdmin,
+	v1.ImageService_UploadImagePart_FullMethodName: siteAdmin,
 
 	v1.ClusterService_PutCluster_FullMethodName:    siteAdmin,
 	v1.ClusterService_GetCluster_FullMethodName:    anyViewer,
@@ -124,6 +125,10 @@ var rules = map[string]Rule{
 	v1.ReplicationService_Replicate_FullMethodName:            edges,
 	v1.ReplicationService_ReportEdge_FullMethodName:           edges,
 	v1.ReplicationService_IssueEdgeCertificate_FullMethodName: edges,
+
+	v1.PreparationService_AwaitImageOrders_FullMethodName: edges,
+	v1.PreparationService_ReportImage_FullMethodName:      edges,
+	v1.PreparationService_ReadImagePart_FullMethodName:    edges,
 
 	v1.InstallerService_Enroll_FullMethodName:    edges,
 	v1.InstallerService_WatchTask_FullMethodName: edges,

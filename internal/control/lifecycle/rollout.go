@@ -57,6 +57,7 @@ func NewRollout(req *v1.StartRolloutRequest, plan *v1.Plan, preview *v1.RolloutP
 		Waiting:           total,
 		AllowControlPlane: req.GetAllowControlPlane(),
 		Force:             req.GetForce(),
+		Fast:              req.GetFast(),
 	}
 	if down := preview.GetUnavailable(); down >= rollout.GetMaxUnavailable() && down < total {
 		rollout.Message = fmt.Sprintf(
@@ -121,6 +122,7 @@ func RequestOf(rollout *v1.Rollout, machineID string) *v1.StartRunRequest {
 		Image:             rollout.GetImage(),
 		AllowControlPlane: rollout.GetAllowControlPlane(),
 		Force:             rollout.GetForce(),
+		Fast:              rollout.GetFast(),
 	}
 }
 

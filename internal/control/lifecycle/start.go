@@ -13,7 +13,9 @@ import (
 // CheckReplay accepts a request that asks for the run which its request_id already made. What the
 // request leaves out is taken from the run, so that a new default plan does not break a replay.
 func CheckReplay(run *v1.Run, req *v1.StartRunRequest) error {
-	asksMore := (req.GetAllowControlPlane() && !run.GetAllowControlPlane()) || (req.GetForce() && !run.GetForce())
+	asksMore := (req.GetAllowControlPlane() && !run.GetAllowControlPlane()) ||
+		(req.GetForce() && !run.GetForce()) ||
+		(req.GetFast() && !run.GetFast())
 	if !agrees(run, req) || req.GetResumeRunId() != run.GetResumeRunId() || asksMore {
 		return fault.AlreadyExists.Errorf(
 			"request_id %q already started run %s, a %s with plan %s; use a new request_id for a different run",
@@ -89,6 +91,7 @@ func (s Start) Run(id string, machine *v1.Machine) *v1.Run {
 		Image:              cmp.Or(earlier.GetImage(), req.GetImage()),
 		AllowControlPlane:  req.GetAllowControlPlane() || earlier.GetAllowControlPlane(),
 		Force:              req.GetForce() || earlier.GetForce(),
+		Fast:               req.GetFast() || earlier.GetFast(),
 		ResumeRunId:        earlier.GetRunId(),
 		MachinePhaseBefore: cmp.Or(earlier.GetMachinePhaseBefore(), machine.GetStatus().GetPhase()),
 	}

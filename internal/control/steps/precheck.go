@@ -15,25 +15,12 @@ import (
 // patience is how long a check before a run tries again after an error that may pass.
 const patience = 10 * time.Second
 
-// Precheck tries what the rest of the run will need, if this is its first step that does more than run a command
-// or look. Commands come first because they may mend what is checked. It changes nothing.
+// Precheck tries what the rest of the run will need, if this is the step before which that is due. It changes nothing.
 func (s Step) Precheck(ctx context.Context, job Job) error {
-	if s.isPreliminary() {
+	outcome, due := s.ChecksAreDue()
+	if !due {
 		return nil
 	}
-	outcome := "nothing was changed"
-	for _, earlier := range s.earlier() {
-		if !earlier.ranInThisRun() {
-			continue
-		}
-		if !earlier.isPreliminary() {
-			return nil
-		}
-		if earlier.Spec().GetSsh() != nil {
-			outcome = "nothing was changed, other than by the commands before this step"
-		}
-	}
-
 	checks := []struct {
 		check    func(context.Context, Job) error
 		patience time.Duration
@@ -50,6 +37,27 @@ func (s Step) Precheck(ctx context.Context, job Job) error {
 		}
 	}
 	return nil
+}
+
+// ChecksAreDue reports whether this is the run's first step that does more than run a command or look. Commands come
+// first because they may mend what is checked. The outcome is what a failed check is to say of the machine.
+func (s Step) ChecksAreDue() (outcome string, due bool) {
+	if s.isPreliminary() {
+		return "", false
+	}
+	outcome = "nothing was changed"
+	for _, earlier := range s.earlier() {
+		if !earlier.ranInThisRun() {
+			continue
+		}
+		if !earlier.isPreliminary() {
+			return "", false
+		}
+		if earlier.Spec().GetSsh() != nil {
+			outcome = "nothing was changed, other than by the commands before this step"
+		}
+	}
+	return outcome, true
 }
 
 func (s Step) isPreliminary() bool {

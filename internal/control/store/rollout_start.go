@@ -76,7 +76,8 @@ func (d *draft) addMembers(
 	if err := d.facts.loadConflicts(ctx, ids); err != nil {
 		return err
 	}
-	start := lifecycle.Start{Plan: plan, Request: &v1.StartRunRequest{Type: req.GetType(), Image: req.GetImage()}}
+	each := &v1.StartRunRequest{Type: req.GetType(), Image: req.GetImage(), Fast: req.GetFast()}
+	start := lifecycle.Start{Plan: plan, Request: each}
 	for _, machine := range found {
 		id := machine.GetMachineId()
 		group := lifecycle.GroupName(machine.GetLabels()[req.GetGroupByLabel()])

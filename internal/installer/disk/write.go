@@ -1,3 +1,4 @@
+// Package disk writes an image to a disk so that it cannot boot until it is whole, and wipes disks.
 package disk
 
 import (

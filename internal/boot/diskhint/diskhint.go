@@ -1,5 +1,5 @@
-// Package disk chooses a disk, and writes an image to it so that it cannot boot until it is whole.
-package disk
+// Package diskhint picks one of a machine's disks by hints, alike for the installer and for the checks before a run.
+package diskhint
 
 import (
 	"cmp"
