@@ -70,6 +70,9 @@ func (j *job) OfferInstaller(ctx context.Context, task *v1.Task) error {
 	task.MacAddresses = machine.GetSpec().GetMacAddresses()
 	task.Serial = machine.GetSpec().GetSerial()
 	task.RootDisk = machine.GetSpec().GetRootDisk()
+	if err := j.holdToVersion(ctx, task.GetWriteImage()); err != nil {
+		return err
+	}
 	err := j.write(func(notes store.Notes) (*store.Work, error) {
 		return j.Site.Store.OfferInstaller(j.lease.ctx, j.claim, notes, j.id, task)
 	})
