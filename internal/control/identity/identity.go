@@ -23,6 +23,7 @@ const (
 	ProviderID Field = "provider_id"
 	SSH        Field = "ssh_endpoint"
 	IP         Field = "ip"
+	Network    Field = "network"
 	Serial     Field = "serial"
 	Hostname   Field = "hostname"
 )

@@ -11,6 +11,8 @@ type Uses struct {
 	// Netboot means that the machine will ask a boot service, and Installer that it will start the installer.
 	Netboot, Installer bool
 	OS                 bool
+	// Network means that the step applies spec.network, or starts a system that will.
+	Network bool
 	// Cluster and Image are ids, or "".
 	Cluster, Image string
 
@@ -20,15 +22,17 @@ type Uses struct {
 // Uses says that of the step.
 func (s Step) Uses() Uses {
 	switch p := s.procedure().(type) {
-	case sshCommand, netReconfig:
+	case sshCommand:
 		return Uses{OS: true}
+	case netReconfig:
+		return Uses{OS: true, Network: true}
 	case setNetboot:
 		return Uses{BMC: true, Netboot: true}
 	case reboot:
 		netboots := s.BootsProfile()
-		return Uses{BMC: p.byBMC() || netboots, Netboot: netboots, OS: s.Can.RemoteExec != nil, Restarts: true}
+		return Uses{BMC: p.byBMC() || netboots, Netboot: netboots, Network: netboots, OS: s.Can.RemoteExec != nil, Restarts: true}
 	case switchPower:
-		return Uses{BMC: true, Netboot: s.BootsProfile(), Restarts: true}
+		return Uses{BMC: true, Netboot: s.BootsProfile(), Network: s.BootsProfile(), Restarts: true}
 	case repaveImage:
 		return Uses{BMC: true, Netboot: true, Installer: true, Image: p.image(), Restarts: true, Wipes: true}
 	case erase:
@@ -60,6 +64,8 @@ func (u Uses) ActsThrough(field identity.Field) bool {
 		return u.OS
 	case identity.IP:
 		return u.Netboot
+	case identity.Network:
+		return u.Network || u.Image != ""
 	case identity.Serial:
 		return u.Installer
 	case identity.Hostname:
