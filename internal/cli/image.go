@@ -1,15 +1,34 @@
 package cli
 
 import (
+	"cmp"
 	"context"
+	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 )
 
-var imageView = view[*v1.Image]{"IMAGE URL CHECKSUM", func(i *v1.Image) []string {
-	return []string{i.GetImageId(), i.GetUrl(), i.GetSha256() + i.GetSha256Url()}
+var imageView = view[*v1.Image]{"IMAGE URL CHECKSUM PHASE SIZE BOOTS NOTE", func(i *v1.Image) []string {
+	status := i.GetStatus()
+	contents := status.GetContents()
+	var phase, size string
+	if status != nil {
+		phase = status.GetPhase().String()
+	}
+	if contents != nil {
+		size = fmt.Sprintf("%.1fGiB", float64(contents.GetSizeBytes())/(1<<30))
+	}
+	boots := strings.Trim(strings.Join(contents.GetBootModes(), ",")+","+contents.GetArchitecture(), ",")
+	note := status.GetMessage()
+	if status.GetPhase() == v1.ImageStatus_PREPARING {
+		note = lifecycle.DescribeProgress(status)
+	}
+	sum := cmp.Or(i.GetSha256(), i.GetSha256Url(), i.GetChecksum(), i.GetChecksumUrl())
+	return []string{i.GetImageId(), i.GetUrl(), sum, phase, size, boots, note}
 }}
 
 func (a *app) imageCommand() *cobra.Command {
@@ -19,23 +38,6 @@ func (a *app) imageCommand() *cobra.Command {
 		listCommand(a, imageView, "image_id=debian-*", a.listImages),
 		a.deleteCommand("IMAGE", forcePastPlans, a.deleteImage),
 	)
-}
-
-func (a *app) addImageCommand() *cobra.Command {
-	image := &v1.Image{}
-	cmd := a.apiCommand("add IMAGE", "Store an image, or replace it", func(ctx context.Context, args []string) error {
-		image.ImageId = args[0]
-		stored, err := a.putImage(ctx, image)
-		if err != nil {
-			return err
-		}
-		return imageView.print(a, stored)
-	})
-	cmd.Example = "  metalrun image add debian-12 --url /files/debian-12.raw.zst --sha256-url /files/SHA256SUMS"
-	cmd.Flags().StringVar(&image.Url, "url", "", "URL of the image, or its path on the boot edge")
-	cmd.Flags().StringVar(&image.Sha256, "sha256", "", "checksum of the file")
-	cmd.Flags().StringVar(&image.Sha256Url, "sha256-url", "", "URL of a checksum file that lists it")
-	return cmd
 }
 
 func (a *app) deleteImage(ctx context.Context, id string, force bool) error {

@@ -74,7 +74,7 @@ func (k *kind) dropOutput(item proto.Message) {
 func (a *app) kinds() []*kind {
 	return []*kind{
 		newKind("credential_id", "public_key", a.getCredential, a.putCredential, nil),
-		newKind("image_id", "", a.getImage, a.putImage, nil),
+		newKind("image_id", "status", a.getImage, a.putImage, lifecycle.NormalizeImage),
 		newKind("cluster_id", "reachable", a.getCluster, a.putCluster, nil),
 		newKind("plan_id", "", a.getPlan, a.putPlan, lifecycle.ValidatePlan),
 		newKind("webhook_id", "host last_error", a.getWebhook, a.putWebhook, nil),

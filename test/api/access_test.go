@@ -36,10 +36,10 @@ var mayCall = map[string]string{
 	"operator": `*UpdateMachine *SetMachinePhase *CreatePlan *DeletePlan *StartRun *CancelRun *SetPower *InspectMachine
 		*StartRollout *PauseRollout *ResumeRollout *CancelRollout
 		*CreateConsoleToken *PutBootProfile *DeleteBootProfile SyncEdges Diagnose`,
-	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage
+	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage UploadImagePart
 		PutCluster DeleteCluster AcceptPin StartScan CancelScan CreateToken ListTokens RevokeToken RevokeJwt
 		PutWebhook DeleteWebhook ResealSecrets`,
-	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report",
+	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report AwaitImageOrders ReportImage ReadImagePart",
 }
 
 // methods returns the apiserver's RPCs, from the protos.

@@ -82,6 +82,7 @@ func NewHandler(a *API) (*Handler, error) {
 	v1.RegisterWebhookServiceServer(h.grpc, webhookService{API: a})
 	v1.RegisterSiteServiceServer(h.grpc, siteService{API: a})
 	v1.RegisterReplicationServiceServer(h.grpc, replicationService{API: a})
+	v1.RegisterPreparationServiceServer(h.grpc, preparationService{API: a, draining: draining})
 	v1.RegisterInstallerServiceServer(h.grpc, installerService{API: a})
 	healthpb.RegisterHealthServer(h.grpc, h.health)
 	reflection.Register(h.grpc)

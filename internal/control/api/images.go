@@ -2,12 +2,14 @@ package api
 
 import (
 	"context"
-	"net/url"
-	"strings"
+	"errors"
+	"time"
 
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/providerhost"
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
@@ -18,41 +20,17 @@ type imageService struct {
 
 func (s imageService) PutImage(ctx context.Context, req *v1.PutImageRequest) (*v1.Image, error) {
 	image := req.GetImage()
-	image.Sha256 = strings.ToLower(image.GetSha256())
-	if err := checkURL("image.url", image.GetUrl()); err != nil {
-		return nil, err
-	}
-	hasDigest := image.GetSha256() != ""
-	hasDigestURL := image.GetSha256Url() != ""
-	if hasDigest == hasDigestURL {
-		return nil, fault.Invalid("image.sha256", "exactly one of sha256 and sha256_url is required")
-	}
-	if hasDigestURL {
-		if err := checkURL("image.sha256_url", image.GetSha256Url()); err != nil {
-			return nil, err
-		}
+	if err := lifecycle.NormalizeImage(image); err != nil {
+		return nil, fault.Within("image", err)
 	}
 	if err := s.Store.PutImage(ctx, image); err != nil {
 		return nil, err
 	}
+	// Without its status, if it has been deleted already or the database has gone.
+	if stored, err := s.Store.Image(ctx, image.GetImageId()); err == nil {
+		image.Status = stored.GetStatus()
+	}
 	return image, nil
-}
-
-func checkURL(field, text string) error {
-	const wanted = "must be an http or https URL, or a path on the boot edge such as /files/debian.raw.zst"
-	u, err := url.Parse(text)
-	if err != nil {
-		return fault.Invalid(field, wanted)
-	}
-	if u.User != nil {
-		return fault.Invalid(field, "must not hold a login, because it is shown in replies and logs")
-	}
-	onWeb := (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != ""
-	onEdge := strings.HasPrefix(text, "/") && u.Host == ""
-	if !onWeb && !onEdge {
-		return fault.Invalid(field, wanted)
-	}
-	return nil
 }
 
 func (s imageService) GetImage(ctx context.Context, req *v1.GetImageRequest) (*v1.Image, error) {
@@ -69,4 +47,42 @@ func (s imageService) DeleteImage(ctx context.Context, req *v1.DeleteImageReques
 		return nil, err
 	}
 	return &emptypb.Empty{}, nil
+}
+
+func (s imageService) UploadImagePart(ctx context.Context, req *v1.UploadImagePartRequest) (*emptypb.Empty, error) {
+	if req.GetFileBytes() > lifecycle.MaxUploadBytes {
+		return nil, fault.Invalid("file_bytes", "an upload may have up to %d GiB; compress the file, or put it on a web server",
+			lifecycle.MaxUploadBytes>>30)
+	}
+	left := req.GetFileBytes() - int64(req.GetIndex())*lifecycle.UploadPartBytes
+	if left <= 0 {
+		return nil, fault.Invalid("index", "lies past the end of a file of %d bytes", req.GetFileBytes())
+	}
+	if want := min(left, lifecycle.UploadPartBytes); int64(len(req.GetData())) != want {
+		return nil, fault.Invalid("data", "part %d must have %d bytes, and has %d", req.GetIndex(), want, len(req.GetData()))
+	}
+	if err := s.Store.PutImagePart(ctx, req); err != nil {
+		return nil, err
+	}
+	return &emptypb.Empty{}, nil
+}
+
+// recheckPatience is how long a call waits for the edges to look at an image again.
+const recheckPatience = 3 * time.Second
+
+// withFreshImages makes a call that admits runs. A refusal over an image stands only once the edges have looked at
+// that again, since its file may have been mended a moment ago.
+func withFreshImages[T any](ctx context.Context, a *API, admit func() (T, error)) (T, error) {
+	rechecked := map[string]bool{}
+	for {
+		result, err := admit()
+		refusal, overImage := errors.AsType[providerhost.ImageRefusal](err)
+		if !overImage || rechecked[refusal.ImageID] {
+			return result, err
+		}
+		rechecked[refusal.ImageID] = true
+		if _, err := a.Store.RecheckImage(ctx, refusal.ImageID, recheckPatience); err != nil {
+			return result, err
+		}
+	}
 }

@@ -37,14 +37,16 @@ func (s rolloutService) StartRollout(ctx context.Context, req *v1.StartRolloutRe
 	if err := prepareRollout(req); err != nil {
 		return nil, err
 	}
-	return s.Store.StartRollout(ctx, req, s.Site)
+	return withFreshImages(ctx, s.API, func() (*v1.Rollout, error) { return s.Store.StartRollout(ctx, req, s.Site) })
 }
 
 func (s rolloutService) PreviewRollout(ctx context.Context, req *v1.PreviewRolloutRequest) (*v1.RolloutPreview, error) {
 	if err := prepareRollout(req.GetRollout()); err != nil {
 		return nil, err
 	}
-	preview, err := s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
+	preview, err := withFreshImages(ctx, s.API, func() (*v1.RolloutPreview, error) {
+return s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
+})
 	if err != nil {
 		return nil, err
 	}

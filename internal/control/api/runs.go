@@ -31,7 +31,7 @@ func (s runService) StartRun(ctx context.Context, req *v1.StartRunRequest) (*v1.
 		}
 		req.Type = runType
 	}
-	return s.Store.StartRun(ctx, req, s.Site)
+	return withFreshImages(ctx, s.API, func() (*v1.Run, error) { return s.Store.StartRun(ctx, req, s.Site) })
 }
 
 func (s runService) GetRun(ctx context.Context, req *v1.GetRunRequest) (*v1.Run, error) {

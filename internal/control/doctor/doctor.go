@@ -135,19 +135,6 @@ func (d *diagnosis) checkFiles(otherwise v1.Check_Result, names ...string) {
 	}
 }
 
-func (d *diagnosis) checkImages() error {
-	ids, err := store.IDs(d.ctx, d.Store.Images, (*v1.Image).GetImageId)
-	if err != nil {
-		return err
-	}
-	if len(ids) == 0 {
-		d.note(v1.Check_WARNING, "images", "there is none to repave with", "metalrun image add")
-	} else {
-		d.ok("images", "%d registered", len(ids))
-	}
-	return nil
-}
-
 func (d *diagnosis) checkClusters() error {
 	return store.Each(d.ctx, d.Store.Clusters, "", func(cluster *v1.Cluster) {
 		reachable := cluster.GetReachable()

@@ -2,9 +2,7 @@ package doctor
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -115,7 +113,7 @@ func (d *diagnosis) checkInstall(machine *v1.Machine, can providers.Capabilities
 		message := fmt.Sprintf("it has %d disks, and no hint says which takes the OS", len(disks))
 		d.note(v1.Check_WARNING, "root disk", message, "set spec.root_disk")
 	}
-	d.checkImage(spec.GetImage())
+	d.checkImageOf(machine)
 }
 
 // checkSeed looks at the cloud-init files that a repave would give the machine.
@@ -132,45 +130,6 @@ func (d *diagnosis) checkSeed(machine *v1.Machine) {
 	for _, warning := range warnings {
 		d.note(v1.Check_WARNING, "cloud-init", warning, advice)
 	}
-}
-
-func (d *diagnosis) checkImage(id string) {
-	if id == "" {
-		d.note(v1.Check_WARNING, "image", "it has none, so each repave must name one", "set spec.image")
-		return
-	}
-	image, err := d.Store.Image(d.ctx, id)
-	if err != nil {
-		d.note(v1.Check_FAILED, "image", err.Error(), "metalrun image add "+id)
-		return
-	}
-	if strings.HasPrefix(image.GetUrl(), "/") {
-		d.ok("image", "%s is registered; each edge must have %s", id, image.GetUrl())
-		return
-	}
-	if err := d.head(image.GetUrl()); err != nil {
-		message := fmt.Sprintf("the apiserver cannot fetch %s: %v", id, err)
-		d.note(v1.Check_WARNING, "image", message, "check its url; it is the machine that must reach it")
-		return
-	}
-	d.ok("image", "%s can be fetched", id)
-}
-
-func (d *diagnosis) head(url string) error {
-	req, err := http.NewRequestWithContext(d.ctx, http.MethodHead, url, nil)
-	if err != nil {
-		return err
-	}
-	client := &http.Client{Timeout: 10 * time.Second}
-	resp, err := client.Do(req)
-	if err != nil {
-		return err
-	}
-	defer resp.Body.Close()
-	if resp.StatusCode != http.StatusOK {
-		return errors.New(resp.Status)
-	}
-	return nil
 }
 
 // checkNICs catches a MAC that was typed wrong, or a bmc_endpoint that is another server's.

@@ -129,6 +129,9 @@ func (w *worker) attempt(work *store.Work) (bool, error) {
 	if err := w.precheck(step, job); err != nil {
 		return w.retryOrFail(step, job, err, began)
 	}
+	if err := w.checkImages(step, job); err != nil {
+		return w.retryOrFail(step, job, err, began)
+	}
 	result, err := w.do(step, job)
 	if err != nil {
 		return w.retryOrFail(step, job, err, began)

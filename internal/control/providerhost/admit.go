@@ -36,6 +36,9 @@ func (s *Site) Admit(ctx context.Context, run *v1.Run, machine *v1.Machine, plan
 		if err := checkNames(ctx, step, facts); err != nil {
 			return err
 		}
+		if err := checkImage(ctx, step, facts); err != nil {
+			return err
+		}
 		if err := checkClusterOwner(ctx, step, facts); err != nil {
 			return err
 		}

@@ -107,6 +107,7 @@ func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) er
 		LastError:    report.GetLastError(),
 		BootFiles:    report.GetBootFiles(),
 		Requests:     report.GetRequests(),
+PreparesImages: report.GetPreparesImages(),
 	}
 	if !report.GetLeaving() {
 		state.LiveSeconds = edgeLiveness.Seconds()

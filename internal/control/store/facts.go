@@ -22,6 +22,8 @@ type Facts interface {
 	Conflicts(ctx context.Context, machineID string) ([]identity.Conflict, error)
 	// Require fails unless a resource exists. In a transaction, that then cannot be deleted before the commit.
 	Require(ctx context.Context, ref Ref) error
+	// ImageStatus returns what the edges last said of an image.
+	ImageStatus(ctx context.Context, id string) (*v1.ImageStatus, error)
 	// ClusterCustomer returns whose a cluster is: "" for one that is the site's, or is not stored.
 	ClusterCustomer(ctx context.Context, id string) (string, error)
 }
@@ -40,6 +42,7 @@ type facts struct {
 	conflicts map[string][]identity.Conflict
 	found     map[Ref]bool
 	owners    map[string]clusterOwner
+images map[string]*v1.ImageStatus
 }
 
 // clusterOwner says whose a cluster is.
@@ -57,6 +60,7 @@ func newFacts(conn db.DBTX) *facts {
 		conflicts: map[string][]identity.Conflict{},
 		found:     map[Ref]bool{},
 		owners:    map[string]clusterOwner{},
+images: map[string]*v1.ImageStatus{},
 	}
 }
 
@@ -123,6 +127,18 @@ func (f *facts) Require(ctx context.Context, ref Ref) error {
 	}
 	f.found[ref] = true
 	return nil
+}
+
+func (f *facts) ImageStatus(ctx context.Context, id string) (*v1.ImageStatus, error) {
+	if status, known := f.images[id]; known {
+		return status, nil
+	}
+	state, err := imageState(ctx, f.q, id, "", 0)
+	if err != nil {
+		return nil, err
+	}
+	f.images[id] = state.Image.GetStatus()
+	return f.images[id], nil
 }
 
 func (f *facts) ClusterCustomer(ctx context.Context, id string) (string, error) {

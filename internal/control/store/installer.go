@@ -134,6 +134,7 @@ func (s *Store) Report(ctx context.Context, report *v1.ReportRequest) error {
 		var outcome []byte
 		if report.GetOutcome() != nil {
 			outcome = r.encode(report.GetOutcome())
+			r.holdToChecksum(ctx, attempt.Task, report.GetOutcome())
 			r.emit(&v1.Event{
 				Type:       "boot.installer_finished",
 				ResourceId: r.run.GetMachineId(),

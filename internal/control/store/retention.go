@@ -34,7 +34,8 @@ func (s *Store) Prune(ctx context.Context, keep time.Duration) error {
 	return scansErr
 }
 
-// ForgetGone drops the edges that have not reported for a week, and the counts of callers that are idle.
+// ForgetGone drops the edges that have not reported for a week, the counts of callers that are idle, and what
+// images have left behind.
 func (s *Store) ForgetGone(ctx context.Context) error {
 	// Neither depends on the other, so both are tried.
 	edgesErr := s.q.ForgetGoneEdges(ctx)
@@ -42,5 +43,8 @@ func (s *Store) ForgetGone(ctx context.Context) error {
 	if edgesErr != nil {
 		return edgesErr
 	}
-	return callersErr
+	if callersErr != nil {
+		return callersErr
+	}
+	return s.forgetImageLeftovers(ctx)
 }

@@ -93,5 +93,11 @@ func (t *tx) findUser(ctx context.Context, ref Ref, ignorePlans bool) (string, e
 			}
 		}
 	}
+	if ref.Noun == "credential" {
+		id, err := t.ImageWithCredential(ctx, ref.ID)
+		if !errors.Is(err, pgx.ErrNoRows) {
+			return "image " + id, err
+		}
+	}
 	return t.FindUser(ctx, ref.Noun+"/"+ref.ID, ignorePlans)
 }
