@@ -49,23 +49,25 @@ func (q *Queries) LiveEdges(ctx context.Context) ([]LiveEdgesRow, error) {
 }
 
 const reportEdge = `-- name: ReportEdge :exec
-INSERT INTO edges (edge_id, revision, machine_count, last_error, last_seen, live_until, boot_files, requests)
+INSERT INTO edges (edge_id, revision, machine_count, last_error, last_seen, live_until, boot_files, requests, prepares_images)
 VALUES ($1, CASE WHEN is_boot_position($2::bigint, $3::timestamptz) THEN $2::bigint ELSE -1 END,
-        $4, $5, now(), now() + make_interval(secs => $6::float8), coalesce($7::text[], '{}'), $8)
+        $4, $5, now(), now() + make_interval(secs => $6::float8), coalesce($7::text[], '{}'), $8,
+        $9)
 ON CONFLICT (edge_id) DO UPDATE SET revision = excluded.revision, machine_count = excluded.machine_count,
     last_error = excluded.last_error, last_seen = excluded.last_seen, live_until = excluded.live_until,
-    boot_files = excluded.boot_files, requests = excluded.requests
+    boot_files = excluded.boot_files, requests = excluded.requests, prepares_images = excluded.prepares_images
 `
 
 type ReportEdgeParams struct {
-	EdgeID       string
-	Revision     int64
-	Stamp        time.Time
-	MachineCount int32
-	LastError    string
-	LiveSeconds  float64
-	BootFiles    []string
-	Requests     int64
+	EdgeID         string
+	Revision       int64
+	Stamp          time.Time
+	MachineCount   int32
+	LastError      string
+	LiveSeconds    float64
+	BootFiles      []string
+	Requests       int64
+	PreparesImages bool
 }
 
 func (q *Queries) ReportEdge(ctx context.Context, arg ReportEdgeParams) error {
@@ -78,6 +80,7 @@ func (q *Queries) ReportEdge(ctx context.Context, arg ReportEdgeParams) error {
 		arg.LiveSeconds,
 		arg.BootFiles,
 		arg.Requests,
+		arg.PreparesImages,
 	)
 	return err
 }

@@ -9,16 +9,205 @@ import (
 	"context"
 )
 
+const countImageParts = `-- name: CountImageParts :one
+SELECT count(*) AS parts, coalesce(max(file_bytes), 0)::bigint AS file_bytes FROM image_parts WHERE sha256 = $1
+`
+
+type CountImagePartsRow struct {
+	Parts     int64
+	FileBytes int64
+}
+
+func (q *Queries) CountImageParts(ctx context.Context, sha256 string) (CountImagePartsRow, error) {
+	row := q.db.QueryRow(ctx, countImageParts, sha256)
+	var i CountImagePartsRow
+	err := row.Scan(&i.Parts, &i.FileBytes)
+	return i, err
+}
+
+const forgetImageHolds = `-- name: ForgetImageHolds :exec
+DELETE FROM image_holds h
+WHERE NOT EXISTS (SELECT FROM queue WHERE run_id = h.holder) AND NOT EXISTS (SELECT FROM rollouts WHERE rollout_id = h.holder)
+`
+
+func (q *Queries) ForgetImageHolds(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, forgetImageHolds)
+	return err
+}
+
+const forgetImageParts = `-- name: ForgetImageParts :exec
+DELETE FROM image_parts p
+WHERE p.stored_at < now() - interval '1 day'
+  AND NOT EXISTS (SELECT FROM images WHERE images.url = 'upload:' || p.sha256)
+  AND NOT EXISTS (SELECT FROM image_holds h JOIN rollouts ON rollout_id = h.holder WHERE h.version = p.sha256 AND finished_at IS NULL)
+`
+
+func (q *Queries) ForgetImageParts(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, forgetImageParts)
+	return err
+}
+
+const forgetImageReports = `-- name: ForgetImageReports :exec
+DELETE FROM image_reports r
+WHERE NOT EXISTS (SELECT FROM edges WHERE edges.edge_id = r.edge_id)
+   OR (r.version <> '' AND NOT EXISTS (SELECT FROM image_holds h WHERE h.image_id = r.image_id AND h.version = r.version))
+`
+
+func (q *Queries) ForgetImageReports(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, forgetImageReports)
+	return err
+}
+
+const imageOrders = `-- name: ImageOrders :many
+SELECT image_id, ''::text AS version, record, latest_check FROM images
+UNION ALL (
+    SELECT DISTINCT ON (h.image_id, h.version) h.image_id, h.version, h.record, images.latest_check
+    FROM image_holds h JOIN images USING (image_id)
+    WHERE h.version <> '' AND (EXISTS (SELECT FROM queue WHERE run_id = h.holder)
+        OR EXISTS (SELECT FROM rollouts WHERE rollout_id = h.holder AND finished_at IS NULL))
+    ORDER BY h.image_id, h.version, h.first_check DESC)
+ORDER BY 1, 2
+`
+
+type ImageOrdersRow struct {
+	ImageID     string
+	Version     string
+	Record      []byte
+	LatestCheck int64
+}
+
+func (q *Queries) ImageOrders(ctx context.Context) ([]ImageOrdersRow, error) {
+	rows, err := q.db.Query(ctx, imageOrders)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ImageOrdersRow
+	for rows.Next() {
+		var i ImageOrdersRow
+		if err := rows.Scan(
+			&i.ImageID,
+			&i.Version,
+			&i.Record,
+			&i.LatestCheck,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const imageWithCredential = `-- name: ImageWithCredential :one
+SELECT image_id FROM images WHERE credential_ref = $1 LIMIT 1
+`
+
+func (q *Queries) ImageWithCredential(ctx context.Context, credentialRef string) (string, error) {
+	row := q.db.QueryRow(ctx, imageWithCredential, credentialRef)
+	var image_id string
+	err := row.Scan(&image_id)
+	return image_id, err
+}
+
+const imagesWithReports = `-- name: ImagesWithReports :many
+SELECT images.image_id, images.record AS image, images.saved_check, coalesce(edges.edge_id, '')::text AS edge_id,
+       coalesce(edges.live_until > clock_timestamp(), false)::boolean AS live, coalesce(edges.prepares_images, false)::boolean AS prepares_images,
+       coalesce(r.answered_check, 0)::bigint AS answered_check, r.record AS report
+FROM images LEFT JOIN edges ON true
+LEFT JOIN image_reports r ON r.image_id = images.image_id AND r.version = $1 AND r.edge_id = edges.edge_id
+WHERE images.image_id = ANY ($2::text[])
+ORDER BY images.image_id, edges.edge_id
+`
+
+type ImagesWithReportsRow struct {
+	ImageID        string
+	Image          []byte
+	SavedCheck     int64
+	EdgeID         string
+	Live           bool
+	PreparesImages bool
+	AnsweredCheck  int64
+	Report         []byte
+}
+
+// One statement, so that each record and the answers to it are of the same moment.
+func (q *Queries) ImagesWithReports(ctx context.Context, version string, imageIds []string) ([]ImagesWithReportsRow, error) {
+	rows, err := q.db.Query(ctx, imagesWithReports, version, imageIds)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ImagesWithReportsRow
+	for rows.Next() {
+		var i ImagesWithReportsRow
+		if err := rows.Scan(
+			&i.ImageID,
+			&i.Image,
+			&i.SavedCheck,
+			&i.EdgeID,
+			&i.Live,
+			&i.PreparesImages,
+			&i.AnsweredCheck,
+			&i.Report,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const insertImageHold = `-- name: InsertImageHold :exec
+INSERT INTO image_holds (holder, image_id, version, record, first_check) VALUES ($1, $2, $3, $4, $5)
+ON CONFLICT DO NOTHING
+`
+
+type InsertImageHoldParams struct {
+	Holder     string
+	ImageID    string
+	Version    string
+	Record     []byte
+	FirstCheck int64
+}
+
+func (q *Queries) InsertImageHold(ctx context.Context, arg InsertImageHoldParams) error {
+	_, err := q.db.Exec(ctx, insertImageHold,
+		arg.Holder,
+		arg.ImageID,
+		arg.Version,
+		arg.Record,
+		arg.FirstCheck,
+	)
+	return err
+}
+
+const markImageSaved = `-- name: MarkImageSaved :exec
+UPDATE images SET saved_check = latest_check WHERE image_id = $1
+`
+
+func (q *Queries) MarkImageSaved(ctx context.Context, imageID string) error {
+	_, err := q.db.Exec(ctx, markImageSaved, imageID)
+	return err
+}
+
 const putImage = `-- name: PutImage :exec
-INSERT INTO images (image_id, record, url, sha256) VALUES ($1, $2, $3, $4)
-ON CONFLICT (image_id) DO UPDATE SET record = excluded.record, url = excluded.url, sha256 = excluded.sha256
+INSERT INTO images (image_id, record, url, sha256, credential_ref) VALUES ($1, $2, $3, $4, $5)
+ON CONFLICT (image_id) DO UPDATE
+SET record = excluded.record, url = excluded.url, sha256 = excluded.sha256, credential_ref = excluded.credential_ref
 `
 
 type PutImageParams struct {
-	ImageID string
-	Record  []byte
-	Url     string
-	Sha256  string
+	ImageID       string
+	Record        []byte
+	Url           string
+	Sha256        string
+	CredentialRef string
 }
 
 func (q *Queries) PutImage(ctx context.Context, arg PutImageParams) error {
@@ -27,6 +216,135 @@ func (q *Queries) PutImage(ctx context.Context, arg PutImageParams) error {
 		arg.Record,
 		arg.Url,
 		arg.Sha256,
+		arg.CredentialRef,
 	)
+	return err
+}
+
+const putImagePart = `-- name: PutImagePart :exec
+INSERT INTO image_parts (sha256, part, file_bytes, data) VALUES ($1, $2, $3, $4)
+ON CONFLICT (sha256, part) DO UPDATE SET file_bytes = excluded.file_bytes, data = excluded.data, stored_at = now()
+`
+
+type PutImagePartParams struct {
+	Sha256    string
+	Part      int32
+	FileBytes int64
+	Data      []byte
+}
+
+func (q *Queries) PutImagePart(ctx context.Context, arg PutImagePartParams) error {
+	_, err := q.db.Exec(ctx, putImagePart,
+		arg.Sha256,
+		arg.Part,
+		arg.FileBytes,
+		arg.Data,
+	)
+	return err
+}
+
+const putImageReport = `-- name: PutImageReport :exec
+INSERT INTO image_reports (image_id, version, edge_id, answered_check, record) VALUES ($1, $2, $3, $4, $5)
+ON CONFLICT (image_id, version, edge_id) DO UPDATE SET answered_check = excluded.answered_check, record = excluded.record
+WHERE image_reports.answered_check <= excluded.answered_check
+`
+
+type PutImageReportParams struct {
+	ImageID       string
+	Version       string
+	EdgeID        string
+	AnsweredCheck int64
+	Record        []byte
+}
+
+func (q *Queries) PutImageReport(ctx context.Context, arg PutImageReportParams) error {
+	_, err := q.db.Exec(ctx, putImageReport,
+		arg.ImageID,
+		arg.Version,
+		arg.EdgeID,
+		arg.AnsweredCheck,
+		arg.Record,
+	)
+	return err
+}
+
+const readImageHold = `-- name: ReadImageHold :one
+SELECT record, first_check, checksum FROM image_holds WHERE holder = $1 AND image_id = $2
+`
+
+type ReadImageHoldRow struct {
+	Record     []byte
+	FirstCheck int64
+	Checksum   string
+}
+
+func (q *Queries) ReadImageHold(ctx context.Context, holder string, imageID string) (ReadImageHoldRow, error) {
+	row := q.db.QueryRow(ctx, readImageHold, holder, imageID)
+	var i ReadImageHoldRow
+	err := row.Scan(&i.Record, &i.FirstCheck, &i.Checksum)
+	return i, err
+}
+
+const readImagePart = `-- name: ReadImagePart :one
+SELECT data, file_bytes FROM image_parts WHERE sha256 = $1 AND part = $2
+`
+
+type ReadImagePartRow struct {
+	Data      []byte
+	FileBytes int64
+}
+
+func (q *Queries) ReadImagePart(ctx context.Context, sha256 string, part int32) (ReadImagePartRow, error) {
+	row := q.db.QueryRow(ctx, readImagePart, sha256, part)
+	var i ReadImagePartRow
+	err := row.Scan(&i.Data, &i.FileBytes)
+	return i, err
+}
+
+const readImageReport = `-- name: ReadImageReport :one
+SELECT images.record AS image, images.latest_check, images.saved_check, coalesce(r.answered_check, 0)::bigint AS answered_check, r.record AS report
+FROM images LEFT JOIN image_reports r ON r.image_id = images.image_id AND r.version = $1 AND r.edge_id = $2
+WHERE images.image_id = $3 FOR KEY SHARE OF images
+`
+
+type ReadImageReportRow struct {
+	Image         []byte
+	LatestCheck   int64
+	SavedCheck    int64
+	AnsweredCheck int64
+	Report        []byte
+}
+
+func (q *Queries) ReadImageReport(ctx context.Context, version string, edgeID string, imageID string) (ReadImageReportRow, error) {
+	row := q.db.QueryRow(ctx, readImageReport, version, edgeID, imageID)
+	var i ReadImageReportRow
+	err := row.Scan(
+		&i.Image,
+		&i.LatestCheck,
+		&i.SavedCheck,
+		&i.AnsweredCheck,
+		&i.Report,
+	)
+	return i, err
+}
+
+const requestImageCheck = `-- name: RequestImageCheck :one
+UPDATE images SET latest_check = nextval('image_checks') WHERE image_id = $1 RETURNING latest_check
+`
+
+// The number is drawn under the row's lock, so that it only ever rises.
+func (q *Queries) RequestImageCheck(ctx context.Context, imageID string) (int64, error) {
+	row := q.db.QueryRow(ctx, requestImageCheck, imageID)
+	var latest_check int64
+	err := row.Scan(&latest_check)
+	return latest_check, err
+}
+
+const setHeldChecksum = `-- name: SetHeldChecksum :exec
+UPDATE image_holds SET checksum = $1 WHERE holder = $2 AND image_id = $3 AND checksum = ''
+`
+
+func (q *Queries) SetHeldChecksum(ctx context.Context, checksum string, holder string, imageID string) error {
+	_, err := q.db.Exec(ctx, setHeldChecksum, checksum, holder, imageID)
 	return err
 }

@@ -49,11 +49,11 @@ func (a *app) addImageCommand() *cobra.Command {
 func (a *imageAdder) add(ctx context.Context, args []string) error {
 	a.image.ImageId = args[0]
 	if a.caFile != "" {
-		pem, err := readText(a.caFile)
+		pem, err := a.readText(a.caFile)
 		if err != nil {
 			return fmt.Errorf("--ca-file: %w", err)
 		}
-		a.image.CaPem = pem
+		a.image.CaPem = string(pem)
 	}
 	image, err := a.store(ctx)
 	if err != nil {
@@ -132,4 +132,3 @@ func (m *meter) show(done, total int64, text string) {
 	}
 	m.status(done, total, text)
 }
-

@@ -57,7 +57,7 @@ func (a *imageAdder) hash(ctx context.Context, file *os.File, size int64) (strin
 	}
 	own := sha256.New()
 	compared, both := own, io.Writer(own)
-	if want.Algorithm == "sha512" {
+	if want.Algorithm == checksum.SHA512 {
 		compared = sha512.New()
 		both = io.MultiWriter(own, compared)
 	}

@@ -436,9 +436,9 @@ const file_metalrun_v1_preparation_proto_rawDesc = "" +
 	"\aversion\x18\x03 \x01(\tB\a\xbaH\x04r\x02(@R\aversion\x12\x14\n" +
 	"\x05check\x18\x04 \x01(\x03R\x05check\x128\n" +
 	"\x06status\x18\x05 \x01(\v2\x18.metalrun.v1.ImageStatusB\x06\xbaH\x03\xc8\x01\x01R\x06status\"\x15\n" +
-	"\x13ReportImageResponse\"D\n" +
-	"\x14ReadImagePartRequest\x12\x16\n" +
-	"\x06sha256\x18\x01 \x01(\tR\x06sha256\x12\x14\n" +
+	"\x13ReportImageResponse\"[\n" +
+	"\x14ReadImagePartRequest\x12-\n" +
+	"\x06sha256\x18\x01 \x01(\tB\x15\xbaH\x12r\x102\x0e^[0-9a-f]{64}$R\x06sha256\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\x05R\x05index2\x86\x02\n" +
 	"\x12PreparationService\x12R\n" +
 	"\x10AwaitImageOrders\x12$.metalrun.v1.AwaitImageOrdersRequest\x1a\x18.metalrun.v1.ImageOrders\x12P\n" +

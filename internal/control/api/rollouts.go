@@ -45,8 +45,8 @@ func (s rolloutService) PreviewRollout(ctx context.Context, req *v1.PreviewRollo
 		return nil, err
 	}
 	preview, err := withFreshImages(ctx, s.API, func() (*v1.RolloutPreview, error) {
-return s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
-})
+		return s.Store.PreviewRollout(ctx, req.GetRollout(), s.Site)
+	})
 	if err != nil {
 		return nil, err
 	}

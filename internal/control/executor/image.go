@@ -221,7 +221,7 @@ func sha256ForOlderInstallers(image *v1.Image) string {
 	if image.GetSha256() != "" || image.GetSha256Url() != "" {
 		return image.GetSha256()
 	}
-	if sum, err := checksum.Parse(image.GetChecksum()); err == nil && sum.Algorithm == "sha256" {
+	if sum, err := checksum.Parse(image.GetChecksum()); err == nil && sum.Algorithm == checksum.SHA256 {
 		return sum.Hex
 	}
 	return image.GetStatus().GetContents().GetVersion()

@@ -113,7 +113,7 @@ func normalizeChecksums(image *v1.Image) error {
 		if err != nil {
 			return fault.Invalid("sha256", "%v", err)
 		}
-		if sum.Algorithm != "sha256" {
+		if sum.Algorithm != checksum.SHA256 {
 			return fault.Invalid("sha256", "is a SHA-512; give it as checksum")
 		}
 		image.Sha256 = sum.Hex // the only form that the first release's installer takes

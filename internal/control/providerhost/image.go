@@ -29,7 +29,9 @@ func checkImage(ctx context.Context, step steps.Step, facts store.Facts) error {
 	if err != nil {
 		return err
 	}
-	refuse := func(why string) error { return ImageRefusal{error: step.Refuse("image " + id + " " + why), ImageID: id} }
+	refuse := func(why string) error {
+		return ImageRefusal{error: step.Refuse("image " + id + " " + why), ImageID: id}
+	}
 	if status.GetPhase() == v1.ImageStatus_FAILED {
 		return refuse("cannot be used: " + status.GetMessage())
 	}

@@ -100,14 +100,14 @@ func (s *Store) EdgesBehind(ctx context.Context, revision int64) (live int, behi
 // network can make up, go to a bounded list and not to the event log.
 func (s *Store) ReportEdge(ctx context.Context, report *v1.ReportEdgeRequest) error {
 	state := db.ReportEdgeParams{
-		EdgeID:       report.GetEdgeId(),
-		Revision:     report.GetPosition().GetRevision(),
-		Stamp:        stampTime(report.GetPosition()),
-		MachineCount: report.GetMachineCount(),
-		LastError:    report.GetLastError(),
-		BootFiles:    report.GetBootFiles(),
-		Requests:     report.GetRequests(),
-PreparesImages: report.GetPreparesImages(),
+		EdgeID:         report.GetEdgeId(),
+		Revision:       report.GetPosition().GetRevision(),
+		Stamp:          stampTime(report.GetPosition()),
+		MachineCount:   report.GetMachineCount(),
+		LastError:      report.GetLastError(),
+		BootFiles:      report.GetBootFiles(),
+		Requests:       report.GetRequests(),
+		PreparesImages: report.GetPreparesImages(),
 	}
 	if !report.GetLeaving() {
 		state.LiveSeconds = edgeLiveness.Seconds()

@@ -42,7 +42,7 @@ type facts struct {
 	conflicts map[string][]identity.Conflict
 	found     map[Ref]bool
 	owners    map[string]clusterOwner
-images map[string]*v1.ImageStatus
+	images    map[string]*v1.ImageStatus
 }
 
 // clusterOwner says whose a cluster is.
@@ -60,7 +60,7 @@ func newFacts(conn db.DBTX) *facts {
 		conflicts: map[string][]identity.Conflict{},
 		found:     map[Ref]bool{},
 		owners:    map[string]clusterOwner{},
-images: map[string]*v1.ImageStatus{},
+		images:    map[string]*v1.ImageStatus{},
 	}
 }
 
