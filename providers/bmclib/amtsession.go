@@ -20,6 +20,8 @@ import (
 	"github.com/metalrun/metalrun/providers/gate"
 )
 
+var errAMTSilent = errors.New("no answer")
+
 const (
 	wsmanPath       = "/wsman"
 	shortestAMTWait = 15 * time.Second
@@ -100,7 +102,7 @@ func (a *amtSession) exchange(ctx context.Context, message string) (httpReply, e
 	if err := a.turn.Pace(ctx, 0); err != nil {
 		return httpReply{}, err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, a.bmc.wait(shortestAMTWait), errSilence)
+	ctx, cancel := context.WithTimeoutCause(ctx, a.bmc.wait(shortestAMTWait), errAMTSilent)
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, a.url.String(), strings.NewReader(message))
 	if err != nil {
@@ -123,7 +125,7 @@ var oldTLS = regexp.MustCompile(`tls: handshake failure|protocol version`)
 
 // explain adds what to check to the error of a request that got no reply.
 func (a *amtSession) explain(err error) error {
-	if errors.Is(err, errSilence) {
+	if errors.Is(err, errAMTSilent) {
 		a.bmc.silences++
 	}
 	switch {

@@ -13,6 +13,7 @@ import (
 	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/internal/lanplus"
 )
 
 // BMC is one machine's BMC.
@@ -24,7 +25,7 @@ type BMC struct {
 
 	// These two belong to whoever has the turn. agreed is what ipmitool's last login got, and silences counts the
 	// requests that got no reply in time. Each makes later ones wait longer.
-	agreed   terms
+	agreed   lanplus.Terms
 	silences int
 }
 

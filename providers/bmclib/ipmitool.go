@@ -8,7 +8,6 @@ import (
 	"net"
 	"os/exec"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -16,6 +15,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/internal/lanplus"
 	"github.com/metalrun/metalrun/providers/ipmi"
 )
 
@@ -46,44 +46,8 @@ func (b *BMC) openIpmitool(turn *gate.Gate, login *v1.Credential) (session, erro
 
 func (*ipmitool) close() {}
 
-// terms are what a login asks for.
-type terms struct{ suite, privilege string }
-
-// suitesByOption is what is tried for each value of the endpoint's option cipher.
-var suitesByOption = map[string][]string{"": {"17", "3"}, "17": {"17"}, "3": {"3"}}
-
-// choices returns the terms to try, in order. A suite is always named, since asking which they have hangs some BMCs.
-func (b *BMC) choices() ([]terms, error) {
-	suites, ok := suitesByOption[b.Endpoint.Options.Get("cipher")]
-	if !ok {
-		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
-	}
-	privileges := []string{"ADMINISTRATOR", "OPERATOR"}
-	if named := strings.ToUpper(b.Endpoint.Options.Get("privilegelevel")); named != "" {
-		if !slices.Contains(privileges, named) {
-			return nil, providers.Permanent(errors.New("the privilegelevel in spec.bmc_endpoint must be ADMINISTRATOR or OPERATOR"))
-		}
-		privileges = []string{named}
-	}
-	var all []terms
-	for _, suite := range suites {
-		for _, privilege := range privileges {
-			all = append(all, terms{suite, privilege})
-		}
-	}
-	if i := slices.Index(all, b.agreed); i > 0 {
-		all[0], all[i] = all[i], all[0]
-	}
-	return all, nil
-}
-
-// Why a login failed, where other terms or another try may do better. No command has been sent.
-var (
-	errSilence   = errors.New("no answer")
-	errSuite     = errors.New("it does not take the cipher suite")
-	errPrivilege = errors.New("it does not grant the privilege")
-	errNoSession = errors.New("it gave no session")
-)
+// errNoSession means that no command has been sent.
+var errNoSession = errors.New("it gave no session")
 
 var errNoReply = errors.New("it took the login and then gave no reply")
 
@@ -91,17 +55,17 @@ var errNoReply = errors.New("it took the login and then gave no reply")
 func (t *ipmitool) send(ctx context.Context, command ipmiCommand, data ...byte) ([]byte, error) {
 	request := append([]byte{command.netFn, command.number}, data...)
 	reply, err := t.negotiate(ctx, request)
-	if errors.Is(err, errSilence) || errors.Is(err, errNoReply) {
+	if errors.Is(err, lanplus.ErrSilence) || errors.Is(err, errNoReply) {
 		t.bmc.silences++
 	}
-	if errors.Is(err, errSilence) || (errors.Is(err, errNoReply) && command.isRead()) {
+	if errors.Is(err, lanplus.ErrSilence) || (errors.Is(err, errNoReply) && command.isRead()) {
 		reply, err = t.negotiate(ctx, request)
 	}
 	switch {
-	case errors.Is(err, errPrivilege):
+	case errors.Is(err, lanplus.ErrPrivilege):
 		return nil, fmt.Errorf("%w, whose account must be an OPERATOR or ADMINISTRATOR on the LAN channel",
 			providers.LoginRefused(t.login))
-	case errors.Is(err, errSilence), errors.Is(err, errSuite), errors.Is(err, errNoSession):
+	case errors.Is(err, lanplus.ErrSilence), errors.Is(err, lanplus.ErrSuite), errors.Is(err, errNoSession):
 		return nil, fmt.Errorf("%w; check spec.bmc_endpoint, and that IPMI over LAN is enabled", err)
 	case providers.IsPermanent(err):
 		return nil, err
@@ -114,36 +78,14 @@ func (t *ipmitool) send(ctx context.Context, command ipmiCommand, data ...byte) 
 }
 
 func (t *ipmitool) negotiate(ctx context.Context, request []byte) ([]byte, error) {
-	choices, err := t.bmc.choices()
-	if err != nil {
-		return nil, err
-	}
-	var reply []byte
-	var silence error
-	for len(choices) > 0 {
-		asked := choices[0]
-		reply, err = t.run(ctx, asked, request)
-		switch {
-		case errors.Is(err, errSuite):
-			choices = slices.DeleteFunc(choices, func(other terms) bool { return other.suite == asked.suite })
-		case errors.Is(err, errPrivilege):
-			choices = slices.DeleteFunc(choices, func(other terms) bool { return other.privilege == asked.privilege })
-		default:
-			return reply, err
-		}
-		if errors.Is(err, errSilence) {
-			silence = err
-		}
-	}
-	if silence != nil {
-		return nil, silence // those terms might have been taken
-	}
-	return nil, err
+	return lanplus.Negotiate(t.bmc.Endpoint.Options, t.bmc.agreed, func(asked lanplus.Terms) ([]byte, error) {
+		return t.run(ctx, asked, request)
+	})
 }
 
 // run has ipmitool send each packet once: a BMC answers a repeated step of the login with a new challenge, and may
 // obey a repeated command twice. It is verbose because otherwise every failed login reads the same.
-func (t *ipmitool) run(ctx context.Context, asked terms, request []byte) ([]byte, error) {
+func (t *ipmitool) run(ctx context.Context, asked lanplus.Terms, request []byte) ([]byte, error) {
 	if err := t.turn.Pace(ctx, 0); err != nil {
 		return nil, err
 	}
@@ -154,7 +96,7 @@ func (t *ipmitool) run(ctx context.Context, asked terms, request []byte) ([]byte
 	seconds := strconv.Itoa(int(t.bmc.wait(shortestIPMIWait).Seconds()))
 	args := []string{
 		"-v", "-I", "lanplus", "-H", host, "-p", port, "-U", t.login.GetUsername(), "-E",
-		"-C", asked.suite, "-L", asked.privilege, "-R", "1", "-N", seconds, "raw",
+		"-C", strconv.Itoa(int(asked.Suite)), "-L", asked.Privilege.String(), "-R", "1", "-N", seconds, "raw",
 	}
 	for _, value := range request {
 		args = append(args, fmt.Sprintf("%#x", value))
@@ -201,17 +143,17 @@ var (
 func (t *ipmitool) whyNoSession(said string) error {
 	switch {
 	case saidNoGreeting.MatchString(said), saidNoReply.MatchString(said):
-		return errSilence // ipmitool may have begun again, and taken a late reply for a wrong password
+		return lanplus.ErrSilence // ipmitool may have begun again, and taken a late reply for a wrong password
 	case saidWrongLogin.MatchString(said):
 		return providers.LoginRefused(t.login)
 	case saidNoPrivilege.MatchString(said):
-		return errPrivilege
+		return lanplus.ErrPrivilege
 	case saidOtherReason.MatchString(said):
 		return fmt.Errorf("%w: %s", errNoSession, saidOtherReason.FindString(said))
 	case saidWrongSuite.MatchString(said):
-		return errSuite
+		return lanplus.ErrSuite
 	}
-	return fmt.Errorf("%w, or %w", errSilence, errSuite) // some BMCs ignore a suite that they lack
+	return fmt.Errorf("%w, or %w", lanplus.ErrSilence, lanplus.ErrSuite) // some BMCs ignore a suite that they lack
 }
 
 func whyNoReply(said string, exit error) error {

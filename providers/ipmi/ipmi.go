@@ -13,6 +13,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/internal/lanplus"
 )
 
 // BMC is one machine's BMC.
@@ -23,7 +24,7 @@ type BMC struct {
 	Gates    *gate.Set
 
 	// These two belong to whoever has the turn. agreed is what the last login got, and silences counts those that met none.
-	agreed   terms
+	agreed   lanplus.Terms
 	silences int
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -16,6 +15,7 @@ import (
 	"github.com/metalrun/metalrun/internal/process/tracing"
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/gate"
+	"github.com/metalrun/metalrun/providers/internal/lanplus"
 )
 
 // A reply is first awaited for shortestWait. Each login that meets silence doubles that, up to longestWait.
@@ -89,61 +89,15 @@ func CheckLogin(login *v1.Credential) error {
 	return nil
 }
 
-// terms are what a login asks for.
-type terms struct {
-	suite     types.CipherSuiteID
-	privilege types.PrivilegeLevel
-}
-
-// What is tried for each value of the endpoint's options cipher and privilegelevel.
-var (
-	suitesByOption     = map[string][]types.CipherSuiteID{"": {17, 3}, "17": {17}, "3": {3}}
-	privilegesByOption = map[string][]types.PrivilegeLevel{
-		"":              {types.PrivilegeLevelAdministrator, types.PrivilegeLevelOperator},
-		"ADMINISTRATOR": {types.PrivilegeLevelAdministrator},
-		"OPERATOR":      {types.PrivilegeLevelOperator},
-	}
-)
-
-// choices returns the terms to try, in order. Suite 17 is all that some BMCs offer, and 3 all that older ones
-// do. Asking which they have hangs some, and a suite with no cipher is never used.
-func (b *BMC) choices() ([]terms, error) {
-	suites, ok := suitesByOption[b.Endpoint.Options.Get("cipher")]
-	if !ok {
-		return nil, providers.Permanent(errors.New("the cipher in spec.bmc_endpoint must be 17 or 3"))
-	}
-	privileges, ok := privilegesByOption[strings.ToUpper(b.Endpoint.Options.Get("privilegelevel"))]
-	if !ok {
-		return nil, providers.Permanent(errors.New("the privilegelevel in spec.bmc_endpoint must be ADMINISTRATOR or OPERATOR"))
-	}
-	var all []terms
-	for _, suite := range suites {
-		for _, privilege := range privileges {
-			all = append(all, terms{suite, privilege})
-		}
-	}
-	if i := slices.Index(all, b.agreed); i > 0 {
-		all[0], all[i] = all[i], all[0]
-	}
-	return all, nil
-}
-
-// Why a login failed, where other terms or another try may do better.
-var (
-	errSuite     = errors.New("it does not take the cipher suite")
-	errPrivilege = errors.New("it does not grant the privilege")
-	errSilence   = errors.New("no answer")
-)
-
 // connect goes through its choices twice if it meets silence, since a packet may simply be lost.
 func (b *BMC) connect(ctx context.Context, turn *gate.Gate, login *v1.Credential) (session, error) {
 	s, err := b.negotiate(ctx, turn, login)
-	if errors.Is(err, errSilence) && ctx.Err() == nil {
+	if errors.Is(err, lanplus.ErrSilence) && ctx.Err() == nil {
 		b.silences++
 		s, err = b.negotiate(ctx, turn, login)
 	}
 	switch {
-	case errors.Is(err, errPrivilege):
+	case errors.Is(err, lanplus.ErrPrivilege):
 		return session{}, fmt.Errorf("%w, whose account must be an OPERATOR or ADMINISTRATOR on the LAN channel",
 			providers.LoginRefused(login))
 	case err != nil && !providers.IsPermanent(err):
@@ -153,42 +107,21 @@ func (b *BMC) connect(ctx context.Context, turn *gate.Gate, login *v1.Credential
 }
 
 func (b *BMC) negotiate(ctx context.Context, turn *gate.Gate, login *v1.Credential) (session, error) {
-	choices, err := b.choices()
-	if err != nil {
-		return session{}, err
-	}
-	var silence error
-	for len(choices) > 0 {
+	return lanplus.Negotiate(b.Endpoint.Options, b.agreed, func(asked lanplus.Terms) (session, error) {
 		if err := turn.Pace(ctx, 0); err != nil {
 			return session{}, err
 		}
-		asked := choices[0]
-		var s session
-		s, err = b.logIn(ctx, login, asked)
-		switch {
-		case err == nil:
+		s, err := b.logIn(ctx, login, asked)
+		if err == nil {
 			b.agreed = asked
-			return s, nil
-		case errors.Is(err, errSuite):
-			choices = slices.DeleteFunc(choices, func(t terms) bool { return t.suite == asked.suite })
-		case errors.Is(err, errPrivilege):
-			choices = slices.DeleteFunc(choices, func(t terms) bool { return t.privilege == asked.privilege })
-		default:
-			return session{}, err
 		}
-		if errors.Is(err, errSilence) {
-			silence = err
-		}
-	}
-	if silence != nil {
-		return session{}, silence // those terms might have been taken
-	}
-	return session{}, err
+		return s, err
+	})
 }
 
 // logIn sends each step once. A BMC answers a repeated one with a new challenge, which would look like a
 // wrong password.
-func (b *BMC) logIn(ctx context.Context, login *v1.Credential, asked terms) (session, error) {
+func (b *BMC) logIn(ctx context.Context, login *v1.Credential, asked lanplus.Terms) (session, error) {
 	client, err := goipmi.NewClient("bmc", 0, login.GetUsername(), login.GetPassword()) // the link has the address
 	if err != nil {
 		return session{}, err
@@ -198,7 +131,7 @@ func (b *BMC) logIn(ctx context.Context, login *v1.Credential, asked terms) (ses
 		return session{}, err
 	}
 	client.WithInterface(goipmi.InterfaceLanplus).WithUDPProxy(l)
-	client.WithCipherSuiteID(asked.suite).WithMaxPrivilegeLevel(asked.privilege)
+	client.WithCipherSuiteID(types.CipherSuiteID(asked.Suite)).WithMaxPrivilegeLevel(types.PrivilegeLevel(asked.Privilege))
 	wait := min(shortestWait<<min(b.silences, 2), longestWait)
 	client.WithTimeout(wait).WithRetry(0)
 	s := session{Client: client, link: l}
@@ -220,22 +153,22 @@ func whyNot(progress loginProgress, login *v1.Credential, err error) error {
 	opening := progress.sent == types.PayloadTypeRmcpOpenSessionRequest
 	switch {
 	case !progress.answered && opening:
-		return fmt.Errorf("%w, or %w", errSilence, errSuite) // some BMCs ignore a suite that they lack
+		return fmt.Errorf("%w, or %w", lanplus.ErrSilence, lanplus.ErrSuite) // some BMCs ignore a suite that they lack
 	case !progress.answered:
-		return fmt.Errorf("%w: %w", errSilence, err)
+		return fmt.Errorf("%w: %w", lanplus.ErrSilence, err)
 	}
 	switch progress.status {
 	case types.RmcpStatusCodeNoResToCreateSess, types.RmcpStatusCodeNoResToCreateSessAtRole:
 		return errors.New("its sessions are all taken")
 	case types.RmcpStatusCodeInvalidRole, types.RmcpStatusCodeUnauthorizedRoleOfPriLevel:
 		if !opening {
-			return errPrivilege
+			return lanplus.ErrPrivilege
 		}
 	case types.RmcpStatusCodeUnauthorizedName, types.RmcpStatusCodeInvalidNameLength:
 		return providers.LoginRefused(login)
 	}
 	if opening {
-		return errSuite
+		return lanplus.ErrSuite
 	}
 	wrongProof := strings.Contains(err.Error(), goipmi.ErrRAKPAuthentication.Error())
 	if progress.sent == types.PayloadTypeRAKPMessage1 && wrongProof {
@@ -243,7 +176,7 @@ func whyNot(progress loginProgress, login *v1.Credential, err error) error {
 	}
 	switch completionCode(err) {
 	case codeLevelUnavailable, codeLevelExceedsLimit, codeInsufficientPrivilege:
-		return errPrivilege
+		return lanplus.ErrPrivilege
 	}
 	return err
 }
