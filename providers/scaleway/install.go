@@ -63,6 +63,8 @@ type installation struct {
 	job      providers.Job
 	image    string
 	refusals int
+	// askedOS means that the old OS has had its chance to shut down.
+	askedOS bool
 }
 
 // run returns the user that metalrun's key opens.
@@ -71,6 +73,10 @@ func (i *installation) run(ctx context.Context) (string, error) {
 		return user, nil
 	}
 	if err := i.insist(ctx, i.order); err != nil {
+		return "", err
+	}
+	// The power is Scaleway's business from here on, and a step that ends must not try to restore it.
+	if err := i.job.Record(ctx, providers.PoweringOn, ""); err != nil {
 		return "", err
 	}
 
@@ -121,6 +127,9 @@ func (i *installation) order(api api) error {
 	if err != nil {
 		return err
 	}
+	if err := i.shutDown(api.ctx, found); err != nil {
+		return err
+	}
 	if err := i.job.OverwritingOS(api.ctx); err != nil {
 		return err
 	}
@@ -134,11 +143,33 @@ func (i *installation) order(api api) error {
 	if i.refusals == orderRefusals {
 		return providers.Permanent(fmt.Errorf("the order was turned down %d times: %w", orderRefusals, failure))
 	}
+	if turnedDown(failure) {
+		// Only the installation of a server that is ready is known to be taken.
+		if err := api.reach(baremetal.ServerStatusReady, api.start); err != nil {
+			return err
+		}
+	}
 	// An order that was taken after all gets time to show.
 	if err := loop.Pause(api.ctx, i.config.PollInterval, nil); err != nil {
 		return err
 	}
 	return failure
+}
+
+// shutDown gives the old OS its chance, since an installation restarts the server without a word to it.
+func (i *installation) shutDown(ctx context.Context, found *baremetal.Server) error {
+	orderly, ok := i.job.(providers.OrderlyJob)
+	if !ok || i.askedOS || found.Status != baremetal.ServerStatusReady {
+		return nil
+	}
+	if err := i.job.Record(ctx, providers.PoweringOff, ""); err != nil {
+		return err
+	}
+	if err := orderly.ShutDown(ctx, i.server); err != nil {
+		return err
+	}
+	i.askedOS = true
+	return nil
 }
 
 // prepare checks the order, and puts the keys that it names into the server's project.

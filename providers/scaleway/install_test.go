@@ -195,3 +195,61 @@ func TestACheckThatPassesChangesNothing(t *testing.T) {
 		t.Fatalf("%v, with %d installations and %d new keys", err, s.Installs(), backend.made)
 	}
 }
+
+// haltingJob has an OS that shuts down when it is asked to.
+type haltingJob struct {
+	watchedJob
+	halt func()
+}
+
+func (j *haltingJob) ShutDown(context.Context, providers.Power) error {
+	j.halt()
+	return nil
+}
+
+func TestTheOldOSIsShutDownBeforeTheOrder(t *testing.T) {
+	t.Parallel()
+	const ready, stopped = baremetal.ServerStatusReady, baremetal.ServerStatusStopped
+	for name, c := range map[string]struct {
+		before, halted baremetal.ServerStatus
+		prepare        preparation
+		want           string
+	}{
+		"the status stays":       {ready, ready, image("ubuntu-22.04"), "halt"},
+		"the status follows":     {ready, stopped, image("ubuntu-22.04"), "halt"},
+		"orders that are lost":   {ready, ready, times(2, "POST /install", badGateway), "halt"},
+		"no order while stopped": {ready, stopped, times(1, "POST /install", saying(http.StatusBadRequest, "stopped")), "halt start"},
+		"a server that is off":   {stopped, stopped, image("ubuntu-22.04"), ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s, backend := newCloud(t)
+			backend.server.Status = c.before
+			c.prepare(&s, backend)
+			job := &haltingJob{watchedJob: watchedJob{Job: providertest.NewJob()}}
+			job.halt = func() {
+				// By these a step that ends now knows to restore the power.
+				if s.Installs() > 0 || job.overwrote || !providers.CutPower(job) || providers.PoweredOn(job) {
+					t.Errorf("it is asked too late, or with the checkpoints %v", job.Checkpoints)
+				}
+				backend.mu.Lock()
+				defer backend.mu.Unlock()
+				backend.history = append(backend.history, "halt")
+				backend.server.Status = c.halted
+			}
+			_, err := open(t, s).Imaging.Install(bounded(t), job, providers.Installation{ImageID: s.Image})
+			if got := strings.Join(backend.history, " "); err != nil || s.Installs() != 1 || got != c.want || !providers.PoweredOn(job) {
+				t.Errorf("%v, with %d installations, after %q", err, s.Installs(), got)
+			}
+		})
+	}
+}
+
+func TestAnOSIsNotShutDownForAnOrderThatCannotWork(t *testing.T) {
+	t.Parallel()
+	s, _ := newCloud(t)
+	job := &haltingJob{watchedJob: watchedJob{Job: providertest.NewJob()}, halt: func() { t.Error("it was shut down") }}
+	if _, err := open(t, s).Imaging.Install(bounded(t), job, providers.Installation{ImageID: "plan9"}); !providers.IsPermanent(err) {
+		t.Error(err)
+	}
+}
