@@ -25,6 +25,7 @@ func Kea(ctx context.Context, config kea.Config, s *store.Store, feed *events.Fe
 	})
 	defer stop()
 
+	syncer := &kea.Syncer{Config: config}
 	var lastProblem string
 	syncing := loop.Loop{Name: "kea", Every: cmp.Or(config.Interval, 30*time.Second), Wake: changed}
 	syncing.Run(ctx, log, func(ctx context.Context) error {
@@ -40,7 +41,7 @@ func Kea(ctx context.Context, config kea.Config, s *store.Store, feed *events.Fe
 		if err != nil {
 			return err
 		}
-		skipped, err := syncKea(ctx, config, s, entries)
+		skipped, err := syncKea(ctx, syncer, s, entries)
 
 		// A lasting problem is recorded once, and not each round.
 		problem := strings.Join(skipped, "; ")
@@ -57,12 +58,12 @@ func Kea(ctx context.Context, config kea.Config, s *store.Store, feed *events.Fe
 }
 
 // syncKea syncs once, and records an event if that changed anything. It says which machines got no reservation.
-func syncKea(ctx context.Context, config kea.Config, s *store.Store, entries []*v1.BootEntry) (skipped []string, err error) {
-	result, err := config.Sync(ctx, entries)
+func syncKea(ctx context.Context, syncer *kea.Syncer, s *store.Store, entries []*v1.BootEntry) (skipped []string, err error) {
+	result, err := syncer.Sync(ctx, entries)
 	if err != nil {
 		return nil, err
 	}
-	if result.Added+result.Removed > 0 || result.ClassesChanged {
+	if result.Changed() {
 		message := fmt.Sprintf("added %d reservations and removed %d", result.Added, result.Removed)
 		if err := s.Record(ctx, "kea.synced", message); err != nil {
 			return nil, err

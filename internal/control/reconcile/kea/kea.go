@@ -81,6 +81,9 @@ type Result struct {
 	Skipped []string
 }
 
+// Changed reports whether the sync did anything.
+func (r Result) Changed() bool { return r.Added+r.Removed > 0 || r.ClassesChanged }
+
 // Changing single reservations spares Kea a reload. More than this many are quicker in one.
 const mostOneByOne = 200
 
@@ -94,7 +97,7 @@ func (c Config) Sync(ctx context.Context, entries []*v1.BootEntry) (Result, erro
 	if err != nil {
 		return Result{}, err
 	}
-	if todo.isEmpty() {
+	if !todo.Changed() {
 		return todo.Result, nil
 	}
 
@@ -123,8 +126,6 @@ type difference struct {
 	config  *serverConfig
 	changes []change
 }
-
-func (d difference) isEmpty() bool { return d.Added+d.Removed == 0 && !d.ClassesChanged }
 
 // compare reads Kea's config, and changes nothing there.
 func (c Config) compare(ctx context.Context, entries []*v1.BootEntry) (difference, error) {
@@ -173,7 +174,7 @@ func (c Config) applyByHook(ctx context.Context, todo difference, entries []*v1.
 	result := rest.Result
 	result.Added += done.Added
 	result.Removed += done.Removed
-	if rest.isEmpty() {
+	if !rest.Changed() {
 		return result, nil
 	}
 	err = c.applyWhole(ctx, rest)

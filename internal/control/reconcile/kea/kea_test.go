@@ -102,3 +102,30 @@ func TestTheOperatorWinsARaceForAnAddress(t *testing.T) {
 		t.Fatalf("Kea has reserved %v", macs)
 	}
 }
+
+func TestAConfigFileThatCouldNotBeWrittenIsWrittenLater(t *testing.T) {
+	for name, takeover := range map[string]bool{"by the same executor": false, "after a takeover": true} {
+		s, config := newServer(t)
+		config.Persist = true
+		syncer := &Syncer{Config: config}
+		if _, err := syncer.Sync(t.Context(), nil); err != nil {
+			t.Fatal(err)
+		}
+		s.readOnly = true
+		for range 2 {
+			if _, err := syncer.Sync(t.Context(), oneMachine()); !strings.Contains(fmt.Sprint(err), "Unable to open") {
+				t.Fatalf("%s: got %v", name, err)
+			}
+		}
+		s.readOnly = false
+		s.sent = nil
+		if takeover {
+			syncer = &Syncer{Config: config}
+		}
+		for range 2 {
+			if _, err := syncer.Sync(t.Context(), oneMachine()); err != nil || !slices.Equal(s.sent, []string{"config-write "}) {
+				t.Fatalf("%s: it sent %q, and gave %v", name, s.sent, err)
+			}
+		}
+	}
+}

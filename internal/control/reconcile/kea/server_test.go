@@ -26,6 +26,8 @@ type server struct {
 	sent []string
 
 	offline bool
+	// readOnly is of its config file.
+	readOnly bool
 	// refusesMemory, if set, is the text with which host_cmds refuses to work on the configuration.
 	refusesMemory string
 	// afterRead, if set, runs once, after a config-get.
@@ -108,6 +110,9 @@ func (s *server) run(command string, arguments json.RawMessage) answer {
 		s.sent = append(s.sent, command)
 		return s.setConfig(arguments)
 	case "config-write":
+		if s.readOnly {
+			return failure("Error during write-config:Unable to open file kea-dhcp4.conf for writing")
+		}
 		s.sent = append(s.sent, command+" "+string(arguments))
 		return answer{}
 	case "reservation-add", "reservation-del":
