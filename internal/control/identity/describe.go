@@ -16,7 +16,14 @@ func (c Conflict) Describe(customerID string) string {
 	if customerID != "" && customerID != c.RivalCustomerID {
 		rival = "another machine"
 	}
-	if c.Field != c.RivalField {
+	switch {
+	case c.Field == Network && c.RivalField == Network:
+		return "an address in its network is also that of " + rival
+	case c.Field == Network:
+		return fmt.Sprintf("an address in its network is the %s of %s", c.RivalField, rival)
+	case c.RivalField == Network:
+		return fmt.Sprintf("its %s is an address in the network of %s", c.Field, rival)
+	case c.Field != c.RivalField:
 		return fmt.Sprintf("its %s is the %s of %s", c.Field, c.RivalField, rival)
 	}
 	return fmt.Sprintf("its %s is also that of %s", c.Field, rival)
@@ -40,6 +47,7 @@ func Mark(machine *v1.Machine, conflicts []Conflict) *v1.Condition {
 		ProviderID: "SameProviderID",
 		SSH:        "SameAddress",
 		IP:         "SameAddress",
+		Network:    "SameAddress",
 		Serial:     "SameSerial",
 		Hostname:   "SameHostname",
 	}

@@ -64,18 +64,22 @@ func Of(machine *v1.Machine) []Claim {
 // standardBMCPorts are those of HTTP, HTTPS, IPMI and AMT.
 var standardBMCPorts = []string{"80", "443", "623", "16992", "16993"}
 
+// BMCAddress is the same for a BMC over each of its protocols. Another port may be forwarded to another BMC.
+func BMCAddress(hostPort string) string {
+	host, port := canonicalHostPort(hostPort)
+	if slices.Contains(standardBMCPorts, port) {
+		return host
+	}
+	return net.JoinHostPort(host, port)
+}
+
 // controllerClaims are for what controls the machine's power.
 func controllerClaims(spec *v1.MachineSpec) []Claim {
 	var claims []Claim
 	if bmc, err := providers.ParseBMCEndpoint(spec.GetBmcEndpoint()); err == nil {
-		// A BMC is the same over each of its protocols. Another port may be forwarded to another BMC.
-		host, port := canonicalHostPort(bmc.HostPort)
-		if slices.Contains(standardBMCPorts, port) {
-			port = ""
-		}
 		cleanPath := strings.ToLower(path.Clean("/" + bmc.Path))
 		system := strings.Trim(strings.TrimPrefix(cleanPath, "/redfish/v1"), "/")
-		claims = append(claims, Claim{Field: BMC, Key: "bmc " + host + " " + port, Part: system})
+		claims = append(claims, Claim{Field: BMC, Key: "bmc " + BMCAddress(bmc.HostPort), Part: system})
 	}
 	providerID := strings.ToLower(strings.TrimSpace(spec.GetProviderId()))
 	if zone, id := path.Split(providerID); id != "" {
@@ -97,7 +101,7 @@ func addressClaims(spec *v1.MachineSpec) []Claim {
 	if endpoint := canonicalSSH(spec.GetIp()); endpoint != "" {
 		claims = append(claims, Claim{Field: IP, Key: network + endpoint})
 	}
-	return claims
+	return append(claims, networkClaims(spec.GetNetwork(), network)...)
 }
 
 // nameClaims keep a name to one node of a cluster, and to one machine of a customer unless the clusters differ.
