@@ -120,3 +120,10 @@ func TestRetentionPrunesEndedRunsAndOldEvents(t *testing.T) {
 	first := must(watch.Recv())(t)
 	wantEqual(t, first.GetSnapshot().GetRunId(), active.GetRunId())
 }
+
+func TestNoBuiltInPlanCanBeDeleted(t *testing.T) {
+	e := newEnv(t)
+	for _, plan := range lifecycle.DefaultPlans() {
+		e.rest(400, "DELETE", "/v1/plans/"+plan.GetPlanId(), "")
+	}
+}

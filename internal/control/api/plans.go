@@ -61,6 +61,9 @@ func (s planService) DeletePlan(ctx context.Context, req *v1.DeletePlanRequest) 
 			return nil, fault.FailedPrecondition.Errorf("plan %s is a default plan for %s", id, runType)
 		}
 	}
+	if slices.ContainsFunc(lifecycle.DefaultPlans(), func(plan *v1.Plan) bool { return plan.GetPlanId() == id }) {
+		return nil, fault.FailedPrecondition.Errorf("plan %s is built in", id)
+	}
 	if err := s.Store.DeletePlan(ctx, id); err != nil {
 		return nil, err
 	}
