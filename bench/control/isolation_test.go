@@ -5,12 +5,16 @@ import (
 	"crypto/rand"
 	"encoding/base64"
 	"fmt"
+	"net/http"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/types/known/fieldmaskpb"
 
 	"github.com/metalrun/metalrun/client"
@@ -39,11 +43,14 @@ func (n neighbours) tenantOf(customer string, index int) *client.Client {
 	owned := machine(index)
 	owned.Spec.CustomerId = customer
 	n.RegisterMachine(owned)
-	request := &v1.CreateTokenRequest{Token: &v1.Token{Name: customer, Role: "operator", CustomerId: customer}}
-	token := harness.Must(n.Tokens.CreateToken(n.Ctx, request))(n)
-	api := harness.Must(client.Dial(n.APIAddr, token.GetSecret()))(n)
+	api := harness.Must(client.Dial(n.APIAddr, n.tokenOf(customer, customer)))(n)
 	n.Cleanup(func() { api.Close() })
 	return api
+}
+
+func (n neighbours) tokenOf(customer, name string) string {
+	request := &v1.CreateTokenRequest{Token: &v1.Token{Name: name, Role: "operator", CustomerId: customer}}
+	return harness.Must(n.Tokens.CreateToken(n.Ctx, request))(n).GetSecret()
 }
 
 // insist repeats a tenant's call while it is over its rate limit.
@@ -166,6 +173,43 @@ func largeEvents(n neighbours) func(context.Context) {
 	}
 }
 
+// stalledStreams opens 900 watches that are never read, half of them over REST, and keeps saving a profile of 1 MB.
+func stalledStreams(n neighbours) func(context.Context) {
+	token := n.tokenOf("noisy", "stalled")
+	conn := harness.Must(grpc.NewClient(n.APIAddr,
+		grpc.WithTransportCredentials(insecure.NewCredentials()), grpc.WithStaticStreamWindowSize(64<<10)))(n)
+	n.Cleanup(func() { conn.Close() })
+	asTenant := metadata.AppendToOutgoingContext(n.Ctx, "authorization", "Bearer "+token)
+	for range 450 {
+		n.OK(n.insist(func() error {
+			watch := harness.Must(v1.NewEventServiceClient(conn).WatchEvents(asTenant, &v1.WatchEventsRequest{}))(n)
+			if header, _ := watch.Header(); header == nil {
+				return errorOf(watch.Recv())
+			}
+			return nil
+		}))
+		n.Until("a REST watch is open", func() bool {
+			request := harness.Must(http.NewRequestWithContext(n.Ctx, http.MethodGet, "http://"+n.APIAddr+"/v1/events:watch", nil))(n)
+			request.Header.Set("Authorization", "Bearer "+token)
+			resp := harness.Must(http.DefaultClient.Do(request))(n) //nolint:bodyclose // at the end of the benchmark
+			n.Cleanup(func() { resp.Body.Close() })
+			return resp.StatusCode == http.StatusOK
+		})
+	}
+	save := func(ctx context.Context) error {
+		script := "#!/bin/sh\n#" + strings.Repeat(rand.Text(), 38_000)
+		profile := &v1.BootProfile{ProfileId: "p", MachineId: id(tenantMachine), UserData: script}
+		return errorOf(n.tenant.Profiles.PutBootProfile(ctx, &v1.PutBootProfileRequest{Profile: profile}))
+	}
+	for range 20 {
+		n.OK(n.insist(func() error { return save(n.Ctx) }))
+	}
+	return func(ctx context.Context) {
+		_ = save(ctx)
+		_ = loop.Pause(ctx, time.Second, nil)
+	}
+}
+
 // waitingRollouts starts 1,500 that wait for a busy machine, and keeps waking them.
 func waitingRollouts(n neighbours) func(context.Context) {
 	slow := machine(tenantMachine, "fake/step-delay", "1h")
@@ -206,6 +250,7 @@ func BenchmarkIsolation(b *testing.B) {
 		{"templates", costlyTemplates, seedFetched},
 		{"filters", costlyFilters, editSeen},
 		{"large events", largeEvents, editSeen},
+		{"stalled streams", stalledStreams, editSeen},
 		{"rollouts", waitingRollouts, rolledOut},
 	} {
 		b.Run(c.name, func(b *testing.B) {

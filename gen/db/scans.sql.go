@@ -47,6 +47,45 @@ func (q *Queries) LockScan(ctx context.Context, scanID string) (LockScanRow, err
 	return i, err
 }
 
+const loginEvents = `-- name: LoginEvents :many
+SELECT seq, ts, boot, record FROM events
+WHERE resource_id = $1 AND resource_id <> machine_id AND resource_id <> run_id AND starts_with(type, 'discovery.login_')
+ORDER BY seq DESC LIMIT 100
+`
+
+type LoginEventsRow struct {
+	Seq    int64
+	Ts     time.Time
+	Boot   bool
+	Record []byte
+}
+
+// The latest logins at a BMC, newest first.
+func (q *Queries) LoginEvents(ctx context.Context, bmc string) ([]LoginEventsRow, error) {
+	rows, err := q.db.Query(ctx, loginEvents, bmc)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []LoginEventsRow
+	for rows.Next() {
+		var i LoginEventsRow
+		if err := rows.Scan(
+			&i.Seq,
+			&i.Ts,
+			&i.Boot,
+			&i.Record,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
 const oldestRunningScan = `-- name: OldestRunningScan :one
 SELECT record FROM scans WHERE phase = 'RUNNING' ORDER BY scan_id LIMIT 1
 `

@@ -41,6 +41,29 @@ func (q *Queries) AddCalls(ctx context.Context, callers []string, counts []int64
 	return items, nil
 }
 
+const addDebt = `-- name: AddDebt :exec
+INSERT INTO call_counts (caller, total, noted_at) VALUES ($1, $2, clock_timestamp() + make_interval(secs => $3::float8))
+ON CONFLICT (caller) DO UPDATE
+SET total = call_counts.total + excluded.total, noted_at = greatest(call_counts.noted_at, clock_timestamp()) + make_interval(secs => $3::float8)
+`
+
+// In these rows noted_at is when all that is counted will have been paid for.
+func (q *Queries) AddDebt(ctx context.Context, debtor string, bytes int64, seconds float64) error {
+	_, err := q.db.Exec(ctx, addDebt, debtor, bytes, seconds)
+	return err
+}
+
+const debtSeconds = `-- name: DebtSeconds :one
+SELECT coalesce(extract(epoch FROM max(noted_at) - clock_timestamp()), 0)::float8 FROM call_counts WHERE caller = $1
+`
+
+func (q *Queries) DebtSeconds(ctx context.Context, debtor string) (float64, error) {
+	row := q.db.QueryRow(ctx, debtSeconds, debtor)
+	var column_1 float64
+	err := row.Scan(&column_1)
+	return column_1, err
+}
+
 const forgetIdleCallers = `-- name: ForgetIdleCallers :exec
 DELETE FROM call_counts WHERE noted_at < now() - interval '1 day'
 `

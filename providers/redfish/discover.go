@@ -163,7 +163,7 @@ func isDialError(err error) bool {
 func (b *BMC) TryLogin(ctx context.Context, path string) error {
 	b.oneLoginTry = true
 	defer func() { b.oneLoginTry = false }()
-	// A request that timed out would be sent again, so it gets a long wait from the start.
+	// A request that timed out may have been counted and is not sent again, so it gets a long wait from the start.
 	b.timeouts = max(b.timeouts, 2)
 	unjudged := func(err error) bool { return isTrouble(err) || isDialError(err) }
 	return outwait(ctx, unjudged, func() error {

@@ -22,6 +22,7 @@ func saying(fields string) quirk {
 }
 
 func TestWhatASystemSaysOfItsBoot(t *testing.T) {
+	t.Parallel()
 	for fields, want := range map[string]string{
 		`"PowerState": "PoweringOff"`: "true 0 <nil>",
 		`"PowerState": "Off"`:         "false 0 <nil>",
@@ -42,6 +43,7 @@ func TestWhatASystemSaysOfItsBoot(t *testing.T) {
 }
 
 func TestOnlyACertainRefusalOfPowerIsPermanent(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct {
 		status    int
 		id        string

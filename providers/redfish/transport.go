@@ -10,6 +10,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -55,6 +56,13 @@ type transport struct {
 	mu sync.Mutex
 }
 
+// knownToRefuse reports whether the BMC refused the last probe, which another process may have made.
+func knownToRefuse(machine *v1.Machine) bool {
+	return slices.ContainsFunc(machine.GetStatus().GetConditions(), func(c *v1.Condition) bool {
+		return c.GetType() == providers.BMCReachable && c.GetReason() == providers.ReasonLoginRefused
+	})
+}
+
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	to, _ := providers.ParseBMCEndpoint(req.URL.Scheme + "://" + req.URL.Host) // one that cannot be read matches nothing
 	if origin(to) != origin(t.bmc.Endpoint) {
@@ -67,7 +75,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	if time.Since(refusedAt) < t.holdOff {
 		return nil, providers.LoginRefused(t.login)
 	}
-	lastLoginTry := !refusedAt.IsZero() || t.bmc.oneLoginTry
+	lastLoginTry := !refusedAt.IsZero() || t.bmc.oneLoginTry || knownToRefuse(t.bmc.Machine)
 
 	var pause time.Duration
 	for try := 1; ; try++ {
@@ -76,7 +84,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		}
 		resp, body, err := t.send(req)
 		switch {
-		case errors.Is(err, errNoReply) && req.Method == http.MethodGet && try < requestTries:
+		case errors.Is(err, errNoReply) && req.Method == http.MethodGet && try < requestTries && !t.bmc.oneLoginTry:
 			pause = 0
 		case err != nil:
 			return nil, err

@@ -15,3 +15,9 @@ SELECT record FROM scans WHERE phase = 'RUNNING' ORDER BY scan_id LIMIT 1;
 
 -- name: PruneScans :exec
 DELETE FROM scans WHERE phase <> 'RUNNING' AND created_at < @before;
+
+-- The latest logins at a BMC, newest first.
+-- name: LoginEvents :many
+SELECT seq, ts, boot, record FROM events
+WHERE resource_id = @bmc AND resource_id <> machine_id AND resource_id <> run_id AND starts_with(type, 'discovery.login_')
+ORDER BY seq DESC LIMIT 100;

@@ -25,3 +25,12 @@ RETURNING caller, total;
 
 -- name: ForgetIdleCallers :exec
 DELETE FROM call_counts WHERE noted_at < now() - interval '1 day';
+
+-- In these rows noted_at is when all that is counted will have been paid for.
+-- name: AddDebt :exec
+INSERT INTO call_counts (caller, total, noted_at) VALUES (@debtor, @bytes, clock_timestamp() + make_interval(secs => @seconds::float8))
+ON CONFLICT (caller) DO UPDATE
+SET total = call_counts.total + excluded.total, noted_at = greatest(call_counts.noted_at, clock_timestamp()) + make_interval(secs => @seconds::float8);
+
+-- name: DebtSeconds :one
+SELECT coalesce(extract(epoch FROM max(noted_at) - clock_timestamp()), 0)::float8 FROM call_counts WHERE caller = @debtor;

@@ -39,8 +39,9 @@ type scannedRack struct {
 func newScannedRack(t *testing.T) *scannedRack {
 	r := &scannedRack{env: newEnv(t), port: must(subprocess.FreePort())(t), servers: map[int]*httptest.Server{}}
 	r.stopExecutor = r.startExecutor()
-	for _, id := range []string{"wrong", "worse", "right"} {
-		r.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": %q, "username": "admin", "password": %[1]q}`, id))
+	// Two wrong passwords for one user would leave the third untried.
+	for id, user := range map[string]string{"wrong": "admin", "worse": "root", "right": "admin"} {
+		r.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": %q, "username": %q, "password": %[1]q}`, id, user))
 	}
 	return r
 }
@@ -193,6 +194,7 @@ func TestAScanSendsEachWrongLoginOnce(t *testing.T) {
 	wantEqual(t, r.findings(scanID), []string{"REPLACED m"})
 
 	locked := rackNode("B", "b")
+	locked.Username = "root"
 	locked.Password = "another"
 	counted(2, locked)
 	for range 2 {
@@ -200,7 +202,7 @@ func TestAScanSendsEachWrongLoginOnce(t *testing.T) {
 	}
 	wantSent(map[string]int{"1 wrong": 1, "1 worse": 1, "2 wrong": 1, "2 worse": 1, "2 right": 1})
 
-	r.rest(200, "POST", "/v1/credentials", `{"credential_id": "worse", "username": "admin", "password": "another"}`)
+	r.rest(200, "POST", "/v1/credentials", `{"credential_id": "worse", "username": "root", "password": "another"}`)
 	wantEqual(t, r.scan(2, 2, ""), []string{"REGISTERED m-b"})
 }
 

@@ -37,7 +37,7 @@ func newGateway(conn *grpc.ClientConn, callers *auth.Callers, services ...regist
 		gateway.WithDisablePathLengthFallback(),
 		gateway.WithOutgoingHeaderMatcher(func(key string) (string, bool) { return key, key == cursorHeader }),
 		gateway.WithForwardResponseOption(openStream),
-		gateway.WithIncomingHeaderMatcher(func(key string) (string, bool) { return key, strings.EqualFold(key, "traceparent") }),
+		gateway.WithIncomingHeaderMatcher(passHeader),
 		gateway.WithErrorHandler(writeError),
 		gateway.WithStreamErrorHandler(streamError),
 	)
@@ -59,9 +59,16 @@ func newGateway(conn *grpc.ClientConn, callers *auth.Callers, services ...regist
 			refuse(err)
 			return
 		}
-		ctx := context.WithValue(r.Context(), writerKey{}, w)
-		mux.ServeHTTP(w, r.WithContext(ctx))
+		out := openOutlet(w, r)
+		defer out.close()
+		ctx := context.WithValue(r.Context(), writerKey{}, out)
+		mux.ServeHTTP(out, r.WithContext(ctx))
+		out.explainCut()
 	}), nil
+}
+
+func passHeader(key string) (string, bool) {
+	return key, strings.EqualFold(key, "traceparent") || strings.EqualFold(key, outletHeader)
 }
 
 func writeError(

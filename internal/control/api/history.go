@@ -9,6 +9,7 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/store"
+	"github.com/metalrun/metalrun/internal/control/unsent"
 	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
@@ -44,6 +45,7 @@ func (a *API) followHistory(
 		var history []store.Event
 		err = a.TenantLimits.InTurn(ctx, store.TenantOf(ctx), func() (err error) {
 			history, err = a.Store.History(ctx, kind, id, after)
+			unsent.Note(ctx, store.SizeOf(history))
 			return err
 		})
 		if err != nil {
@@ -62,6 +64,7 @@ func (a *API) followHistory(
 		if over {
 			return nil
 		}
+		unsent.Release(ctx)
 		if err := loop.Pause(ctx, time.Minute, changed); err != nil {
 			return err
 		}

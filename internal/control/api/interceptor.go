@@ -25,6 +25,7 @@ import (
 
 	"github.com/metalrun/metalrun/internal/control/auth"
 	"github.com/metalrun/metalrun/internal/control/store"
+	"github.com/metalrun/metalrun/internal/control/unsent"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/process/tracing"
 )
@@ -40,6 +41,7 @@ type interceptor struct {
 
 	calls   *prometheus.CounterVec
 	seconds *prometheus.HistogramVec
+	unsent  unsent.Ledger
 
 	mu sync.Mutex
 	// streams counts the open ones of each tenant, and under "" all of them.
@@ -130,16 +132,38 @@ func (in *interceptor) stream(service any, stream grpc.ServerStream, info *grpc.
 	caller := auth.CallerOf(ctx)
 	stopGuarding := in.Callers.Guard(caller, cancel)
 	defer stopGuarding()
+	checked := checkedStream{ServerStream: stream, ctx: ctx}
 	// Watchers must not be able to crowd out the boot path, nor callers with no token the watchers.
-	if caller.Role != auth.Edge && caller.Role != auth.Anyone {
-		withinLimits := in.countStreams(caller.Tenant, 1)
-		defer in.countStreams(caller.Tenant, -1)
-		if !withinLimits {
-			return fault.ResourceExhausted.Errorf("this apiserver has its limit of %d streams open, "+
-				"of which a tenant may have a tenth; close some, or use a wider filter", in.MaxStreams)
-		}
+	if caller.Role == auth.Edge || caller.Role == auth.Anyone {
+		return handler(service, checked)
 	}
-	return handler(service, checkedStream{ServerStream: stream, ctx: ctx})
+	if caller.Tenant != "" {
+		checked.outlet = outletOf(ctx)
+	}
+	withinLimits := in.countStreams(caller.Tenant, 1)
+	defer in.uncountStream(caller.Tenant, checked.outlet)
+	if !withinLimits {
+		return fault.ResourceExhausted.Errorf("this apiserver has its limit of %d streams open, "+
+			"of which a tenant may have a tenth; close some, or use a wider filter", in.MaxStreams)
+	}
+	if checked.outlet != nil {
+		checked.outlet.watch(cancel)
+		checked.ctx = in.unsent.Open(ctx, caller.Tenant, checked.outlet)
+		defer unsent.Release(checked.ctx)
+	}
+	return handler(service, checked)
+}
+
+// uncountStream leaves a stream that was cut off in the count until its client has read the end, or has gone.
+func (in *interceptor) uncountStream(tenant string, out *outlet) {
+	if out == nil || !out.isCut() {
+		in.countStreams(tenant, -1)
+		return
+	}
+	go func() {
+		<-out.closed
+		in.countStreams(tenant, -1)
+	}()
 }
 
 // countStreams changes the number of open streams, and reports whether it is within the limits.
@@ -218,6 +242,8 @@ func wholeSeconds(wait time.Duration) string { return strconv.Itoa(int(math.Ceil
 type checkedStream struct {
 	grpc.ServerStream
 	ctx context.Context
+	// outlet is set for a tenant's stream.
+	outlet *outlet
 }
 
 func (s checkedStream) Context() context.Context { return s.ctx }
@@ -227,7 +253,14 @@ func (s checkedStream) SendMsg(message any) error {
 	if s.ctx.Err() != nil {
 		return context.Cause(s.ctx)
 	}
-	return s.ServerStream.SendMsg(message)
+	if err := s.ServerStream.SendMsg(message); err != nil {
+		return err
+	}
+	if s.outlet == nil {
+		return nil
+	}
+	// Otherwise messages would wait in gRPC's buffers, where nothing counts them.
+	return s.outlet.awaitMessage()
 }
 
 func (s checkedStream) RecvMsg(message any) error {

@@ -6,6 +6,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/metalrun/metalrun/internal/control/unsent"
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
@@ -42,10 +43,15 @@ func (l *TenantLimits) usageOf(tenant string) *tenantUsage {
 }
 
 // InTurn does work when it is the turn of a tenant's call. The site's staff, who are "", do not wait.
+// A stream first waits for room for what work will read.
 func (l *TenantLimits) InTurn(ctx context.Context, tenant string, work func() error) error {
 	if tenant == "" {
 		return work()
 	}
+	return unsent.Read(ctx, func() error { return l.takeTurn(ctx, tenant, work) })
+}
+
+func (l *TenantLimits) takeTurn(ctx context.Context, tenant string, work func() error) error {
 	l.mu.Lock()
 	turns := l.usageOf(tenant).turns
 	l.mu.Unlock()

@@ -2,6 +2,7 @@ package events
 
 import (
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/metalrun/metalrun/internal/control/store"
@@ -87,6 +88,8 @@ type backlog struct {
 	buffer buffer
 	// passed is a seq up to which the reader has taken all that it wants.
 	passed int64
+	// since is how much the lane had dealt when the buffer was last empty.
+	since int
 }
 
 func newBacklog() *backlog { return &backlog{ready: loop.NewSignal()} }
@@ -115,9 +118,48 @@ func (b *backlog) drop() {
 	b.ready.Raise()
 }
 
-func (b *backlog) take() (taken []store.Event, passed int64, lost error) {
+// fallenBehind reports whether the lane has dealt out too much since the oldest event that waits here. It is called at
+// the start of each batch, with what the lane had dealt before that, and has now.
+func (b *backlog) fallenBehind(before, now int) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	taken, lost = b.buffer.take()
-	return taken, b.passed, lost
+	if len(b.buffer.events) == 0 {
+		b.since = before
+	}
+	return b.buffer.lost == nil && now-b.since > maxBacklogBytes
+}
+
+// nextSize is that of the oldest events, up to the one that passes a limit.
+func (b *backlog) nextSize(limit int) int {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	size := 0
+	for _, event := range b.buffer.events {
+		if size >= limit {
+			break
+		}
+		size += event.Size
+	}
+	return size
+}
+
+// take returns the oldest events that fit a size. The others stay where they can still be dropped.
+func (b *backlog) take(size int) (taken []store.Event, passed int64, lost error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.buffer.lost != nil || b.buffer.bytes <= size {
+		taken, lost = b.buffer.take()
+		return taken, b.passed, lost
+	}
+	events := b.buffer.events
+	count := 0
+	for ; events[count].Size <= size; count++ {
+		size -= events[count].Size
+	}
+	taken = slices.Clone(events[:count])
+	clear(events[:count])
+	b.buffer.events = events[count:]
+	b.buffer.bytes -= store.SizeOf(taken)
+	b.ready.Raise()
+	return taken, b.passed, nil
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/metalrun/metalrun/internal/control/store"
+	"github.com/metalrun/metalrun/internal/control/unsent"
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
@@ -41,6 +42,7 @@ func (f *Feed) CheckCursor(ctx context.Context, seq int64) error {
 // Follow sends each matching event after a seq that the caller may see, in order and once, until ctx ends or
 // send fails. It reads the database only to catch up with the feed. A slow match delays only this caller.
 func (f *Feed) Follow(ctx context.Context, after int64, match func(store.Event) bool, send func(store.Event) error) error {
+	unsent.Release(ctx)
 	own, leave := f.laneOf(store.CallerOf(ctx))
 	defer leave()
 	r := &follower{feed: f, lane: own, after: after, match: match, send: send, rewound: f.nextRewind()}
@@ -75,6 +77,7 @@ func (r *follower) follow(ctx context.Context) error {
 		return err
 	}
 	for {
+		unsent.Release(ctx)
 		select {
 		case <-waiting.ready:
 		case <-r.rewound:
@@ -82,7 +85,11 @@ func (r *follower) follow(ctx context.Context) error {
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
-		batch, passed, err := waiting.take()
+		size := waiting.nextSize(r.lane.pieceBytes())
+		if err := unsent.Await(ctx, size); err != nil {
+			return err
+		}
+		batch, passed, err := waiting.take(size)
 		r.after = max(r.after, passed)
 		if err != nil {
 			return err
@@ -110,7 +117,13 @@ func (r *follower) deliver(batch []store.Event) error {
 func (r *follower) catchUp(ctx context.Context) error {
 	through := r.feed.position()
 	for r.after < through {
-		matched, reached, err := r.read(ctx, through)
+		var matched []store.Event
+		var reached int64
+		err := unsent.Read(ctx, func() (err error) {
+			matched, reached, err = r.read(ctx, through)
+			unsent.Note(ctx, store.SizeOf(matched))
+			return err
+		})
 		if err != nil {
 			return err
 		}

@@ -2,6 +2,7 @@ package events
 
 import (
 	"maps"
+	"math"
 	"sync"
 
 	"github.com/metalrun/metalrun/internal/control/store"
@@ -11,6 +12,10 @@ import (
 // they are, they take one core at most, and hold up no other caller. All tokens of a tenant are one caller.
 type lane struct {
 	inbox *inbox
+	// bounded is for a tenant. All its backlogs together hold no more than one may: they share their events, and none
+	// keeps one after the lane has dealt out that much more. dealt counts those bytes.
+	bounded bool
+	dealt   int
 	// reading is held by a stream while it reads and filters a batch from the database.
 	reading chan struct{}
 	// users is guarded by the feed's lanesMu.
@@ -46,6 +51,7 @@ func (f *Feed) laneOf(caller store.Caller) (own *lane, leave func()) {
 
 func (f *Feed) startLane(tenant string) *lane {
 	l := &lane{inbox: newInbox(), reading: make(chan struct{}, 1), readers: map[*backlog]func(store.Event) bool{}}
+	l.bounded = tenant != ""
 	_, untap := f.Tap(func(event store.Event) {
 		if event.IsFor(tenant) {
 			l.inbox.add(event)
@@ -81,19 +87,33 @@ func (l *lane) join(waiting *backlog, match func(store.Event) bool) (leave func(
 	}
 }
 
+// slotBytes is what an event costs in each backlog, beside the event itself.
+const slotBytes = 64
+
+// pieceBytes is about how much a stream takes of its backlog at once.
+func (l *lane) pieceBytes() int {
+	if l.bounded {
+		return 256 << 10
+	}
+	return math.MaxInt
+}
+
 func (l *lane) dispatch() {
 	// The batch is taken first, so that it holds nothing that is owed to a reader who joins later.
 	batch, overflowed := l.inbox.take()
 	l.mu.Lock()
 	readers := maps.Clone(l.readers)
 	l.mu.Unlock()
+	before := l.dealt
+	l.dealt += store.SizeOf(batch)
 	for waiting, match := range readers {
-		if overflowed {
+		if overflowed || (l.bounded && waiting.fallenBehind(before, l.dealt)) {
 			waiting.drop()
 		}
 		for _, event := range batch {
 			if match(event) {
 				waiting.add(event)
+				l.dealt += slotBytes
 			}
 		}
 		if len(batch) > 0 {

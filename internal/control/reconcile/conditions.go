@@ -4,6 +4,7 @@ package reconcile
 import (
 	"context"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,8 +20,8 @@ import (
 )
 
 const (
-	// One replica starts at most probeBatch probes each probeTick, and has at most maxProbes under way.
-	// Past 250 machines a second for each replica, the interval stretches and the load does not grow.
+	// One replica starts at most probeBatch probes each probeTick. Past that, the interval stretches and the load does
+	// not grow. It has at most maxProbes under way, and as many again of machines that were silent the last time.
 	probeTick  = time.Second
 	probeBatch = 250
 	probeBurst = 25
@@ -33,26 +34,42 @@ const (
 // by claiming the machines that are due. It returns when ctx ends.
 func Conditions(ctx context.Context, s *providerhost.Site, interval time.Duration, log *slog.Logger) {
 	ctx = store.WithActor(ctx, "reconciler")
+	claim := func(ctx context.Context, count int) ([]*v1.Machine, error) {
+		return s.Store.ClaimProbes(ctx, count, interval)
+	}
+	runProbes(ctx, min(probeTick, interval), log, claim, func(machine *v1.Machine) {
+		if err := probe(ctx, s, machine); err != nil && ctx.Err() == nil {
+			log.Warn("could not record a probe", "machine", machine.GetMachineId(), "error", err)
+		}
+	})
+}
+
+type claimFunc func(ctx context.Context, count int) ([]*v1.Machine, error)
+
+func runProbes(ctx context.Context, every time.Duration, log *slog.Logger, claim claimFunc, probe func(*v1.Machine)) {
 	var probes sync.WaitGroup
 	defer probes.Wait()
-	var underWay atomic.Int32
+	var ofAnswering, ofSilent atomic.Int32
 
-	probing := loop.Loop{Name: "conditions", Every: min(probeTick, interval), Timeout: 10 * time.Second}
+	probing := loop.Loop{Name: "conditions", Every: every, Timeout: 10 * time.Second}
 	probing.Run(ctx, log, func(round context.Context) error {
-		room := min(probeBatch, maxProbes-int(underWay.Load()))
-		due, err := s.Store.ClaimProbes(round, room, interval)
+		due, err := claim(round, min(probeBatch, maxProbes-int(ofAnswering.Load())))
 		for i, machine := range due {
+			underWay := &ofAnswering
+			if wasSilent(machine) {
+				underWay = &ofSilent
+			}
+			if underWay.Load() >= maxProbes {
+				continue // it misses a turn, so that those which answer keep theirs
+			}
 			underWay.Add(1)
 			probes.Go(func() {
 				defer underWay.Add(-1)
 				// They go out in bursts, so that their results can share a transaction.
 				firstOfBurst := i - i%probeBurst
 				delay := probeTick * time.Duration(firstOfBurst) / probeBatch
-				if err := loop.Pause(ctx, delay, nil); err != nil {
-					return
-				}
-				if err := probe(ctx, s, machine); err != nil && ctx.Err() == nil {
-					log.Warn("could not record a probe", "machine", machine.GetMachineId(), "error", err)
+				if err := loop.Pause(ctx, delay, nil); err == nil {
+					probe(machine)
 				}
 			})
 		}
@@ -60,8 +77,19 @@ func Conditions(ctx context.Context, s *providerhost.Site, interval time.Duratio
 	})
 }
 
+// wasSilent reports whether the last probe of a machine may have had to wait for a timeout.
+func wasSilent(machine *v1.Machine) bool {
+	return slices.ContainsFunc(machine.GetStatus().GetConditions(), func(c *v1.Condition) bool {
+		ofEndpoint := c.GetType() == providers.BMCReachable || c.GetType() == providers.Reachable
+		return ofEndpoint && c.GetReason() == "NoAnswer"
+	})
+}
+
 func probe(ctx context.Context, s *providerhost.Site, machine *v1.Machine) error {
-	found := observe(ctx, s, machine)
+	found, err := observeSparingly(ctx, s, machine)
+	if err != nil {
+		return err
+	}
 	before := machine.GetStatus()
 	record := func(status *v1.MachineStatus, now time.Time) bool {
 		changed := lifecycle.Observe(status, found.Conditions, now)

@@ -14,6 +14,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/filter"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
+	"github.com/metalrun/metalrun/internal/control/unsent"
 )
 
 // RunOutput is the type of the events that only wake the readers of a run's log. The API hides them.
@@ -139,12 +140,15 @@ const (
 )
 
 // MayHaveMore reports whether a read has stopped at a limit.
-func MayHaveMore(read []Event) bool {
+func MayHaveMore(read []Event) bool { return len(read) == batchEvents || SizeOf(read) >= batchBytes }
+
+// SizeOf adds up the sizes of events.
+func SizeOf(events []Event) int {
 	size := 0
-	for _, event := range read {
+	for _, event := range events {
 		size += event.Size
 	}
-	return len(read) == batchEvents || size >= batchBytes
+	return size
 }
 
 func readEvents(ctx context.Context, q *db.Queries, after, through int64) ([]Event, error) {
@@ -204,6 +208,7 @@ func (s *Store) ActiveRunsAsOf(ctx context.Context, asOf, after int64) (active [
 			active = append(active, event)
 		}
 	}
+	unsent.Note(ctx, SizeOf(active))
 	return active, nil
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/unsent"
 	"github.com/metalrun/metalrun/internal/fault"
 )
 
@@ -59,6 +60,7 @@ func (r *lockedRun) appendLog(chunk *v1.LogChunk, data []byte) {
 	add(&r.rows.logRunIDs, r.run.GetRunId())
 	add(&r.rows.logSeqs, r.row.LogSeq)
 	add(&r.rows.logs, record)
+	r.bytes += int64(len(record))
 }
 
 // Logs returns the next chunks of a run's log. Chunks count from 1, with no gaps. done means that
@@ -86,6 +88,7 @@ func (s *Store) Logs(ctx context.Context, runID string, after int64) (chunks []*
 		if err != nil {
 			return nil, false, err
 		}
+		unsent.Note(ctx, len(row.Record))
 		chunk.RunId = runID
 		chunk.Cursor = strconv.FormatInt(row.Seq, 10)
 		chunks = append(chunks, chunk)

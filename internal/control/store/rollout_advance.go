@@ -92,6 +92,14 @@ func (s *Store) advance(ctx context.Context, id string, batch int, admission Adm
 		if !lifecycle.TakesMore(rollout) {
 			return nil
 		}
+		err = t.checkRunDebt(ctx, rollout.GetCustomerId())
+		if fault.KindOf(err) == fault.ResourceExhausted {
+			rollout.Message = "waiting: " + err.Error()
+			return nil
+		}
+		if err != nil {
+			return err
+		}
 		tried, err = t.nextMachines(ctx, rollout, batch)
 		if err != nil {
 			return err

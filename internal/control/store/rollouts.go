@@ -112,6 +112,7 @@ func (s *Store) changeRollout(
 			return nil
 		}
 		t.emitRollout(before, rollout, rolloutEventType(before.GetPhase(), rollout.GetPhase()))
+		t.charge(rollout.GetCustomerId(), 0)
 		return t.UpdateRollout(ctx, db.UpdateRolloutParams{
 			RolloutID:  id,
 			Record:     t.encode(rollout),

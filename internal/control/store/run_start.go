@@ -77,6 +77,9 @@ func (t *tx) startRun(ctx context.Context, req *v1.StartRunRequest, row db.ReadF
 	if row.Replayed != nil {
 		return replayRun(ctx, req, row.Replayed)
 	}
+	if err := t.checkRunDebt(ctx, TenantOf(ctx)); err != nil {
+		return nil, err
+	}
 
 	start := lifecycle.Start{Request: req, Now: row.Now}
 	if id := req.GetResumeRunId(); id != "" {

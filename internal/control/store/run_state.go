@@ -29,6 +29,7 @@ type lockedRun struct {
 	claim *Claim
 
 	machineBefore *v1.Machine
+	bytesBefore   int64
 	runChanged    bool
 	logged        bool
 }
@@ -93,6 +94,7 @@ func (t *tx) openRun(row db.ReadRunStatesRow, claim *Claim) (*lockedRun, error) 
 		row:           row,
 		claim:         claim,
 		machineBefore: machine,
+		bytesBefore:   t.bytes,
 	}, nil
 }
 
@@ -152,6 +154,7 @@ func (r *lockedRun) save(ctx context.Context) {
 		r.emit(&v1.Event{Type: RunOutput, ResourceId: id, RunId: id})
 	}
 	r.saveMachine(ctx, r.machineBefore, r.machine, r.now)
+	r.charge(run.GetCustomerId(), r.bytesBefore)
 
 	r.rows.claims.add(r.claim)
 	if !r.stopping && !lifecycle.Active(run) {

@@ -96,7 +96,7 @@ func (s *Store) FailRun(ctx context.Context, claim *Claim, notes Notes, cause st
 // ReleaseCanceled takes a cancelled run off the queue, once its step has been stopped. Unless it is nil, the
 // machine gets a condition that says what went wrong in that.
 func (s *Store) ReleaseCanceled(ctx context.Context, claim *Claim, trouble *v1.Condition) error {
-	_, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
+	_, err := s.underClaim(ctx, claim, func(ctx context.Context, r *lockedRun) error {
 		if trouble != nil {
 			lifecycle.SetCondition(r.machine.GetStatus(), trouble, r.now)
 		}
@@ -117,7 +117,7 @@ func (s *Store) endAttempt(ctx context.Context, claim *Claim, notes Notes, chang
 // cancelled run it changes nothing, and returns the Work with ErrCanceled.
 func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change func(*lockedRun)) (*Work, error) {
 	claim.writes++
-	r, err := s.underClaim(ctx, claim, func(r *lockedRun) error {
+	r, err := s.underClaim(ctx, claim, func(ctx context.Context, r *lockedRun) error {
 		alreadyApplied := r.row.Writes == claim.writes
 		if !lifecycle.Active(r.run) || alreadyApplied {
 			return nil
@@ -125,6 +125,9 @@ func (s *Store) fenced(ctx context.Context, claim *Claim, notes Notes, change fu
 		r.row.Writes = claim.writes
 		if notes.Checkpoints != nil {
 			r.row.Checkpoints = jsonObject(notes.Checkpoints)
+		}
+		if err := r.limitOutput(ctx, notes.Logs); err != nil {
+			return err
 		}
 		r.appendLogs(notes.Logs)
 		change(r)
@@ -159,14 +162,14 @@ func (r *lockedRun) work() (*Work, error) {
 }
 
 // underClaim runs work on a claimed run. While the database is away it tries again, until ctx ends.
-func (s *Store) underClaim(ctx context.Context, claim *Claim, work func(*lockedRun) error) (r *lockedRun, err error) {
+func (s *Store) underClaim(ctx context.Context, claim *Claim, work func(context.Context, *lockedRun) error) (r *lockedRun, err error) {
 	err = Persist(ctx, func() error {
-		return s.runWrites.do(ctx, claim.RunID, claim, func(_ context.Context, t *tx, row db.ReadRunStatesRow) (err error) {
+		return s.runWrites.do(ctx, claim.RunID, claim, func(ctx context.Context, t *tx, row db.ReadRunStatesRow) (err error) {
 			r, err = t.openRun(row, claim)
 			if err != nil {
 				return err
 			}
-			return work(r)
+			return work(ctx, r)
 		})
 	})
 	if sqlState(err) == stateClaimLost {

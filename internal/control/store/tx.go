@@ -30,6 +30,10 @@ type tx struct {
 	actor, traceparent string
 	// meter, unless nil, counts their bytes.
 	meter *atomic.Int64
+	// bytes counts those of its events and logs, and charges the part of them that each customer's runs have cost.
+	bytes   int64
+	charges map[string]int64
+	quotas  Quotas
 	// plans are those that it has read and locked.
 	plans        map[string]*v1.Plan
 	facts        *facts
@@ -63,6 +67,8 @@ const settings = `SELECT set_config('idle_in_transaction_session_timeout', '5s',
 // tryTx runs work in one transaction, and after the commit marks the machines whose identities it has changed.
 func (s *Store) tryTx(ctx context.Context, lockTimeout string, work func(*tx) error) error {
 	t := &tx{unsent: &pgx.Batch{}, plans: map[string]*v1.Plan{}, saved: map[string]bool{}}
+	t.charges = map[string]int64{}
+	t.quotas = s.quotas
 	t.reidentified.machines = map[string]*v1.Machine{}
 	if err := s.runTx(ctx, t, lockTimeout, work); err != nil {
 		return err
@@ -114,6 +120,7 @@ func (t *tx) runAndCommit(ctx context.Context, work func(*tx) error) error {
 		return err
 	}
 	t.deferErr(t.rows.write(ctx, t.Queries))
+	t.writeCharges(ctx)
 	if t.err != nil {
 		return t.err
 	}
@@ -152,6 +159,7 @@ func (t *tx) emitBoot(event *v1.Event, boot bool) {
 	add(&e.Boots, boot)
 	record := t.encode(event)
 	add(&e.Records, record)
+	t.bytes += int64(len(record))
 	if t.meter != nil {
 		t.meter.Add(int64(len(record)))
 	}

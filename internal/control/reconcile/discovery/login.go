@@ -9,6 +9,7 @@ import (
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/identity"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/control/store"
 	"github.com/metalrun/metalrun/internal/process/loop"
@@ -17,12 +18,9 @@ import (
 	"github.com/metalrun/metalrun/providers/redfish"
 )
 
-const (
-	// lockoutAt is the fewest failures in a row at which BMCs lock an account.
-	lockoutAt = 3
-	// refusalMemory is how long a scan keeps from sending a login that an earlier scan had refused.
-	refusalMemory = gate.ProbeHoldOff
-)
+// refusalMemory is how long a scan keeps from sending a login that was refused, and counts it towards a lockout.
+// A BMC tells how soon it forgets one only after a login.
+const refusalMemory = gate.ProbeHoldOff
 
 // login is a credential that may be tried on one BMC.
 type login struct {
@@ -30,6 +28,8 @@ type login struct {
 	// own means that a machine on the BMC's host has it, and proven that this BMC is known to have taken it.
 	own, proven bool
 	state       store.LoginState
+	// onceRefused is of a refusal that is too old to count.
+	onceRefused bool
 }
 
 func (l login) sameAs(other login) bool {
@@ -52,6 +52,8 @@ func inOrder(logins []login) []login {
 		case l.own:
 			return 1
 		case l.state == store.LoginTried: // it may have been counted as a failure
+			return 4
+		case l.onceRefused: // so that one which was left untried gets its turn
 			return 3
 		}
 		return 2
@@ -63,46 +65,67 @@ func inOrder(logins []login) []login {
 			distinct = append(distinct, l)
 		}
 	}
-	return distinct[:min(len(distinct), lockoutAt)]
+	return distinct[:min(len(distinct), store.LockoutAt)]
 }
 
-// tryEach sends logins until one is not refused, and returns what came of that one.
-func tryEach(logins []login, try func(l login, again bool) error) error {
-	var ids []string
-	failures := 0
+// failures has the times of the failed logins that a BMC may still count, by user.
+type failures map[string][]time.Time
+
+func (f failures) couldLock(l login) bool { return len(f[l.GetUsername()])+1 >= store.LockoutAt }
+
+// explain says why a login that could lock its account is not sent, and until when.
+func (f failures) explain(l login) string {
+	times := f[l.GetUsername()]
+	until := times[len(times)-(store.LockoutAt-1)].Add(refusalMemory + time.Minute)
+	return fmt.Sprintf("credential %s was not tried, since user %q has had %d failed logins and one more could lock it; scan again after %s",
+		l.GetCredentialId(), l.GetUsername(), len(times), until.UTC().Format("15:04 UTC"))
+}
+
+// tryEach sends logins until one is not refused, and returns what came of that one. It sends none whose failure could
+// lock an account.
+func tryEach(logins []login, failed failures, try func(l login, again bool) error) error {
+	var refused, untried []string
 	for _, l := range logins {
-		ids = append(ids, l.GetCredentialId())
-		if l.state == store.LoginRefused || l.state == store.LoginTried {
-			failures++
+		if l.state == store.LoginRefused {
+			refused = append(refused, l.GetCredentialId())
 		}
 	}
 	queue := inOrder(logins)
 	for _, l := range queue {
+		if failed.couldLock(l) {
+			untried = append(untried, failed.explain(l))
+			continue
+		}
 		err := try(l, false)
 		if !errors.Is(err, providers.ErrLoginRefused) {
 			return err
 		}
-		failures++
+		failed[l.GetUsername()] = append(failed[l.GetUsername()], time.Now())
+		refused = append(refused, l.GetCredentialId())
 	}
-	// Some BMCs now and then refuse a good login. One that has worked gets a second try, if that cannot lock the account.
-	if len(queue) > 0 && queue[0].proven && failures+1 < lockoutAt {
+	// Some BMCs now and then refuse a good login. One that has worked gets a second try.
+	if len(queue) > 0 && queue[0].proven && !failed.couldLock(queue[0]) {
 		err := try(queue[0], true)
 		if !errors.Is(err, providers.ErrLoginRefused) {
 			return err
 		}
 	}
-	return fmt.Errorf("it %w; check credential %s. No scan sends a refused login again for %.0f minutes, unless it is saved again",
-		providers.ErrLoginRefused, strings.Join(ids, ", "), refusalMemory.Minutes())
+	if len(refused) == 0 {
+		return errors.New(strings.Join(untried, "; "))
+	}
+	advice := fmt.Sprintf("No scan sends a refused login again for %.0f minutes, unless it is saved again", refusalMemory.Minutes())
+	return fmt.Errorf("it %w; check credential %s. %s",
+		providers.ErrLoginRefused, strings.Join(refused, ", "), strings.Join(append([]string{advice}, untried...), "; "))
 }
 
 // logIn returns a driver with a login that the BMC takes.
 func (s *scanner) logIn(ctx context.Context, a answer, endpoint providers.BMCEndpoint, greeting redfish.Greeting) (*redfish.BMC, error) {
-	// Another certificate at the same address is another BMC, with accounts of its own.
-	name := endpoint.HostPort
-	if greeting.Certificate != "" {
-		name += fmt.Sprintf("/%.16s", greeting.Certificate)
+	target := store.LoginTarget{Address: identity.BMCAddress(endpoint.HostPort), Certificate: greeting.Certificate}
+	earlier, err := s.earlierLogins(ctx, target)
+	if err != nil {
+		return nil, err
 	}
-	logins, err := s.loginsFor(ctx, a, name)
+	logins, err := s.loginsFor(ctx, a, earlier)
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +135,8 @@ func (s *scanner) logIn(ctx context.Context, a answer, endpoint providers.BMCEnd
 	}
 
 	var bmc *redfish.BMC
-	err = tryEach(logins, func(l login, again bool) error {
+	var refusedIDs []string
+	err = tryEach(logins, earlier.Failures, func(l login, again bool) error {
 		if again {
 			if err := loop.Pause(ctx, time.Second, nil); err != nil {
 				return err
@@ -120,42 +144,78 @@ func (s *scanner) logIn(ctx context.Context, a answer, endpoint providers.BMCEnd
 		}
 		machine := &v1.Machine{MachineId: a.host, Spec: &v1.MachineSpec{BmcCredentialRef: l.GetCredentialId()}}
 		bmc = &redfish.BMC{Machine: machine, Endpoint: endpoint, Site: lender, Gates: &gate.Set{}}
-		// A guess is noted before it is sent, since this executor may not live to hear the answer.
-		guess := !l.own && l.state != store.LoginAccepted
-		if guess {
-			if err := s.noteLogin(ctx, name, l, store.LoginTried); err != nil {
-				return err
-			}
-		}
-		err := bmc.TryLogin(ctx, greeting.SystemsPath)
+		err := s.sendLogin(ctx, target, l, func() error { return bmc.TryLogin(ctx, greeting.SystemsPath) })
 		if errors.Is(err, providers.ErrLoginRefused) {
-			if err := s.noteLogin(ctx, name, l, store.LoginRefused); err != nil {
-				return err
-			}
-		}
-		if err == nil && (guess || again) {
-			return s.noteLogin(ctx, name, l, store.LoginAccepted)
+			refusedIDs = append(refusedIDs, l.GetCredentialId())
 		}
 		return err
 	})
+	if errors.Is(err, providers.ErrLoginRefused) {
+		return nil, errors.Join(err, s.warnProbes(ctx, a, refusedIDs))
+	}
 	return bmc, err
 }
 
-func (s *scanner) noteLogin(ctx context.Context, bmc string, l login, state store.LoginState) error {
-	return store.Persist(ctx, func() error { return s.site.Store.NoteScanLogin(ctx, bmc, l.GetCredentialId(), state) })
+// sendLogin notes a login before it is sent, since this executor may not live to hear the answer.
+func (s *scanner) sendLogin(ctx context.Context, target store.LoginTarget, l login, send func() error) error {
+	note := func(state store.LoginState) error {
+		return store.Persist(ctx, func() error { return s.site.Store.NoteLogin(ctx, target, l.Credential, state) })
+	}
+	if err := note(store.LoginTried); err != nil {
+		return err
+	}
+	outcome := send()
+	var state store.LoginState
+	switch {
+	case outcome == nil:
+		state = store.LoginAccepted
+	case errors.Is(outcome, providers.ErrLoginRefused):
+		state = store.LoginRefused
+	case errors.Is(outcome, providers.ErrPinChanged):
+		state = store.LoginUnsent
+	default:
+		return outcome
+	}
+	if err := note(state); err != nil {
+		return err
+	}
+	return outcome
+}
+
+// warnProbes marks the machines whose own login was refused. A probe looks for others' failures only at a BMC that is
+// not known to be reachable.
+func (s *scanner) warnProbes(ctx context.Context, a answer, refusedIDs []string) error {
+	for _, machine := range s.known.behind(a.host, a.port) {
+		id := machine.GetSpec().GetBmcCredentialRef()
+		if !slices.Contains(refusedIDs, id) {
+			continue
+		}
+		refusal := providers.Reachability(providers.BMCReachable, "", "", providers.LoginRefused(&v1.Credential{CredentialId: id}))
+		err := s.site.Store.Observe(ctx, machine.GetMachineId(), func(current *v1.Machine, now time.Time) {
+			if lifecycle.Holds(current.GetStatus(), providers.BMCReachable) {
+				lifecycle.SetCondition(current.GetStatus(), refusal, now)
+			}
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *scanner) earlierLogins(ctx context.Context, target store.LoginTarget) (earlier store.Logins, err error) {
+	err = store.Persist(ctx, func() error {
+		if err := s.site.Store.Relay(ctx); err != nil {
+			return err
+		}
+		earlier, err = s.site.Store.Logins(ctx, target, s.created.Add(-refusalMemory))
+		return err
+	})
+	return earlier, err
 }
 
 // loginsFor lists the credentials of the machines behind a BMC and, inside the ranges, those of the scan.
-func (s *scanner) loginsFor(ctx context.Context, a answer, bmc string) ([]login, error) {
-	var states map[string]store.LoginState
-	err := store.Persist(ctx, func() (err error) {
-		states, err = s.site.Store.ScanLogins(ctx, bmc, s.created.Add(-refusalMemory))
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-
+func (s *scanner) loginsFor(ctx context.Context, a answer, earlier store.Logins) ([]login, error) {
 	var ids []string
 	own := map[string]bool{}
 	proven := map[string]bool{}
@@ -186,9 +246,10 @@ func (s *scanner) loginsFor(ctx context.Context, a answer, bmc string) ([]login,
 		if err != nil {
 			return nil, err
 		}
-		state := states[id]
-		hasWorked := proven[id] || state == store.LoginAccepted
-		logins = append(logins, login{Credential: credential, own: own[id], proven: hasWorked, state: state})
+		l := login{Credential: credential, own: own[id], state: earlier.Recent[id]}
+		l.proven = proven[id] || l.state == store.LoginAccepted
+		l.onceRefused = earlier.Older[id] == store.LoginRefused
+		logins = append(logins, l)
 	}
 	if len(logins) == 0 {
 		return nil, errors.New("no credential for it exists")

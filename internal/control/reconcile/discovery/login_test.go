@@ -4,6 +4,7 @@ import (
 	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/store"
@@ -14,6 +15,9 @@ func TestLoginsAreSentSparingly(t *testing.T) {
 	guess := func(password string) login {
 		return login{Credential: &v1.Credential{CredentialId: password, Username: "admin", Password: password}}
 	}
+	ofRoot := func(password string) login {
+		return login{Credential: &v1.Credential{CredentialId: password, Username: "root", Password: password}}
+	}
 	known := func(password string) login {
 		return login{Credential: guess(password).Credential, own: true, proven: true}
 	}
@@ -21,12 +25,16 @@ func TestLoginsAreSentSparingly(t *testing.T) {
 		return login{Credential: guess(password).Credential, state: state}
 	}
 	for name, c := range map[string]struct {
-		logins []login
+		logins       []login
+		failedBefore int
 		// The BMC takes the password "right", and "stray" at its second try.
 		wantSent    string
 		wantRefused bool
 	}{
-		"in the order given":               {logins: []login{guess("a"), guess("b"), guess("right")}, wantSent: "a b right"},
+		"in the order given":               {logins: []login{guess("a"), ofRoot("b"), guess("right")}, wantSent: "a b right"},
+		"no third failure of a user":       {logins: []login{guess("a"), guess("b"), guess("c")}, wantSent: "a b", wantRefused: true},
+		"another user after those":         {logins: []login{guess("a"), guess("b"), ofRoot("right")}, wantSent: "a b right"},
+		"earlier failures count":           {logins: []login{guess("a"), guess("b")}, failedBefore: 1, wantSent: "a", wantRefused: true},
 		"the machine's own first":          {logins: []login{guess("a"), known("right")}, wantSent: "right"},
 		"one that was taken first":         {logins: []login{known("a"), was(store.LoginAccepted, "right")}, wantSent: "right"},
 		"a password that has been changed": {logins: []login{known("a"), guess("right")}, wantSent: "a right"},
@@ -37,12 +45,13 @@ func TestLoginsAreSentSparingly(t *testing.T) {
 		"no second try that could lock":    {logins: []login{known("a"), guess("b")}, wantSent: "a b", wantRefused: true},
 		"no second try for a guess":        {logins: []login{guess("a")}, wantSent: "a", wantRefused: true},
 		"no more than three": {
-			logins: []login{known("a"), guess("b"), guess("c"), guess("d")}, wantSent: "a b c", wantRefused: true,
+			logins: []login{known("a"), guess("b"), ofRoot("c"), ofRoot("d")}, wantSent: "a b c", wantRefused: true,
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			var sent []string
-			err := tryEach(c.logins, func(l login, again bool) error {
+			failed := failures{"admin": make([]time.Time, c.failedBefore)}
+			err := tryEach(c.logins, failed, func(l login, again bool) error {
 				sent = append(sent, l.GetPassword())
 				if l.GetPassword() == "right" || (l.GetPassword() == "stray" && again) {
 					return nil
