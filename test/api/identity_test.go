@@ -188,42 +188,48 @@ func TestATokenIsCheckedWithNoQuery(t *testing.T) {
 	wantEqual(t, callers, []string{"token:viewer viewer", "user:ada operator"})
 }
 
+// The limit is so low that no speed of the test's own matters. The auth package checks the rate, on a fake clock.
 func TestARateLimitHoldsAcrossReplicas(t *testing.T) {
-	const limit = 20
-	e := newEnv(t, func(c *server.Config) { c.TenantRateLimit = limit })
-	replicas := []*env{e, e.replica(), e.replica()}
+	const perCall = 1000 * time.Second
+	e := newEnv(t, func(c *server.Config) { c.TenantRateLimit = 1 / perCall.Seconds() })
 	// Two tokens of one tenant share its limit.
 	tokens := []string{e.newToken("viewer", "alpha").GetSecret(), e.newToken("operator", "alpha").GetSecret()}
-	admitted := 0
-	began := time.Now()
-	for i := 0; time.Since(began) < 6*time.Second; i++ {
-		time.Sleep(5 * time.Millisecond)
-		if replicas[i%3].as(tokens[i%2]).whoAmI() != "ResourceExhausted" {
-			admitted++
-		}
+	holder := e.as(tokens[0])
+	others := []*env{e.replica(), e.replica()}
+	wantEqual(t, holder.whoAmI(), "token:vieweralpha viewer alpha")
+	database := e.database()
+	e.until("the first replica has its baseline", func() bool {
+		return must(database.Exec(e.ctx, "SELECT FROM call_counts WHERE caller = 'tenant alpha'"))(t).RowsAffected() == 1
+	})
+	for _, other := range others {
+		wantEqual(t, other.as(tokens[1]).whoAmI(), "token:operatoralpha operator alpha")
 	}
-	// Each replica alone would admit this many, so together they would admit three times as many.
-	perReplica := limit * (time.Since(began).Seconds() + 2)
-	if float64(admitted) > 1.6*perReplica || float64(admitted) < perReplica/2 {
-		t.Errorf("%d calls were admitted, where one replica would admit %.0f", admitted, perReplica)
-	}
+	e.until("the first replica makes the tenant wait for all three calls", func() bool {
+		wait, limited := client.RetryAfter(errOf(e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{})))
+		wantEqual(t, limited, true)
+		return wait > 2*perCall
+	})
 
 	for _, path := range []string{"/v1/caller", "/v1/runs/none/logs"} {
-		for limited := false; !limited; {
-			resp := e.as(tokens[0]).request("GET", path, "")
-			resp.Body.Close()
-			limited = resp.StatusCode == http.StatusTooManyRequests
-			if limited && resp.Header.Get("Retry-After") == "" {
-				t.Errorf("%s has no Retry-After", path)
-			}
+		resp := holder.request("GET", path, "")
+		resp.Body.Close()
+		if resp.StatusCode != http.StatusTooManyRequests || resp.Header.Get("Retry-After") == "" {
+			t.Errorf("%s gives %s, with the Retry-After %q", path, resp.Status, resp.Header.Get("Retry-After"))
 		}
 	}
-	holder := e.as(tokens[0])
-	must(client.Retry(e.ctx, func() (*v1.ListRunsResponse, error) {
-		return e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{})
-	}))(t)
 	callers := []string{e.as(e.newToken("viewer", "bravo").GetSecret()).whoAmI(), e.whoAmI()}
 	wantEqual(t, callers, []string{"token:viewerbravo viewer bravo", "admin admin"})
+}
+
+func TestTheClientOutwaitsARateLimit(t *testing.T) {
+	e := newEnv(t, func(c *server.Config) { c.TenantRateLimit = 0.5 })
+	holder := e.as(e.newToken("viewer", "alpha").GetSecret())
+	for tries, successes := 0, 0; tries == successes; successes++ {
+		must(client.Retry(e.ctx, func() (*v1.ListRunsResponse, error) {
+			tries++
+			return e.runs.ListRuns(holder.ctx, &v1.ListRunsRequest{})
+		}))(t)
+	}
 }
 
 // selfSigned writes a certificate for loopback and its key, and returns both paths.

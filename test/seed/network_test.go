@@ -63,6 +63,7 @@ func checkedProfiles(t *testing.T, network *netplan.Config) string {
 var cloudInitsSchemaLacks = regexp.MustCompile(`^Additional properties are not allowed \('(on-link|scope)' was unexpected\)$`)
 
 func TestEachNetworkReachesNetworkdAndNetworkManager(t *testing.T) {
+	t.Parallel()
 	for name, want := range map[string]struct{ networkd, profiles []string }{
 		"bond-lacp": {
 			[]string{
@@ -143,6 +144,7 @@ func TestEachNetworkReachesNetworkdAndNetworkManager(t *testing.T) {
 }
 
 func TestNetworkManagerDoesWhatNetplanWould(t *testing.T) {
+	t.Parallel()
 	const bond = `, bonds: {bond0: {interfaces: [a], parameters: {mode: active-backup, primary: a}}}`
 	for name, c := range map[string]struct{ file, want string }{
 		"a pattern takes every port": {`ethernets: {all: {match: {name: "e*"}, dhcp4: true}}`, "multi-connect=3"},
@@ -165,6 +167,7 @@ func TestNetworkManagerDoesWhatNetplanWould(t *testing.T) {
 }
 
 func TestWhatCloudInitsRenderersDropIsNamed(t *testing.T) {
+	t.Parallel()
 	// The evidence is what a renderer writes if it keeps the thing.
 	for _, c := range []struct{ network, thing, networkManager, sysconfig string }{
 		{"bond-lacp", "the LACP rate of bond0", "lacp_rate=fast", "lacp_rate=fast"},

@@ -75,6 +75,7 @@ func mimeOf(parts ...string) string {
 }
 
 func TestARepavedMachineSeesWhatADisklessOneDoes(t *testing.T) {
+	t.Parallel()
 	fromSample := func(name string, verbatim bool) *v1.BootProfile {
 		_, asJSON := sample(t, "user-data/"+name)
 		profile := harness.Parse[*v1.BootProfile](t, "%s", asJSON)
@@ -151,6 +152,7 @@ func TestARepavedMachineSeesWhatADisklessOneDoes(t *testing.T) {
 }
 
 func TestAFileThatCloudInitCannotReadCostsOnlyItself(t *testing.T) {
+	t.Parallel()
 	for name, text := range map[string]string{
 		"a missing include": "#include\nfile:///absent",
 		"one in a part":     mimeOf("Content-Type: text/x-include-once-url\n\nfile:///absent"),
@@ -181,6 +183,7 @@ func TestAFileThatCloudInitCannotReadCostsOnlyItself(t *testing.T) {
 }
 
 func TestMetaDataCannotSendCloudInitElsewhere(t *testing.T) {
+	t.Parallel()
 	files, _ := onDisk(t, servedFor(t, &v1.BootProfile{MetaData: "seedfrom: http://192.0.2.1/\ndsmode: disabled\nzone: z1"}))
 	harness.Contains(t, files.MetaData, "zone: z1", `instance-id: "i"`)
 	lacks(t, files.MetaData, "seedfrom", "dsmode")

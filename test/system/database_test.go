@@ -118,6 +118,7 @@ func TestTheCoreThroughPgBouncer(t *testing.T) {
 
 func TestTenReplicasMigrateOnce(t *testing.T) {
 	s := newSite(t)
+	s.Config.DatabaseURL = pgtest.EmptyDatabase(t)
 	var replicas []*harness.Server
 	for range 5 {
 		replicas = append(replicas, s.APIServer(), s.Executor())

@@ -50,6 +50,7 @@ func reopen(t *testing.T, dir string) {
 	s := harness.New(t)
 	var kept answers
 	s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
+	s.Config.DatabaseURL = pgtest.EmptyDatabase(t)
 	psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql", s.Config.DatabaseURL)
 	if output, err := psql.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
@@ -151,6 +152,7 @@ func TestWhatFormatOneLeftInARollout(t *testing.T) {
 			s := harness.New(t)
 			var kept answers
 			s.OK(json.Unmarshal(harness.Must(os.ReadFile(dir+"/answers.json"))(t), &kept))
+			s.Config.DatabaseURL = pgtest.EmptyDatabase(t)
 			psql := exec.Command("psql", "-qv", "ON_ERROR_STOP=1", "-f", dir+"/database.sql",
 				"-c", "SET search_path = public; "+c.edit, s.Config.DatabaseURL)
 			if output, err := psql.CombinedOutput(); err != nil {

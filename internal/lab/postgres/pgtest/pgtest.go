@@ -43,14 +43,31 @@ func Main(m *testing.M) {
 	}
 }
 
-// Database returns the URL of a new, empty database.
+// Database returns the URL of a new database that has the schema, and nothing else.
 func Database(t testing.TB) string {
 	t.Helper()
 	if err := start(); err != nil {
 		t.Fatal(err)
 	}
+	if err := makeTemplate(); err != nil {
+		t.Fatal(err)
+	}
+	return copyOf(t, migrated)
+}
+
+// EmptyDatabase returns the URL of a new database with no schema, for a test of migrations or a dump.
+func EmptyDatabase(t testing.TB) string {
+	t.Helper()
+	if err := start(); err != nil {
+		t.Fatal(err)
+	}
+	return copyOf(t, "template1")
+}
+
+func copyOf(t testing.TB, template string) string {
+	t.Helper()
 	name := "test_" + strings.ToLower(rand.Text())
-	Exec(t, server.URL("postgres"), "CREATE DATABASE "+name)
+	Exec(t, server.URL("postgres"), "CREATE DATABASE "+name+" TEMPLATE "+template)
 	return server.URL(name)
 }
 
