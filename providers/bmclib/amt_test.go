@@ -204,7 +204,6 @@ func press(ctx context.Context, b providers.Power) error {
 }
 
 func TestAMT(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8"}
 	b := firmware.serve(t)
 	ctx := t.Context()
@@ -222,7 +221,6 @@ func TestAMT(t *testing.T) {
 
 // The stand-in is ours, so a client that is not, and that is used on real machines, must be content with it too.
 func TestAMTStandInServesAnotherClient(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8"}
 	addr, err := net.ResolveTCPAddr("tcp", firmware.serve(t).Endpoint.HostPort)
 	if err != nil {
@@ -241,7 +239,6 @@ func TestAMTStandInServesAnotherClient(t *testing.T) {
 }
 
 func TestAMTDiskBootTakesBackPXE(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8"}
 	b := firmware.serve(t)
 	ctx := t.Context()
@@ -252,7 +249,6 @@ func TestAMTDiskBootTakesBackPXE(t *testing.T) {
 }
 
 func TestAMTDoesNotArmAnEraseThatWasLeftSet(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8", erases: true}
 	if err := firmware.serve(t).BootOnce(t.Context(), providers.BootPXE); err != nil || firmware.erases || !firmware.pxe {
 		t.Fatalf("%v; the erase is %v, and PXE %v", err, firmware.erases, firmware.pxe)
@@ -260,7 +256,6 @@ func TestAMTDoesNotArmAnEraseThatWasLeftSet(t *testing.T) {
 }
 
 func TestAMTPowerOffIsNotGraceful(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "2", hasAgent: true}
 	if err := firmware.serve(t).PowerOff(briefly(t, 10*time.Second)); err != nil || firmware.power != "8" {
 		t.Fatalf("%v; the commands were %v", err, firmware.commands)
@@ -268,7 +263,6 @@ func TestAMTPowerOffIsNotGraceful(t *testing.T) {
 }
 
 func TestAMTMachineThatSleepsIsNotOff(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "4"}
 	if err := firmware.serve(t).PowerOff(t.Context()); err != nil || firmware.power != "8" {
 		t.Fatalf("%v; the state is %s", err, firmware.power)
@@ -276,7 +270,6 @@ func TestAMTMachineThatSleepsIsNotOff(t *testing.T) {
 }
 
 func TestAMTPowerButton(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct {
 		firmware  *amt
 		want      []string
@@ -296,7 +289,6 @@ func TestAMTPowerButton(t *testing.T) {
 }
 
 func TestAMTRefusalInAReturnValueIsSeen(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "2", redirecting: true}
 	err := firmware.serve(t).PowerOff(briefly(t, 30*time.Second))
 	if !strings.Contains(fmt.Sprint(err), "KVM") || !strings.Contains(err.Error(), "BMC of m") || providers.IsPermanent(err) {
@@ -305,7 +297,6 @@ func TestAMTRefusalInAReturnValueIsSeen(t *testing.T) {
 }
 
 func TestAMTPowerCycleThroughALostLink(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "2", dropsLink: 3, forgetsNonce: 1}
 	b := firmware.serve(t)
 	err := providers.PowerCycle(briefly(t, time.Minute), providertest.NewJob(), b, func(ctx context.Context) error {
@@ -318,7 +309,6 @@ func TestAMTPowerCycleThroughALostLink(t *testing.T) {
 }
 
 func TestAMTWrongPasswordIsNotTriedUntilItLocksTheAccount(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8"}
 	b := driver("amt://"+firmware.serve(t).Endpoint.HostPort, "wrong")
 	for range 5 {
@@ -342,7 +332,6 @@ func serveTLS(t *testing.T, firmware *amt, config *tls.Config) (url string) {
 }
 
 func TestAMTOverTLSIsPinned(t *testing.T) {
-	t.Parallel()
 	firmware := &amt{power: "8"}
 	url := serveTLS(t, firmware, nil)
 	ctx := briefly(t, 20*time.Second)
@@ -362,7 +351,6 @@ func TestAMTOverTLSIsPinned(t *testing.T) {
 }
 
 func TestAMTOldTLSOnlyWhenAskedFor(t *testing.T) {
-	t.Parallel()
 	old := &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_RSA_WITH_AES_128_CBC_SHA}}
 	url := serveTLS(t, &amt{power: "8"}, old)
 	ctx := briefly(t, 20*time.Second)
@@ -375,7 +363,6 @@ func TestAMTOldTLSOnlyWhenAskedFor(t *testing.T) {
 }
 
 func TestASilentAMTDoesNotOutlastItsContext(t *testing.T) {
-	t.Parallel()
 	ctx, cancel := context.WithCancelCause(t.Context())
 	cause := errors.New("cancelled")
 	release := make(chan struct{})

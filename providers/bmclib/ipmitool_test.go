@@ -29,7 +29,6 @@ func onBoard(t *testing.T, host string, settings bmc.IPMI, options string) (*boa
 
 // No code of the driver takes part: ipmitool encodes and decodes each command by itself.
 func TestIpmitoolDrivesTheLabBMC(t *testing.T) {
-	t.Parallel()
 	server, b := onBoard(t, "127.0.0.1", bmc.IPMI{}, "")
 	server.ShutsDownIn(board.Never)
 	host, port, _ := net.SplitHostPort(b.Endpoint.HostPort)
@@ -99,7 +98,6 @@ func TestIpmitoolNetbootsThroughFaults(t *testing.T) {
 }
 
 func TestIpmitoolDoesNotTakeSilenceForARefusal(t *testing.T) {
-	t.Parallel()
 	server, b := onBoard(t, "127.0.0.1", bmc.IPMI{}, "")
 	server.GoSilent(time.Hour)
 	_, err := b.IsOn(t.Context())
@@ -109,7 +107,6 @@ func TestIpmitoolDoesNotTakeSilenceForARefusal(t *testing.T) {
 }
 
 func TestIpmitoolCertainRefusals(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct{ user, password, options, want string }{
 		"a wrong password": {board.Username, "wrong", "", "refused the login; check credential rack"},
 		"no such user":     {"nobody", board.Password, "", "refused the login; check credential rack"},
@@ -141,7 +138,6 @@ func TestIpmitoolWithABMCThatLacksASuiteAndKeepsNoOverride(t *testing.T) {
 }
 
 func TestIpmitoolPowerButton(t *testing.T) {
-	t.Parallel()
 	server, b := onBoard(t, "127.0.0.1", bmc.IPMI{}, "")
 	server.ShutsDownIn(board.Never)
 	ctx := t.Context()

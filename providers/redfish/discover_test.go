@@ -15,7 +15,6 @@ import (
 )
 
 func TestPlaceholdersAreNoIdentity(t *testing.T) {
-	t.Parallel()
 	for _, serial := range []string{" ", "000", "To Be Filled By O.E.M.", "Default string", "Not Specified", "SKU", "123456789", "...."} {
 		if got := RealSerial(serial); got != "" {
 			t.Errorf("%q is taken for a serial number", got)
@@ -38,7 +37,6 @@ func TestPlaceholdersAreNoIdentity(t *testing.T) {
 }
 
 func TestGreetFindsOutWhatTLSIsNeeded(t *testing.T) {
-	t.Parallel()
 	only := func(suite uint16) *tls.Config {
 		return &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{suite}}
 	}
@@ -67,7 +65,6 @@ func TestGreetFindsOutWhatTLSIsNeeded(t *testing.T) {
 }
 
 func TestTryLoginSendsAWrongLoginOnce(t *testing.T) {
-	t.Parallel()
 	var requests atomic.Int32
 	b, _ := newBMC(t, func(w http.ResponseWriter, _ *http.Request) bool {
 		requests.Add(1)
@@ -81,7 +78,6 @@ func TestTryLoginSendsAWrongLoginOnce(t *testing.T) {
 }
 
 func TestDiscoveryOutlastsPassingTrouble(t *testing.T) {
-	t.Parallel()
 	// By the number of the request: two greetings, the login, and then the reading of the systems.
 	statuses := map[int32]int{1: 503, 3: 500, 6: 401, 8: 500}
 	var requests atomic.Int32

@@ -155,7 +155,6 @@ func answering(prefix string, status int, body string) quirk {
 }
 
 func TestMediaTargetInTheEndpointIsHonoured(t *testing.T) {
-	t.Parallel()
 	for _, model := range []string{"", "15G Monolithic"} {
 		t.Run(model, func(t *testing.T) {
 			v := &vendorBMC{model: model}
@@ -170,7 +169,6 @@ func TestMediaTargetInTheEndpointIsHonoured(t *testing.T) {
 }
 
 func TestMediaOnAnIDRAC(t *testing.T) {
-	t.Parallel()
 	for name, c := range map[string]struct {
 		model, power string
 		odd          quirk
@@ -205,7 +203,6 @@ func TestMediaOnAnIDRAC(t *testing.T) {
 }
 
 func TestMediaBootThatAnIDRACDoesNotTake(t *testing.T) {
-	t.Parallel()
 	failedJob := `{"TaskState": "Completed", "TaskStatus": "Critical"}`
 	for name, c := range map[string]struct {
 		model, want string
@@ -228,7 +225,6 @@ func TestMediaBootThatAnIDRACDoesNotTake(t *testing.T) {
 }
 
 func TestMediaGoesOnlyIntoTheDriveThatAnIDRAC10Boots(t *testing.T) {
-	t.Parallel()
 	v := &vendorBMC{model: "17G Monolithic", odd: answering("POST /insert/1", 500, "")}
 	if err := v.driver(t).InsertMedia(t.Context(), plainISO); !errors.Is(err, providers.ErrMediaRefused) || len(v.images) > 0 {
 		t.Fatalf("%v; it holds %v", err, v.images)
@@ -236,7 +232,6 @@ func TestMediaGoesOnlyIntoTheDriveThatAnIDRAC10Boots(t *testing.T) {
 }
 
 func TestMediaOnOpenBMC(t *testing.T) {
-	t.Parallel()
 	v := &vendorBMC{openBMC: true}
 	b := v.driver(t)
 	v.images["1"] = "from a browser"
@@ -250,7 +245,6 @@ func TestMediaOnOpenBMC(t *testing.T) {
 }
 
 func TestMediaInsertedTwiceTakesOneDrive(t *testing.T) {
-	t.Parallel()
 	v := &vendorBMC{listsOneAction: true}
 	b := v.driver(t)
 	err := errors.Join(b.InsertMedia(t.Context(), plainISO), b.InsertMedia(t.Context(), plainISO))
@@ -260,7 +254,6 @@ func TestMediaInsertedTwiceTakesOneDrive(t *testing.T) {
 }
 
 func TestMediaIsRefusedOnlyByAnAnswer(t *testing.T) {
-	t.Parallel()
 	hangUp := func(_ http.ResponseWriter, r *http.Request) bool {
 		if r.Method == http.MethodPost {
 			panic(http.ErrAbortHandler)
@@ -296,7 +289,6 @@ func TestMediaIsRefusedOnlyByAnAnswer(t *testing.T) {
 }
 
 func TestMediaIsNotCalledEjectedFromAnUnreadDrive(t *testing.T) {
-	t.Parallel()
 	v := &vendorBMC{odd: answering("GET /drives/", 500, "")}
 	if err := v.driver(t).EjectMedia(t.Context(), plainISO); err == nil {
 		t.Fatal("got no error")
@@ -304,7 +296,6 @@ func TestMediaIsNotCalledEjectedFromAnUnreadDrive(t *testing.T) {
 }
 
 func TestMediaOverHTTPSOnTheLabBMC(t *testing.T) {
-	t.Parallel()
 	b, service := newBMC(t, nil)
 	iso := httptest.NewTLSServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	defer iso.Close()

@@ -22,7 +22,6 @@ func saying(fields string) quirk {
 }
 
 func TestWhatASystemSaysOfItsBoot(t *testing.T) {
-	t.Parallel()
 	for fields, want := range map[string]string{
 		`"PowerState": "PoweringOff"`: "true 0 <nil>",
 		`"PowerState": "Off"`:         "false 0 <nil>",
@@ -43,7 +42,6 @@ func TestWhatASystemSaysOfItsBoot(t *testing.T) {
 }
 
 func TestOnlyACertainRefusalOfPowerIsPermanent(t *testing.T) {
-	t.Parallel()
 	for _, c := range []struct {
 		status    int
 		id        string

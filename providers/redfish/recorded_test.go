@@ -79,14 +79,12 @@ func (p *replay) serve(w http.ResponseWriter, r *http.Request) bool {
 
 // The recordings are of real servers, and are not part of this repository.
 func TestRecordedServers(t *testing.T) {
-	t.Parallel()
 	files, _ := filepath.Glob("../../../shared/redfish/*.json")
 	if len(files) == 0 {
 		t.Skip("there are no recordings in ../shared/redfish")
 	}
 	for _, file := range files {
 		t.Run(filepath.Base(file), func(t *testing.T) {
-			t.Parallel()
 			ctx := t.Context()
 			text, err := os.ReadFile(file)
 			if err != nil {

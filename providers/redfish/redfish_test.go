@@ -62,7 +62,6 @@ func driverFor(url string) *BMC {
 }
 
 func TestPowerAndBootThroughQuirks(t *testing.T) {
-	t.Parallel()
 	refuse := func(times int32, code int, body string, when func(*http.Request) bool) quirk {
 		var seen atomic.Int32
 		return func(w http.ResponseWriter, r *http.Request) bool {
@@ -113,7 +112,6 @@ func TestPowerAndBootThroughQuirks(t *testing.T) {
 }
 
 func TestAnIgnoredOverrideIsAnError(t *testing.T) {
-	t.Parallel()
 	b, _ := newBMC(t, func(_ http.ResponseWriter, r *http.Request) bool { return r.Method == http.MethodPatch })
 	if err := b.BootOnce(t.Context(), providers.BootPXE); !errors.Is(err, providers.ErrOverrideIgnored) {
 		t.Fatalf("got %v", err)
@@ -121,7 +119,6 @@ func TestAnIgnoredOverrideIsAnError(t *testing.T) {
 }
 
 func TestAWrongPasswordIsNotTriedUntilItLocksTheAccount(t *testing.T) {
-	t.Parallel()
 	var failures atomic.Int32
 	b, _ := newBMC(t, func(_ http.ResponseWriter, r *http.Request) bool {
 		if _, password, _ := r.BasicAuth(); password != "right" && r.URL.Path != "/redfish/v1/" {
@@ -144,7 +141,6 @@ func TestAWrongPasswordIsNotTriedUntilItLocksTheAccount(t *testing.T) {
 }
 
 func TestThePasswordGoesOnlyToThePinnedBMC(t *testing.T) {
-	t.Parallel()
 	var requests atomic.Int32
 	elsewhere := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { requests.Add(1) }))
 	defer elsewhere.Close()
@@ -164,7 +160,6 @@ func TestThePasswordGoesOnlyToThePinnedBMC(t *testing.T) {
 }
 
 func TestAnotherServersPowerIsLeftAlone(t *testing.T) {
-	t.Parallel()
 	b, service := newBMC(t, nil)
 	_ = service.Power.PowerOn()
 	b.Machine.Spec.Serial = "S2"
@@ -174,7 +169,6 @@ func TestAnotherServersPowerIsLeftAlone(t *testing.T) {
 }
 
 func TestAChangeThatIsOnlyAcceptedIsFollowed(t *testing.T) {
-	t.Parallel()
 	for want, looks := range map[string][]string{
 		"<nil>":               {"404", "Running", "Completed"},
 		"the PSU is too weak": {"Running", "Exception"},
@@ -211,7 +205,6 @@ func TestAChangeThatIsOnlyAcceptedIsFollowed(t *testing.T) {
 }
 
 func TestAFullSessionTableIsNamed(t *testing.T) {
-	t.Parallel()
 	b, _ := newBMC(t, func(w http.ResponseWriter, _ *http.Request) bool {
 		http.Error(w, `{"error": {"@Message.ExtendedInfo": {"MessageId": "IDRAC.2.8.RAC0218"}}}`, http.StatusServiceUnavailable)
 		return true
@@ -222,7 +215,6 @@ func TestAFullSessionTableIsNamed(t *testing.T) {
 }
 
 func TestMediaThroughQuirks(t *testing.T) {
-	t.Parallel()
 	iso := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	t.Cleanup(iso.Close)
 	for _, needed := range []string{"Image", "TransferProtocolType", "Inserted", "deaf"} {
@@ -251,7 +243,6 @@ func TestMediaThroughQuirks(t *testing.T) {
 }
 
 func TestOldTLSOnlyWhenAskedFor(t *testing.T) {
-	t.Parallel()
 	server := httptest.NewUnstartedServer((&bmc.BMC{Power: &lamp{}, Username: "admin", Password: "right"}).Handler())
 	server.TLS = &tls.Config{MaxVersion: tls.VersionTLS12, CipherSuites: []uint16{tls.TLS_RSA_WITH_AES_128_GCM_SHA256}}
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
