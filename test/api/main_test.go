@@ -100,6 +100,7 @@ func startEnv(t *testing.T, options ...func(*server.Config)) *env {
 	c.APIAddr = "127.0.0.1:0"
 	c.OpsAddr = ""
 	c.ProbeInterval = 0
+	c.BMCPatience = 5 * time.Second
 	c.Providers = map[string]server.ProviderConfig{"fake": {Fake: &fake.Config{}}}
 	c.DefaultProvider = "fake"
 	for _, option := range options {

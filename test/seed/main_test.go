@@ -52,8 +52,8 @@ func python[Result any](t *testing.T, cloudInit, script string, files map[string
 	const withOwnRun = `mount -t tmpfs none /run && exec /usr/bin/python3 "$@"`
 	cmd := exec.Command("unshare", "-rmn", "sh", "-c", withOwnRun, "sh", "testdata/"+script, folder)
 	cmd.Env = append(os.Environ(), "PYTHONPATH="+cloudInit, "PYTHONUTF8=1")
-	// Without a cache that it may write, each start compiles 500 modules.
-	cmd.Env = append(cmd.Env, "PYTHONPYCACHEPREFIX="+tool("pycache"), "PYTHONDONTWRITEBYTECODE=")
+	// Without a cache that it may write, each start compiles 500 modules. It lies too deep for cloudInits to find.
+	cmd.Env = append(cmd.Env, "PYTHONPYCACHEPREFIX="+tool("cache/python"), "PYTHONDONTWRITEBYTECODE=")
 	if err := json.Unmarshal([]byte(output(t, cmd)), &result); err != nil {
 		t.Fatal(err)
 	}
