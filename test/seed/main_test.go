@@ -4,7 +4,6 @@ package seed_test
 
 import (
 	"bytes"
-	"encoding/json"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -37,27 +36,6 @@ func output(t *testing.T, cmd *exec.Cmd) string {
 		t.Fatalf("%s: %v\n%s", cmd, err, &stderr)
 	}
 	return string(stdout)
-}
-
-// python gives a script of testdata a folder of files, and decodes what it prints. It has a /run of its
-// own, and no network.
-func python[Result any](t *testing.T, cloudInit, script string, files map[string]string) (result Result, folder string) {
-	t.Helper()
-	folder = t.TempDir()
-	for name, text := range files {
-		if err := os.WriteFile(filepath.Join(folder, name), []byte(text), 0o600); err != nil {
-			t.Fatal(err)
-		}
-	}
-	const withOwnRun = `mount -t tmpfs none /run && exec /usr/bin/python3 "$@"`
-	cmd := exec.Command("unshare", "-rmn", "sh", "-c", withOwnRun, "sh", "testdata/"+script, folder)
-	cmd.Env = append(os.Environ(), "PYTHONPATH="+cloudInit, "PYTHONUTF8=1")
-	// Without a cache that it may write, each start compiles 500 modules. It lies too deep for cloudInits to find.
-	cmd.Env = append(cmd.Env, "PYTHONPYCACHEPREFIX="+tool("cache/python"), "PYTHONDONTWRITEBYTECODE=")
-	if err := json.Unmarshal([]byte(output(t, cmd)), &result); err != nil {
-		t.Fatal(err)
-	}
-	return result, folder
 }
 
 // sample returns a file of testdata as it is, and as JSON.
