@@ -16,7 +16,7 @@ linters:
     depguard:
       rules:
         no-database:
-          files: ["**/providers/**", "**/internal/edge/**", "**/internal/boot/**", "**/internal/installer/**", "**/internal/control/lifecycle/**", "**/internal/control/steps/**", "**/cmd/bootedge/**", "**/cmd/installer/**", "!$test"]
+          files: ["**/providers/**", "**/internal/edge/**", "**/internal/boot/**", "**/internal/image/**", "**/internal/installer/**", "**/internal/control/lifecycle/**", "**/internal/control/steps/**", "**/cmd/bootedge/**", "**/cmd/installer/**", "!$test"]
           deny:
             - {pkg: github.com/metalrun/metalrun/internal/control/store, desc: only the apiserver and the executor reach Postgres}
             - {pkg: github.com/jackc/pgx, desc: only the apiserver and the executor reach Postgres}
@@ -58,8 +58,9 @@ linters:
             - {pkg: github.com/metalrun/metalrun/internal/control, desc: the programs share only the layers beneath them}
             - {pkg: github.com/metalrun/metalrun/internal/edge, desc: the programs share only the layers beneath them}
             - {pkg: github.com/metalrun/metalrun/providers, desc: the programs share only the layers beneath them}
+            - {pkg: github.com/metalrun/metalrun/internal/image/oci, desc: only edges speak to registries}
         shared-layer:
-          files: ["**/providers/**", "**/client/**", "**/internal/boot/**", "!$test"]
+          files: ["**/providers/**", "**/client/**", "**/internal/boot/**", "**/internal/image/**", "!$test"]
           deny:
             - {pkg: github.com/metalrun/metalrun/internal/cli, desc: imports point down}
             - {pkg: github.com/metalrun/metalrun/internal/lab, desc: imports point down}
@@ -75,6 +76,7 @@ linters:
             - {pkg: github.com/metalrun/metalrun/internal/edge, desc: imports point down}
             - {pkg: github.com/metalrun/metalrun/internal/installer, desc: imports point down}
             - {pkg: github.com/metalrun/metalrun/internal/boot, desc: imports point down}
+            - {pkg: github.com/metalrun/metalrun/internal/image, desc: imports point down}
             - {pkg: github.com/metalrun/metalrun/providers, desc: imports point down}
 formatters:
   enable: [gofmt]

@@ -11,7 +11,7 @@ IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap z
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
 GUEST_TOOL_PACKAGES := libnm0 libyaml-0-2 python3-configobj python3-jinja2 python3-jsonpatch python3-jsonschema python3-netifaces python3-oauthlib python3-requests python3-yaml
-TEST_PACKAGES := chromium postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools xz-utils qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES) $(GUEST_TOOL_PACKAGES)
+TEST_PACKAGES := chromium postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools bzip2 xz-utils zstd qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES) $(GUEST_TOOL_PACKAGES)
 
 # The lab and some tests make network namespaces, and VMs need taps. Where a user may not, they run through sudo.
 MAY = true
@@ -105,8 +105,8 @@ test-model: build ## Drive the API at random for ACTS=20000 acts, and check the 
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 0 -v -run TestTheRulesHold ./test/model -model.acts=$(or $(ACTS),20000) -model.seed=$(or $(SEED),0)
 
-FUZZ := internal/control/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/installer/disk:FuzzTable internal/cli/sheet:FuzzImport
-fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables and sheets for TIME=5m each
+FUZZ := internal/control/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/image/layout:FuzzTable internal/image/layout:FuzzInspect internal/image/unpack:FuzzQcow2 internal/cli/sheet:FuzzImport
+fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables, FAT, qcow2 and sheets for TIME=5m each
 	for target in $(FUZZ); do go test -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(or $(TIME),5m) -fuzzminimizetime 2s ./$${target%:*} || exit 1; done
 
 bench: ## Run every benchmark, one after another; about 40 minutes
@@ -120,8 +120,8 @@ bench-boot: build ## Measure the boot edge beside nginx
 	@scripts/need postgresql nginx-light wrk
 	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/boot
 
-bench-image: lab-image ## Measure the writing of an image beside curl, zstd and dd
-	@scripts/need curl zstd
+bench-image: build lab-image ## Measure the writing of an image beside zstd, pigz, xz and qemu-img
+	@scripts/need pigz qemu-utils xz-utils zstd
 	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/image
 
 # Biome formats and lints the web view's JavaScript. Nothing else needs node.

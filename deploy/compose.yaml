@@ -34,6 +34,7 @@ services:
     network_mode: host
     secrets: [edge-token]
     environment: {}
+    # Prepared images take up to 20 GiB of this; see --image-cache-bytes.
     volumes: ["edge:/var/lib/metalrun"]
 
 volumes: {database: {}, edge: {}}

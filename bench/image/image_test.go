@@ -1,130 +1,224 @@
-// Package image_test measures the installer's writing of an image beside a shell pipeline. Run it with
-// "make bench-image".
+// Package image_test measures the installer's writing of an image, through a real edge, beside the native tools. Run
+// it with "make bench-image".
+//
+// The native tools read the original file from the page cache, and check no checksum. The installer enrols, makes the
+// seed, gets the image over TLS from an edge on the same cores, and verifies it. All end in a sync.
 package image_test
 
 import (
-	"bytes"
-	"context"
+	"cmp"
+	"crypto/rand"
+	"flag"
 	"fmt"
-	"log"
-	"net/http"
-	"net/http/httptest"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"syscall"
 	"testing"
 	"time"
 
+	"github.com/metalrun/metalrun/bench/measure"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
-	"github.com/metalrun/metalrun/internal/installer/disk"
-	"github.com/metalrun/metalrun/internal/installer/fetch"
-	"github.com/metalrun/metalrun/internal/installer/host"
-	"github.com/metalrun/metalrun/internal/installer/seed"
 	"github.com/metalrun/metalrun/test/harness"
+	"github.com/metalrun/metalrun/test/stubapi"
 )
 
-// TestMain is also the writer, in a process of its own so that its memory can be measured.
-func TestMain(m *testing.M) {
-	if len(os.Args) == 5 && os.Args[1] == "write" {
-		if err := openAndWrite(os.Args[2], os.Args[3], os.Args[4]); err != nil {
-			log.Fatal(err)
-		}
-		return
+var (
+	rounds = flag.Int("image.rounds", 3, "how often each writer takes its turn; the medians count")
+	forms  = flag.String("image.forms", ".", "pattern of the forms to measure")
+)
+
+// piped are the ways to write what a command unpacks. The sparse one first has the old data zeroed.
+func piped(command string) map[string]string {
+	const dd = ` "$1" | dd of="$2" bs=1M iflag=fullblock status=none oflag=direct conv=notrunc,fsync`
+	return map[string]string{
+		command + " | dd, direct": command + dd,
+		command + " | dd, sparse": `fallocate -p -l $size "$2"; ` + command + dd + ",sparse",
+		command + ", cached":      command + ` "$1" 1<>"$2"; sync "$2"`,
 	}
-	m.Run()
 }
 
-const diskSize = 1200 << 20
-
-func openAndWrite(url, sum, path string) error {
-	file, err := host.Machine{}.OpenDisk(path)
-	if err != nil {
-		return err
-	}
-	return write(url, sum, file)
+func zstdWays() map[string]string {
+	ways := piped("zstd -dc")
+	ways["zstd -dc --sparse, cached"] = `fallocate -p -l $size "$2"; zstd -dc --sparse "$1" 1<>"$2"; sync "$2"`
+	return ways
 }
 
-// write does what the installer does between its two reports, the seed and the checksum included.
-func write(url, sum string, file *os.File) error {
-	cidata, err := seed.New(seed.Files{}, &v1.WriteImageTask{}, "02:00:00:00:00:01", 512)
-	if err != nil {
-		return err
-	}
-	image, err := fetch.Open(context.Background(), &v1.Image{Url: url, Sha256: sum}, "", 0, log.Printf)
-	if err != nil {
-		return err
-	}
-	plan, err := disk.Plan(disk.Disk{File: file, Size: diskSize, Sector: 512}, image, 0, cidata.Volume)
-	if err != nil {
-		return err
-	}
-	if err := plan.Copy(context.Background(), func(int64) {}); err != nil {
-		return err
-	}
-	if err := image.Verify(); err != nil {
-		return err
-	}
-	return plan.Commit()
+var converted = map[string]string{
+	"qemu-img convert, direct": `qemu-img convert -n -W -m 16 -t none -f qcow2 -O raw "$1" "$2"; sync "$2"`,
+	"qemu-img convert, cached": `qemu-img convert -n -W -m 16 -t writeback -f qcow2 -O raw "$1" "$2"; sync "$2"`,
 }
 
-func TestAnImageWithAWrongChecksumIsNotCommitted(t *testing.T) {
-	image := make([]byte, 2<<20)
-	copy(image[446:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0}) // an MBR with one partition
-	copy(image[510:], "\x55\xaa")
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(image) }))
-	defer server.Close()
-	file := harness.Must(os.Create(filepath.Join(t.TempDir(), "disk")))(t)
-	defer file.Close()
+// form is the lab's image in one form.
+type form struct {
+	name, file string
+	native     map[string]string
+	// target is how many times as fast as the best native way the prepared form is to be written.
+	target float64
+	// unprepared means that it is also written with no preparation.
+	unprepared bool
 
-	err := write(server.URL, "wrong", file)
-	harness.Contains(t, fmt.Sprint(err), "checksum mismatch")
-	mbr := make([]byte, 512)
-	harness.Must(file.ReadAt(mbr, 0))(t)
-	if !bytes.Equal(mbr, make([]byte, 512)) {
-		t.Error("the disk has a partition table")
-	}
+	image    *v1.Image
+	contents *v1.ImageContents
+	// seconds has the times of each writer.
+	seconds map[string][]float64
+}
+
+const (
+	prepared   = "prepared"
+	unprepared = "unprepared"
+)
+
+func (f *form) median(writer string) float64 {
+	return slices.Sorted(slices.Values(f.seconds[writer]))[len(f.seconds[writer])/2]
+}
+
+func (f *form) bestNative() string {
+	return slices.MinFunc(slices.Collect(maps.Keys(f.native)), func(a, b string) int { return cmp.Compare(f.median(a), f.median(b)) })
+}
+
+type bench struct {
+	*target
+	api      *stubapi.Server
+	edgeAddr string
+	inputs   string
+	// peakMiB has the installer's peak memory, by writer.
+	peakMiB map[string]float64
 }
 
 func BenchmarkImage(b *testing.B) {
-	path := filepath.Join(harness.Root(), "bin/lab-image")
-	target := filepath.Join(b.TempDir(), "disk")
-	// The file is hashed by another process: a child's peak memory starts from its parent's.
-	sum := string(harness.Must(exec.Command("sha256sum", path).Output())(b)[:64])
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { http.ServeFile(w, r, path) }))
-	defer server.Close()
-	run := func(name string, args ...string) (seconds float64, peakKiB int64) {
-		cmd := exec.Command(name, args...)
-		began := time.Now()
-		if output, err := cmd.CombinedOutput(); err != nil {
-			b.Fatalf("%v: %s", err, output)
-		}
-		usage, _ := cmd.ProcessState.SysUsage().(*syscall.Rusage)
-		return time.Since(began).Seconds(), usage.Maxrss
+	all := []*form{
+		{name: "zstd", file: "zst", native: zstdWays(), target: 1},
+		{name: "gzip", file: "gz", native: piped("pigz -dc"), target: 1.5},
+		{name: "xz", file: "xz", native: piped("xz -T0 -dc"), target: 1.5},
+		{name: "qcow2", file: "qcow2", native: converted, target: 1.5, unprepared: true},
+		{name: "qcow2 of 10 GiB", file: "large", native: converted, target: 1.5, unprepared: true},
 	}
-	run("dd", "if=/dev/zero", "of="+target, "bs=4M", fmt.Sprint("count=", diskSize>>22), "oflag=direct", "status=none")
+	chosen := regexp.MustCompile(*forms)
+	all = slices.DeleteFunc(all, func(f *form) bool { return !chosen.MatchString(f.name) })
 
-	// They take turns, and the medians count. The baseline is the faster of its two ways to write.
-	var ours, direct, cached []float64
-	var peak int64
-	pipeline := func(flag string) float64 {
-		const script = `curl -fsS --noproxy '*' "$0" | zstd -d | dd of="$1" bs=4M iflag=fullblock conv=notrunc,fsync status=none $2`
-		seconds, _ := run("bash", "-o", "pipefail", "-c", script, server.URL, target, flag)
-		return seconds
+	inputs := makeInputs(b)
+	r := &bench{target: newTarget(b, inputs), api: stubapi.New(b), inputs: inputs, peakMiB: map[string]float64{}}
+	r.startEdge()
+	for _, f := range all {
+		r.prepare(f)
 	}
-	for range 5 {
-		direct = append(direct, pipeline("oflag=direct"))
-		cached = append(cached, pipeline(""))
-		seconds, memory := run(os.Args[0], "write", server.URL, sum, target)
-		ours = append(ours, seconds)
-		peak = max(peak, memory)
+	limit := &form{file: "raw", contents: &v1.ImageContents{SizeBytes: uint64(r.rawSize)}, seconds: map[string][]float64{}}
+	for range *rounds {
+		r.turn(limit, "dd", r.native(limit, `dd if="$1" of="$2" bs=4M status=none oflag=direct conv=notrunc,fsync`))
+		for _, f := range all {
+			for _, name := range slices.Sorted(maps.Keys(f.native)) {
+				r.turn(f, name, r.native(f, f.native[name]))
+			}
+			r.turn(f, prepared, func() float64 { return r.install(f, prepared) })
+			if f.unprepared {
+				r.turn(f, unprepared, func() float64 { return r.install(f, unprepared) })
+			}
+		}
 	}
-	median := func(times []float64) float64 { return slices.Sorted(slices.Values(times))[len(times)/2] }
-	baseline := min(median(direct), median(cached))
+	r.install(all[0], prepared, "GOMAXPROCS=128")
+
+	fmt.Printf("The disk's limit: dd writes the raw %d MiB in %.2f s\n", r.rawSize/mib, limit.median("dd"))
+	r.report(all)
 	b.ReportMetric(0, "ns/op")
-	b.ReportMetric(median(ours), "metalrun-s")
-	b.ReportMetric(baseline, "pipeline-s")
-	b.ReportMetric(baseline/median(ours), "speed-ratio")
-	b.ReportMetric(float64(peak)/1024, "peak-MiB")
+}
+
+func (r *bench) startEdge() {
+	addr := harness.FreeAddr(r)
+	cmd := exec.CommandContext(r.Context(), harness.Program(r, "bootedge"), "--api-url", r.api.URL, "--token-file", r.api.TokenFile,
+		"--edge-id", "bench", "--data-dir", r.TempDir(), "--files-dir", r.inputs, "--boot-addr", addr)
+	if err := cmd.Start(); err != nil {
+		r.Fatal(err)
+	}
+	r.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
+	r.edgeAddr = addr
+	r.api.AwaitEdge()
+}
+
+func (r *bench) prepare(f *form) {
+	sum := shell(r.B, `sha256sum "$1"`, filepath.Join(r.inputs, f.file), "")[:64]
+	f.image = &v1.Image{ImageId: f.file, Url: "/files/" + f.file, Checksum: sum}
+	f.seconds = map[string][]float64{}
+	order := &v1.ImageOrder{Image: f.image}
+	began := time.Now()
+	r.api.Order(order)
+	status := r.api.AwaitEnd(order)
+	if status.GetPhase() != v1.ImageStatus_READY {
+		r.Fatal(status)
+	}
+	f.contents = status.GetContents()
+	fmt.Printf("Preparing %-16s takes %5.1f s: a file of %d MiB, with %d MiB of data, becomes %d MiB\n", f.name,
+		time.Since(began).Seconds(), f.contents.GetFileBytes()/mib, f.contents.GetDataBytes()/mib, f.contents.GetPreparedBytes()/mib)
+}
+
+// turn lets one writer write, and the first time checks what it has written.
+func (r *bench) turn(f *form, writer string, write func() (seconds float64)) {
+	size := int64(f.contents.GetSizeBytes())
+	r.soil(size)
+	f.seconds[writer] = append(f.seconds[writer], write())
+	if len(f.seconds[writer]) == 1 {
+		r.check(writer, size)
+	}
+}
+
+func (r *bench) native(f *form, script string) func() float64 {
+	return func() float64 {
+		began := time.Now()
+		shell(r.B, fmt.Sprintf("size=%d; %s", r.rawSize, script), filepath.Join(r.inputs, f.file), r.file.Name())
+		return time.Since(began).Seconds()
+	}
+}
+
+func (r *bench) install(f *form, writer string, environment ...string) (seconds float64) {
+	task := &v1.WriteImageTask{Image: f.image}
+	if writer == prepared {
+		task.PreparedVersion = f.contents.GetVersion()
+	}
+	attempt := rand.Text()
+	r.api.Offer(attempt, task)
+	defer r.api.Withdraw(attempt)
+	cmd := exec.Command(os.Args[0], "install", r.edgeAddr, attempt, r.api.Pin, r.file.Name())
+	cmd.Env = append(os.Environ(), environment...)
+	output, err := cmd.CombinedOutput()
+	if err != nil {
+		r.Fatalf("%v: %s", err, output)
+	}
+	// Only a download has a checksum in its outcome.
+	if downloaded := r.api.Outcome(attempt).GetImageChecksum() != ""; downloaded != (writer == unprepared) {
+		r.Fatalf("the installer did not write the image %s", writer)
+	}
+	var peakKiB float64
+	harness.Must(fmt.Sscan(string(output), &seconds, &peakKiB))(r)
+	r.peakMiB[writer] = max(r.peakMiB[writer], peakKiB/1024)
+	return seconds
+}
+
+func (r *bench) report(all []*form) {
+	byFile := map[string]*form{}
+	for _, f := range all {
+		byFile[f.file] = f
+		native := f.bestNative()
+		compare := func(writer string, target float64) {
+			beside := fmt.Sprintf("%.2f s beside %.2f s for %s", f.median(writer), f.median(native), native)
+			measure.Report("Speed of "+writer+" "+f.name, f.median(native)/f.median(writer), "x", "at least", target, beside)
+		}
+		compare(prepared, f.target)
+		if f.unprepared {
+			compare(unprepared, 0.8)
+		}
+		for _, writer := range slices.Sorted(maps.Keys(f.seconds)) {
+			r.Logf("%s, %s: %.2f s", f.name, writer, f.seconds[writer])
+		}
+	}
+	if small, large := byFile["qcow2"], byFile["large"]; small != nil && large != nil {
+		for _, writer := range []string{prepared, unprepared} {
+			measure.Report("Time of 10 GiB over that of 800 MiB, "+writer, large.median(writer)/small.median(writer), "x", "under", 1.5, "")
+		}
+	}
+	measure.Report("The installer's peak memory, prepared", r.peakMiB[prepared], "MiB", "under", 256, "also as if on 128 cores")
+	if peak, measured := r.peakMiB[unprepared]; measured {
+		measure.Report("The installer's peak memory, unprepared qcow2", peak, "MiB", "under", 256, "it holds the file, to verify it first")
+	}
 }

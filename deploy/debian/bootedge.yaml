@@ -7,6 +7,9 @@ token_file: /etc/metalrun/edge-token
 # Its copy of the boot tables, from which it starts while the API is away.
 data_dir: /var/lib/metalrun/edge
 
+# Prepared images are kept there too, up to this much (20 GiB) and never so that the disk fills. 0 prepares none.
+#image_cache_bytes: 21474836480
+
 # Served at /files/. The package puts the installer and iPXE here; add your OS images.
 files_dir: /var/lib/metalrun/files
 boot_addr: ":7402"

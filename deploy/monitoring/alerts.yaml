@@ -33,6 +33,10 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations: {summary: "Machines get errors from an edge. Its log names them; see metalrun boot explain."}
+      - alert: MetalrunImageCacheDamaged
+        expr: increase(metalrun_edge_image_cache_damaged_total[1h]) > 0
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has found a prepared image damaged, and prepares it again. Check its disk."}
       - alert: MetalrunQueueStuck
         expr: max(metalrun_queue_oldest_seconds) > 120
         for: 2m

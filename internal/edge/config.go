@@ -23,6 +23,9 @@ type Config struct {
 	DataDir     string `yaml:"data_dir"`
 	FilesDir    string `yaml:"files_dir"`
 
+	ImageCacheBytes int64 `yaml:"image_cache_bytes"`
+	ImageMaxBytes   int64 `yaml:"image_max_bytes"`
+
 	BootAddr      string `yaml:"boot_addr"`
 	AdvertiseAddr string `yaml:"advertise_addr"`
 	InstallerArgs string `yaml:"installer_args"`
@@ -40,11 +43,13 @@ type Config struct {
 func DefaultConfig() Config {
 	host, _ := os.Hostname()
 	return Config{
-		APIURL:        "http://127.0.0.1:7400",
-		EdgeID:        host,
-		BootAddr:      ":7402",
-		TFTPBlockSize: 1432,
-		InstallerArgs: "console=tty0 console=ttyS0,115200 quiet",
+		APIURL:          "http://127.0.0.1:7400",
+		EdgeID:          host,
+		ImageCacheBytes: 20 << 30,
+		ImageMaxBytes:   256 << 30,
+		BootAddr:        ":7402",
+		TFTPBlockSize:   1432,
+		InstallerArgs:   "console=tty0 console=ttyS0,115200 quiet",
 	}
 }
 
@@ -58,8 +63,11 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags.StringVar(&c.APICertFile, "api-cert-file", c.APICertFile, "client certificate, if the apiserver asks for one")
 	flags.StringVar(&c.APIKeyFile, "api-key-file", c.APIKeyFile, "key of that certificate")
 	flags.StringVar(&c.EdgeID, "edge-id", c.EdgeID, "name of this edge, unique in the site")
-	flags.StringVar(&c.DataDir, "data-dir", c.DataDir, "folder for the copy of the boot tables")
+	flags.StringVar(&c.DataDir, "data-dir", c.DataDir, "folder for the copy of the boot tables, and for prepared images")
 	flags.StringVar(&c.FilesDir, "files-dir", c.FilesDir, "folder served at /files/, with installer/, ipxe/ and images")
+	flags.Int64Var(&c.ImageCacheBytes, "image-cache-bytes", c.ImageCacheBytes,
+		"most that prepared images may take of the data folder; 0 prepares none")
+	flags.Int64Var(&c.ImageMaxBytes, "image-max-bytes", c.ImageMaxBytes, "size of the largest disk that an image may unpack to")
 	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
 	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr,
 		"host:port at which machines reach the edge; by default the one that they asked")
@@ -82,6 +90,10 @@ func (c Config) check() error {
 		return errors.New("--token-file and --data-dir are required")
 	case !validEdgeID.MatchString(c.EdgeID):
 		return errors.New("--edge-id must be letters, digits, dots, hyphens or underscores")
+	case c.ImageCacheBytes < 0:
+		return errors.New("--image-cache-bytes must be 0 or more")
+	case c.ImageMaxBytes < 1<<20 || c.ImageMaxBytes > 1<<40:
+		return errors.New("--image-max-bytes must be from 1048576 (1 MiB) to 1099511627776 (1 TiB)")
 	case c.AdvertiseAddr != "" && !isHost(c.AdvertiseAddr):
 		return errors.New("--advertise-addr must be host:port")
 	case c.MediaTLSAddr != "" && c.FilesDir == "":

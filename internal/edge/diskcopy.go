@@ -30,6 +30,7 @@ type diskCopy struct {
 }
 
 const (
+	copyName   = "boot-tables"
 	copyHeader = "metalrun boot tables 1\n"
 	// frameHeaderSize is that of a frame's length and checksum.
 	frameHeaderSize = 8
@@ -52,7 +53,7 @@ func openCopy(dir string) (*diskCopy, error) {
 	return &diskCopy{dir: dir, folder: folder}, nil
 }
 
-func (d *diskCopy) path() string { return filepath.Join(d.dir, "boot-tables") }
+func (d *diskCopy) path() string { return filepath.Join(d.dir, copyName) }
 
 func (d *diskCopy) close() {
 	d.forget()

@@ -1,5 +1,5 @@
-// Package edge answers booting machines: DHCP, TFTP, iPXE scripts, cloud-init and files. It holds a
-// copy of the boot tables in memory and on disk, and keeps answering with the control plane down.
+// Package edge answers booting machines: DHCP, TFTP, iPXE scripts, cloud-init, files and prepared images. It
+// holds a copy of the boot tables in memory and on disk, and keeps answering with the control plane down.
 package edge
 
 import (
@@ -16,6 +16,7 @@ import (
 
 	"github.com/metalrun/metalrun/client"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/edge/cache"
 	"github.com/metalrun/metalrun/internal/edge/dhcp"
 	"github.com/metalrun/metalrun/internal/network/mac"
 	"github.com/metalrun/metalrun/internal/process/config"
@@ -28,7 +29,8 @@ type edge struct {
 	api     v1.ReplicationServiceClient
 	metrics *metrics
 	// files is nil without a files folder.
-	files *os.Root
+	files  *os.Root
+	images *cache.Cache
 
 	// table is nil until the first sync or a load from disk.
 	table    atomic.Pointer[table]
@@ -71,6 +73,8 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	}
 	defer disk.close()
 	e.restore(disk)
+	e.images = e.openImages()
+	defer e.images.Close()
 
 	listener, err := listen(ctx, c.BootAddr)
 	if err != nil {
@@ -97,6 +101,10 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	})
 	group.Go(func() error {
 		e.reporter.run(ctx)
+		return nil
+	})
+	group.Go(func() error {
+		e.prepareImages(ctx, v1.NewPreparationServiceClient(api.Conn))
 		return nil
 	})
 	return group.Wait()

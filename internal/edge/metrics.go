@@ -36,6 +36,8 @@ const (
 
 type metrics struct {
 	registry *prometheus.Registry
+	// prefixed registers under the edge's own prefix.
+	prefixed prometheus.Registerer
 	// Each label's counter is looked up once, and not for each request.
 	requests [resourceCount][resultCount]prometheus.Counter
 
@@ -47,11 +49,13 @@ type metrics struct {
 	notModified prometheus.Counter
 	fullSyncs   prometheus.Counter
 	dropped     prometheus.Counter
+	chunkBytes  prometheus.Counter
 }
 
 func newMetrics() *metrics {
 	registry := service.NewRegistry()
-	with := promauto.With(prometheus.WrapRegistererWithPrefix("metalrun_edge_", registry))
+	prefixed := prometheus.WrapRegistererWithPrefix("metalrun_edge_", registry)
+	with := promauto.With(prefixed)
 	gauge := func(name, help string) prometheus.Gauge {
 		return with.NewGauge(prometheus.GaugeOpts{Name: name, Help: help})
 	}
@@ -63,6 +67,7 @@ func newMetrics() *metrics {
 	}
 	m := &metrics{
 		registry:    registry,
+		prefixed:    prefixed,
 		lastSync:    gauge("sync_last_success_timestamp", "Unix time of the last sync that worked."),
 		machines:    gauge("sync_components_total", "Machines in the edge's copy."),
 		syncSeconds: histogram("sync_duration_seconds", "Time to receive, apply and save a batch."),
@@ -71,6 +76,7 @@ func newMetrics() *metrics {
 		notModified: counter("sync_not_modified_total", "Syncs that found no change."),
 		fullSyncs:   counter("sync_full_total", "Syncs that copied everything."),
 		dropped:     counter("sightings_dropped_total", "Sightings lost to a full queue."),
+		chunkBytes:  counter("image_sent_bytes_total", "Bytes of prepared images that were sent to installers."),
 	}
 	requests := with.NewCounterVec(
 		prometheus.CounterOpts{Name: "requests_total", Help: "Requests from machines."},

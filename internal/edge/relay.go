@@ -19,7 +19,8 @@ import (
 // relay passes the installer's calls to the apiserver, under the attempt that its certificate names.
 type relay struct {
 	v1.UnimplementedInstallerServiceServer
-	api v1.InstallerServiceClient
+	api    v1.InstallerServiceClient
+	chunks *chunkService
 }
 
 func (e *edge) newRelay(api v1.InstallerServiceClient) *grpc.Server {
@@ -38,7 +39,9 @@ func (e *edge) newRelay(api v1.InstallerServiceClient) *grpc.Server {
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionIdle: time.Minute, Time: 30 * time.Second}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: 5 * time.Second, PermitWithoutStream: true}),
 	)
-	v1.RegisterInstallerServiceServer(server, relay{api: api})
+	chunks := newChunkService(e, api)
+	v1.RegisterChunkServiceServer(server, chunks)
+	v1.RegisterInstallerServiceServer(server, relay{api: api, chunks: chunks})
 	// The installer fetches the new OS's seed here, where it knows that the answer is an edge's.
 	v1.RegisterBootServiceServer(server, bootService{edge: e})
 	return server
@@ -62,15 +65,17 @@ func (r relay) WatchTask(_ *v1.WatchTaskRequest, stream grpc.ServerStreamingServ
 	if err != nil {
 		return err
 	}
-	for {
-		task, err := upstream.Recv()
-		if err != nil {
-			return err
-		}
+	task, err := upstream.Recv()
+	for err == nil {
 		if err := stream.Send(task); err != nil {
 			return err
 		}
+		// Only while this waits on the apiserver would it hear of the attempt's end.
+		end := r.chunks.admit(id, task)
+		task, err = upstream.Recv()
+		end()
 	}
+	return err
 }
 
 func (r relay) Report(ctx context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {

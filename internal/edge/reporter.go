@@ -45,7 +45,7 @@ func newReporter(e *edge) *reporter {
 	return &reporter{
 		edge:    e,
 		due:     loop.NewSignal(),
-		state:   &v1.ReportEdgeRequest{EdgeId: e.EdgeID},
+		state:   &v1.ReportEdgeRequest{EdgeId: e.EdgeID, PreparesImages: e.ImageCacheBytes > 0},
 		unknown: map[mac.Addr]*v1.Sighting{},
 	}
 }

@@ -34,14 +34,16 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if err != nil {
 		return untouched(err)
 	}
-	memoryForImage := int64(hardware.GetMemoryBytes() / 4)
-	image, err := fetch.Open(ctx, task.GetImage(), s.Edge, memoryForImage, s.logf)
+	image, err := s.openImage(ctx, task, hardware)
 	if err != nil {
 		return untouched(err)
 	}
 	defer image.Close()
-	write, err := disk.Plan(target, image, image.Needs, cidata.Volume)
+	write, err := disk.Plan(target, image.Head(), image.Needs(), cidata.Volume)
 	if err != nil {
+		return untouched(err)
+	}
+	if err := checkBoot(image.Boot(), hardware.GetBootMode()); err != nil {
 		return untouched(err)
 	}
 
@@ -49,11 +51,15 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if err := s.report(ctx, &v1.ReportRequest{OverwritingOs: true}); err != nil {
 		return err
 	}
+	if err := write.Clear(); err != nil {
+		return fmt.Errorf("clear the partition tables: %w; %s may still have its old ones, and none of the image was written",
+			err, root.GetName())
+	}
 	image.Overflow(fetch.Scratch{File: target.File, End: write.Room()})
 	unbootable := func(err error) error {
 		return fmt.Errorf("%w; %s is left with no partition table, and will not boot", err, root.GetName())
 	}
-	if err := write.Copy(ctx, s.progress("wrote", write.Size())); err != nil {
+	if err := write.Copy(ctx, image, s.progress("wrote", max(write.Size(), image.Size()))); err != nil {
 		return unbootable(err)
 	}
 	if err := image.Verify(); err != nil {
@@ -74,6 +80,9 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		s.addBootEntry(root)
 	}
 	s.saveClock()
+	if downloaded, ok := image.(*fetch.Image); ok {
+		outcome.ImageChecksum = downloaded.Checksum.String()
+	}
 	outcome.SshHostKey = cidata.HostKey
 	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), diskhint.Describe(root))
 	return nil

@@ -56,6 +56,7 @@ func (in *Installer) Run(ctx context.Context) error {
 	defer conn.Close()
 	s := &session{
 		Installer: in,
+		conn:      conn,
 		api:       v1.NewInstallerServiceClient(conn),
 		boot:      v1.NewBootServiceClient(conn),
 		stop:      stop,

@@ -7,6 +7,8 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/grpc"
+
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/process/loop"
 )
@@ -14,6 +16,7 @@ import (
 // session is an enrolled installer's line to its run.
 type session struct {
 	*Installer
+	conn *grpc.ClientConn
 	api  v1.InstallerServiceClient
 	boot v1.BootServiceClient
 	// clockWasWrong means that the board has lost the time.

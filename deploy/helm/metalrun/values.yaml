@@ -34,10 +34,14 @@ edge:
   enabled: true
   nodeSelector:
     metalrun/edge: "true"
+  # The most that prepared images take of each node's /var/lib. The kubelet evicts pods when that disk runs low, and
+  # does not count these, so leave it room. 0 prepares none.
+  imageCacheGiB: 10
   # More keys for its config file, such as dhcp and tftp_addr.
   config: {}
+  # A memory limit should allow 1Gi, for unpacking images.
   resources:
-    requests: {cpu: 100m, memory: 128Mi}
+    requests: {cpu: 100m, memory: 256Mi}
 
 # One NATS server with JetStream and no login, to which events are published.
 nats:

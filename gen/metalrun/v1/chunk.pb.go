@@ -147,6 +147,150 @@ func (x *ImageChunk) GetSha256() []byte {
 	return nil
 }
 
+type GetManifestRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The task's prepared_version.
+	Version       string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetManifestRequest) Reset() {
+	*x = GetManifestRequest{}
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetManifestRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetManifestRequest) ProtoMessage() {}
+
+func (x *GetManifestRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetManifestRequest.ProtoReflect.Descriptor instead.
+func (*GetManifestRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_chunk_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *GetManifestRequest) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+type GetChunkRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The task's prepared_version.
+	Version string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
+	// As in ImageChunk.
+	Sha256        []byte `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetChunkRequest) Reset() {
+	*x = GetChunkRequest{}
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetChunkRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetChunkRequest) ProtoMessage() {}
+
+func (x *GetChunkRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetChunkRequest.ProtoReflect.Descriptor instead.
+func (*GetChunkRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_chunk_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *GetChunkRequest) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *GetChunkRequest) GetSha256() []byte {
+	if x != nil {
+		return x.Sha256
+	}
+	return nil
+}
+
+type GetChunkResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The zstd frame.
+	Frame         []byte `protobuf:"bytes,1,opt,name=frame,proto3" json:"frame,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetChunkResponse) Reset() {
+	*x = GetChunkResponse{}
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetChunkResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetChunkResponse) ProtoMessage() {}
+
+func (x *GetChunkResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_chunk_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetChunkResponse.ProtoReflect.Descriptor instead.
+func (*GetChunkResponse) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_chunk_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *GetChunkResponse) GetFrame() []byte {
+	if x != nil {
+		return x.Frame
+	}
+	return nil
+}
+
 var File_metalrun_v1_chunk_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_chunk_proto_rawDesc = "" +
@@ -161,7 +305,17 @@ const file_metalrun_v1_chunk_proto_rawDesc = "" +
 	"\x04size\x18\x02 \x01(\rR\x04size\x12\x1f\n" +
 	"\vpacked_size\x18\x03 \x01(\rR\n" +
 	"packedSize\x12\x16\n" +
-	"\x06sha256\x18\x04 \x01(\fR\x06sha256B9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
+	"\x06sha256\x18\x04 \x01(\fR\x06sha256\".\n" +
+	"\x12GetManifestRequest\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\tR\aversion\"C\n" +
+	"\x0fGetChunkRequest\x12\x18\n" +
+	"\aversion\x18\x01 \x01(\tR\aversion\x12\x16\n" +
+	"\x06sha256\x18\x02 \x01(\fR\x06sha256\"(\n" +
+	"\x10GetChunkResponse\x12\x14\n" +
+	"\x05frame\x18\x01 \x01(\fR\x05frame2\xa3\x01\n" +
+	"\fChunkService\x12J\n" +
+	"\vGetManifest\x12\x1f.metalrun.v1.GetManifestRequest\x1a\x1a.metalrun.v1.ImageManifest\x12G\n" +
+	"\bGetChunk\x12\x1c.metalrun.v1.GetChunkRequest\x1a\x1d.metalrun.v1.GetChunkResponseB9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
 
 var (
 	file_metalrun_v1_chunk_proto_rawDescOnce sync.Once
@@ -175,17 +329,24 @@ func file_metalrun_v1_chunk_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_chunk_proto_rawDescData
 }
 
-var file_metalrun_v1_chunk_proto_msgTypes = make([]protoimpl.MessageInfo, 2)
+var file_metalrun_v1_chunk_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_metalrun_v1_chunk_proto_goTypes = []any{
-	(*ImageManifest)(nil), // 0: metalrun.v1.ImageManifest
-	(*ImageChunk)(nil),    // 1: metalrun.v1.ImageChunk
-	(*ImageContents)(nil), // 2: metalrun.v1.ImageContents
+	(*ImageManifest)(nil),      // 0: metalrun.v1.ImageManifest
+	(*ImageChunk)(nil),         // 1: metalrun.v1.ImageChunk
+	(*GetManifestRequest)(nil), // 2: metalrun.v1.GetManifestRequest
+	(*GetChunkRequest)(nil),    // 3: metalrun.v1.GetChunkRequest
+	(*GetChunkResponse)(nil),   // 4: metalrun.v1.GetChunkResponse
+	(*ImageContents)(nil),      // 5: metalrun.v1.ImageContents
 }
 var file_metalrun_v1_chunk_proto_depIdxs = []int32{
-	2, // 0: metalrun.v1.ImageManifest.contents:type_name -> metalrun.v1.ImageContents
+	5, // 0: metalrun.v1.ImageManifest.contents:type_name -> metalrun.v1.ImageContents
 	1, // 1: metalrun.v1.ImageManifest.chunks:type_name -> metalrun.v1.ImageChunk
-	2, // [2:2] is the sub-list for method output_type
-	2, // [2:2] is the sub-list for method input_type
+	2, // 2: metalrun.v1.ChunkService.GetManifest:input_type -> metalrun.v1.GetManifestRequest
+	3, // 3: metalrun.v1.ChunkService.GetChunk:input_type -> metalrun.v1.GetChunkRequest
+	0, // 4: metalrun.v1.ChunkService.GetManifest:output_type -> metalrun.v1.ImageManifest
+	4, // 5: metalrun.v1.ChunkService.GetChunk:output_type -> metalrun.v1.GetChunkResponse
+	4, // [4:6] is the sub-list for method output_type
+	2, // [2:4] is the sub-list for method input_type
 	2, // [2:2] is the sub-list for extension type_name
 	2, // [2:2] is the sub-list for extension extendee
 	0, // [0:2] is the sub-list for field type_name
@@ -203,9 +364,9 @@ func file_metalrun_v1_chunk_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_chunk_proto_rawDesc), len(file_metalrun_v1_chunk_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   2,
+			NumMessages:   5,
 			NumExtensions: 0,
-			NumServices:   0,
+			NumServices:   1,
 		},
 		GoTypes:           file_metalrun_v1_chunk_proto_goTypes,
 		DependencyIndexes: file_metalrun_v1_chunk_proto_depIdxs,

@@ -4,12 +4,14 @@ package disk
 import (
 	"context"
 	"fmt"
-	"io"
 	"os"
-
-	"golang.org/x/sync/errgroup"
+	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/image/layout"
+	"github.com/metalrun/metalrun/internal/image/unpack"
 )
 
 const mib = 1 << 20
@@ -22,39 +24,31 @@ type Disk struct {
 }
 
 // Write is the writing of one image. Its methods are to be called in the order in which they stand, and
-// until Commit the disk has no partition table.
+// from Clear until Commit the disk has no partition table.
 type Write struct {
 	disk  Disk
-	image io.Reader
-	table *table
+	table *layout.Table
 	// The seed goes at the disk's end, which leaves the root partition room to grow.
 	seed       []byte
 	seedOffset int64
+	// zeroRange leaves a range to the device, and cannotZero is set once that has declined.
+	zeroRange  func(offset, size int64) error
+	cannotZero atomic.Bool
 }
 
-// Plan reads the start of an image and checks that it suits the disk. It writes nothing. needs is the
-// room that the image is known to need beforehand, or 0.
-func Plan(d Disk, image io.Reader, needs int64, seed []byte) (*Write, error) {
-	head := make([]byte, mib)
-	n, err := Fill(image, head)
-	if err != nil {
-		return nil, err
-	}
-	if n < mib {
-		return nil, fault.Permanent(fmt.Errorf("the image has only %d bytes, which is no disk image; check its url", n))
-	}
-	t, err := parseTable(head, d.Sector)
+// Plan checks that an image suits the disk, by its first MiB. It writes nothing. needs is the room that
+// the image is known to need beforehand, or 0.
+func Plan(d Disk, head []byte, needs int64, seed []byte) (*Write, error) {
+	table, err := layout.Parse(slices.Clone(head), d.Sector)
 	if err != nil {
 		return nil, fault.Permanent(err)
 	}
-	// The last whole MiB is left for the GPT's backup.
-	seedEnd := (t.reach(d.Size)/mib - 1) * mib
-	w := &Write{disk: d, image: image, table: t, seed: seed, seedOffset: seedEnd - int64(len(seed))}
-	needs = max(needs, t.imageSize)
+	w := &Write{disk: d, table: table, zeroRange: d.zeroRange, seed: seed, seedOffset: table.SeedOffset(d.Size, int64(len(seed)))}
+	needs = max(needs, table.ImageSize())
 	if needs > w.seedOffset {
 		return nil, w.tooLarge(needs)
 	}
-	if err := t.addSeed(w.seedOffset, int64(len(seed))); err != nil {
+	if err := table.AddSeed(w.seedOffset, int64(len(seed))); err != nil {
 		return nil, fault.Permanent(err)
 	}
 	return w, nil
@@ -67,109 +61,74 @@ func (w *Write) tooLarge(size int64) error {
 }
 
 // Size is the size of the image, by its partition table.
-func (w *Write) Size() int64 { return w.table.imageSize }
+func (w *Write) Size() int64 { return w.table.ImageSize() }
 
 // Room is where the part of the disk that the image may use ends.
 func (w *Write) Room() int64 { return w.seedOffset }
 
-// Copy destroys the disk's partition tables, and writes all of the image but its first MiB. Zeros are
-// written too: skipping them would leave old data inside the new file systems.
-func (w *Write) Copy(ctx context.Context, progress func(written int64)) error {
-	if err := WipeSignatures(w.disk); err != nil {
-		return err
-	}
-	// Unpacking and writing overlap. Each channel has room for every buffer, so no send waits.
-	const buffers = 3
-	full := make(chan []byte, buffers)
-	free := make(chan []byte, buffers)
-	for range buffers {
-		free <- make([]byte, 4*mib)
-	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		defer close(full)
-		return w.fillBuffers(ctx, free, full)
+// Clear destroys the disk's partition tables.
+func (w *Write) Clear() error { return WipeSignatures(w.disk) }
+
+// Image is what Copy writes.
+type Image interface {
+	// Walk visits each part of the image after its first MiB once, and returns the image's size.
+	Walk(context.Context, unpack.Visit) (int64, error)
+}
+
+// Copy writes all of the image but its first MiB. Its zeros are put on the disk too: skipping them would leave old
+// data inside the new file systems.
+func (w *Write) Copy(ctx context.Context, image Image, progress func(written int64)) error {
+	var mu sync.Mutex
+	written := int64(layout.HeadSize)
+	size, err := image.Walk(ctx, func(ctx context.Context, piece unpack.Piece) error {
+		if err := w.put(ctx, piece); err != nil {
+			return err
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		written += piece.Size
+		progress(written)
+		return nil
 	})
-	var end int64
-	group.Go(func() (err error) {
-		end, err = w.writeBuffers(ctx, full, free, progress)
-		return err
-	})
-	if err := group.Wait(); err != nil {
+	if err != nil {
 		return err
 	}
-	if end < w.table.imageSize {
-		return fault.Permanent(fmt.Errorf(
-			"the image ends at %d bytes, and its partition table says %d; it was cut short", end, w.table.imageSize))
+	if written != size {
+		return fmt.Errorf("%d of the image's %d bytes were written", written, size)
 	}
-	if _, err := w.disk.WriteAt(w.seed, w.seedOffset); err != nil {
+	if err := w.table.CheckWhole(size); err != nil {
+		return fault.Permanent(err)
+	}
+	if err := w.disk.writeUnlessStopped(ctx, w.seed, w.seedOffset); err != nil {
 		return err
 	}
 	return w.disk.Sync()
 }
 
-// fillBuffers reads the image to its end, and pads that to a whole sector.
-func (w *Write) fillBuffers(ctx context.Context, free <-chan []byte, full chan<- []byte) error {
-	for {
-		select {
-		case buffer := <-free:
-			n, err := Fill(w.image, buffer)
-			if err != nil {
-				return err
-			}
-			if n == 0 {
-				return nil
-			}
-			clear(buffer[n:])
-			sectors := (int64(n) + w.disk.Sector - 1) / w.disk.Sector
-			full <- buffer[:sectors*w.disk.Sector]
-		case <-ctx.Done():
-			return context.Cause(ctx)
-		}
+// put pads a piece to a whole sector.
+func (w *Write) put(ctx context.Context, piece unpack.Piece) error {
+	size := (piece.Size + w.disk.Sector - 1) / w.disk.Sector * w.disk.Sector
+	if piece.Offset+size > w.seedOffset {
+		return w.tooLarge(piece.Offset + size)
 	}
-}
-
-// writeBuffers writes from the disk's second MiB on, and returns the offset that it has reached.
-func (w *Write) writeBuffers(ctx context.Context, full <-chan []byte, free chan<- []byte, progress func(int64)) (int64, error) {
-	offset := int64(mib)
-	for buffer := range full {
-		end := offset + int64(len(buffer))
-		if end > w.seedOffset {
-			return offset, w.tooLarge(end)
-		}
-		if err := w.disk.writeUnlessStopped(ctx, buffer, offset); err != nil {
-			return offset, err
-		}
-		offset = end
-		progress(offset)
-		free <- buffer[:cap(buffer)]
+	if piece.Data == nil {
+		return w.zero(ctx, piece.Offset, size)
 	}
-	return offset, nil
+	data := piece.Data[:size]
+	clear(data[piece.Size:])
+	return w.disk.writeUnlessStopped(ctx, data, piece.Offset)
 }
 
 // Commit makes the disk bootable. The head does that, so it is written only once the tail has been.
 func (w *Write) Commit() error {
-	tail := w.table.stretch(w.disk.Size)
+	tail := w.table.Stretch(w.disk.Size)
 	if _, err := w.disk.WriteAt(tail, w.disk.Size-mib); err != nil {
 		return err
 	}
-	if _, err := w.disk.WriteAt(w.table.head, 0); err != nil {
+	if _, err := w.disk.WriteAt(w.table.Head(), 0); err != nil {
 		return err
 	}
 	return w.disk.Sync()
-}
-
-// WipeAll writes zeros over a whole disk.
-func WipeAll(ctx context.Context, d Disk, progress func(written int64)) error {
-	zeros := make([]byte, 4*mib)
-	for offset := int64(0); offset < d.Size; offset += int64(len(zeros)) {
-		size := min(int64(len(zeros)), d.Size-offset)
-		if err := d.writeUnlessStopped(ctx, zeros[:size], offset); err != nil {
-			return err
-		}
-		progress(offset + size)
-	}
-	return d.Sync()
 }
 
 func (d Disk) writeUnlessStopped(ctx context.Context, data []byte, offset int64) error {
@@ -178,21 +137,4 @@ func (d Disk) writeUnlessStopped(ctx context.Context, data []byte, offset int64)
 	}
 	_, err := d.WriteAt(data, offset)
 	return err
-}
-
-// Fill reads until the buffer is full or the image ends. Unlike io.ReadFull, it keeps a proper end apart
-// from a decompressor's complaint of an early one.
-func Fill(from io.Reader, buffer []byte) (int, error) {
-	filled := 0
-	for filled < len(buffer) {
-		n, err := from.Read(buffer[filled:])
-		filled += n
-		if err == io.EOF {
-			break
-		}
-		if err != nil {
-			return filled, err
-		}
-	}
-	return filled, nil
 }

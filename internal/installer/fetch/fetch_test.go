@@ -1,40 +1,23 @@
 package fetch
 
 import (
-	"bufio"
 	"bytes"
-	"errors"
-	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"testing"
-	"testing/iotest"
-
-	"github.com/metalrun/metalrun/internal/fault"
 )
-
-// A download that gives up on a server that keeps hanging up returns a wrapped EOF.
-func TestABrokenConnectionIsNotAnEmptyImage(t *testing.T) {
-	broken := fmt.Errorf("download: %w", io.EOF)
-	image := &Image{source: &download{}, raw: bufio.NewReader(iotest.ErrReader(broken))}
-	err := image.unpack(0)
-	if !errors.Is(err, broken) || fault.IsPermanent(err) {
-		t.Fatalf("got %v", err)
-	}
-}
 
 func TestABlockThatCouldNotBeReadIsNotServedFromTheCache(t *testing.T) {
 	file, err := os.Create(filepath.Join(t.TempDir(), "disk"))
 	if err != nil {
 		t.Fatal(err)
 	}
+	const size = (cachedBlocks + 1) * spoolBlock
 	s := &spool{
-		from:    bytes.NewReader(make([]byte, 2*spoolBlock)),
-		scratch: Scratch{File: file, End: 4 * spoolBlock},
-		cached:  make([]byte, spoolBlock),
+		from:    bytes.NewReader(make([]byte, size)),
+		scratch: Scratch{File: file, End: 2 * size},
 	}
-	if err := s.extend(2 * spoolBlock); err != nil {
+	if err := s.extend(size); err != nil {
 		t.Fatal(err)
 	}
 	file.Close()

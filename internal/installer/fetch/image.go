@@ -1,156 +1,188 @@
+// Package fetch streams an image from its own source, for a machine whose edge has not prepared it.
 package fetch
 
 import (
-	"bufio"
-	"compress/gzip"
 	"context"
-	"crypto/sha256"
-	"encoding/hex"
+	"errors"
 	"fmt"
-	"hash"
 	"io"
+	"net/http"
 	"net/url"
-	"path"
-	"regexp"
+	"slices"
 	"strings"
-
-	"github.com/klauspost/compress/zstd"
-	"github.com/ulikunitz/xz"
+	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/fault"
+	"github.com/metalrun/metalrun/internal/image/checksum"
+	"github.com/metalrun/metalrun/internal/image/chunk"
+	"github.com/metalrun/metalrun/internal/image/download"
+	"github.com/metalrun/metalrun/internal/image/layout"
+	"github.com/metalrun/metalrun/internal/image/unpack"
+)
+
+const (
+	// patience ends the tries to get a new connection.
+	patience = 5 * time.Minute
+	// maxWindow is the largest dictionary that xz makes.
+	maxWindow = 1536 << 20
 )
 
 // Image is the unpacked bytes of an image. They are not to be trusted until Verify.
 type Image struct {
-	io.Reader
-	// Needs is how much of a disk the image is known to need before it is read, or 0.
-	Needs int64
+	// Checksum is what it is held to.
+	Checksum checksum.Sum
 
-	source *download
-	raw    *bufio.Reader
-	digest hash.Hash
-	want   string
+	source *download.Reader
+	file   *unpack.File
+	disk   *unpack.Disk
+	needs  int64
 	// spool is nil unless the image is a qcow2.
 	spool *spool
 }
 
-// Open starts to download an image. edge is the host:port that a URL which is only a path refers to,
+// Open starts to download a task's image. edge is the host:port that a URL which is only a path refers to,
 // and memory how much of a qcow2 may be held.
-func Open(ctx context.Context, spec *v1.Image, edge string, memory int64, logf func(string, ...any)) (*Image, error) {
-	newDownload := func(url string) *download {
-		if strings.HasPrefix(url, "/") {
-			url = "http://" + edge + url
-		}
-		return &download{ctx: ctx, url: url, logf: logf}
-	}
-	want := spec.GetSha256()
-	if want == "" {
-		var err error
-		want, err = lookUpChecksum(newDownload(spec.GetSha256Url()), spec.GetUrl())
-		if err != nil {
-			return nil, err
-		}
-	}
-
-	image := &Image{source: newDownload(spec.GetUrl()), digest: sha256.New(), want: want}
-	image.raw = bufio.NewReaderSize(io.TeeReader(image.source, image.digest), 256<<10)
-	if err := image.unpack(memory); err != nil {
-		image.Close()
+func Open(ctx context.Context, task *v1.WriteImageTask, edge string, memory int64, logf func(string, ...any)) (*Image, error) {
+	spec := task.GetImage()
+	transport, err := download.NewTransport(spec)
+	if err != nil {
 		return nil, err
 	}
-	return image, nil
-}
+	open := func(url string) *download.Reader {
+		if !strings.HasPrefix(url, "/") {
+			return download.NewReader(ctx, &http.Client{Transport: transport}, url, patience, logf)
+		}
+		noProxy := transport.Clone()
+		noProxy.Proxy = nil
+		return download.NewReader(ctx, &http.Client{Transport: noProxy}, "http://"+edge+url, patience, logf)
+	}
+	sums, err := wantedSums(task, func(url string) (io.ReadCloser, error) { return open(url), nil })
+	if err != nil {
+		return nil, err
+	}
 
-// unpack sets the image's Reader, by what the first bytes say that it is.
-func (i *Image) unpack(memory int64) error {
-	magic, err := i.raw.Peek(4)
-	if isEnd(err) {
-		return fault.Permanent(fmt.Errorf("%s is empty; check the image's url", i.source.url))
+	i := &Image{Checksum: sums[0], source: open(spec.GetUrl())}
+	i.file = unpack.NewFile(spec.GetUrl(), i.source, sums)
+	spoolQcow2 := func(qcow2 io.Reader, diskSize int64) (io.ReaderAt, error) {
+		return i.spoolQcow2(qcow2, diskSize, memory)
+	}
+	// The disk is the limit, and its own error says so.
+	i.disk, err = unpack.Open(i.file, unpack.Options{MaxBytes: 1 << 60, MaxWindow: maxWindow, Spool: spoolQcow2})
+	if i.spool != nil && i.spool.ended {
+		err = i.verifyEarly(err)
 	}
 	if err != nil {
-		return err
+		i.Close()
+		return nil, err
 	}
-	decompressed, err := decompress(i.raw, magic)
-	if err != nil {
-		return err
-	}
-
-	content := bufio.NewReader(decompressed)
-	magic, err = content.Peek(len(qcow2Magic))
-	// An end here is of a file too short to be a disk, as its reader will say.
-	if err != nil && !isEnd(err) {
-		return err
-	}
-	if string(magic) == qcow2Magic {
-		return i.openQcow2(content, memory)
-	}
-	i.Reader = content
-	return nil
+	return i, nil
 }
 
-const (
-	zstdMagic = "\x28\xb5\x2f\xfd"
-	xzMagic   = "\xfd7zX"
-	gzipMagic = "\x1f\x8b"
-)
-
-// decompress takes a file and its first four bytes.
-func decompress(file io.Reader, magic []byte) (io.Reader, error) {
-	skippableZstdFrame := magic[0]>>4 == 5 && string(magic[1:]) == "\x2a\x4d\x18"
-	switch {
-	case string(magic) == zstdMagic || skippableZstdFrame:
-		return zstd.NewReader(file, zstd.WithDecoderConcurrency(1), zstd.IgnoreChecksum(true))
-	case string(magic) == xzMagic:
-		return xz.NewReader(file)
-	case string(magic[:2]) == gzipMagic:
-		return gzip.NewReader(file)
+// verifyEarly checks a qcow2 that is all in memory before anything is written. A wrong checksum comes before
+// whatever else it has caused.
+func (i *Image) verifyEarly(openErr error) error {
+	if openErr == nil {
+		openErr = i.disk.CheckRest()
 	}
-	return file, nil
+	if err := i.Verify(); err != nil {
+		return err
+	}
+	return openErr
+}
+
+// wantedSums returns what the image's checksum or its checksum file says, and then what its run has settled on.
+func wantedSums(task *v1.WriteImageTask, open func(url string) (io.ReadCloser, error)) ([]checksum.Sum, error) {
+	u, err := url.Parse(task.GetImage().GetUrl())
+	if err != nil {
+		return nil, fault.Permanent(err)
+	}
+	sums, err := download.Checksums(task.GetImage(), u.Path, open)
+	if err != nil {
+		return nil, err
+	}
+	if len(sums) == 0 {
+		return nil, fault.Permanent(errors.New("the image has no checksum"))
+	}
+	var settled []checksum.Sum
+	for _, text := range []string{task.GetExpectedChecksum(), task.GetPreparedVersion()} {
+		if text == "" {
+			continue
+		}
+		sum, err := checksum.Parse(text)
+		if err != nil {
+			return nil, fault.Permanent(fmt.Errorf("the task's checksum: %w", err))
+		}
+		settled = append(settled, sum)
+	}
+
+	isConfirmed := false
+	for _, sum := range settled {
+		i := slices.IndexFunc(sums, func(s checksum.Sum) bool { return s.Algorithm == sum.Algorithm })
+		if i >= 0 && sums[i] != sum {
+			return nil, fault.Permanent(fmt.Errorf(
+				"the image has changed since its version was chosen: that was %s, and its source now has %s", sum, sums[i]))
+		}
+		isConfirmed = isConfirmed || i >= 0
+	}
+	// Where the list has another algorithm, only the file itself can show that it is still the same.
+	if !isConfirmed {
+		sums = append(sums, settled...)
+	}
+	return sums, nil
+}
+
+// spoolQcow2 fills memory with a qcow2.
+func (i *Image) spoolQcow2(from io.Reader, diskSize, memory int64) (io.ReaderAt, error) {
+	i.needs = (diskSize + spoolBlock - 1) / spoolBlock * spoolBlock
+	memoryBlocks := memory / spoolBlock
+	i.spool = &spool{from: from, maxMemory: int(memoryBlocks), scratchStart: i.needs}
+	if err := i.spool.extend(memoryBlocks * spoolBlock); err != nil {
+		return nil, err
+	}
+	if !i.spool.ended {
+		unread := max(i.source.Size()-i.spool.size, 0)
+		i.needs += unread + spoolBlock
+	}
+	return i.spool, nil
+}
+
+// Head is the image's first MiB.
+func (i *Image) Head() []byte { return i.disk.Head }
+
+// Size is that of the disk in the image, or 0 if that shows only at its end.
+func (i *Image) Size() int64 { return i.disk.Size }
+
+// Needs is how much of a disk the image is known to need before it is read, or 0.
+func (i *Image) Needs() int64 { return i.needs }
+
+// Boot says what the image can boot by, as far as that can be told before it is written.
+func (i *Image) Boot() layout.Boot {
+	table, err := layout.Parse(i.Head(), layout.SectorSize(i.Head()))
+	if err != nil {
+		return layout.Boot{}
+	}
+	if i.spool != nil && i.spool.ended {
+		return table.Inspect(i.disk.Seekable(), i.disk.Size)
+	}
+	return table.InspectHead()
+}
+
+// Overflow gives a qcow2 that is too large for memory a place for the rest.
+func (i *Image) Overflow(to Scratch) {
+	if i.spool != nil {
+		i.spool.scratch = to
+	}
+}
+
+// Walk visits the rest of the image. A qcow2's clusters are unpacked on all cores, and a stream's on one.
+func (i *Image) Walk(ctx context.Context, visit unpack.Visit) (int64, error) {
+	const writing = 2 // so that the disk is busy while the others unpack
+	return i.disk.Walk(ctx, chunk.Cores()+writing, visit)
 }
 
 // Verify checks the checksum of the whole file, as it was downloaded.
-func (i *Image) Verify() error {
-	if _, err := io.Copy(io.Discard, i.raw); err != nil {
-		return err
-	}
-	got := hex.EncodeToString(i.digest.Sum(nil))
-	if got != i.want {
-		return fault.Permanent(fmt.Errorf(
-			"checksum mismatch: %s has the sha256 %s, and the image says %s; check the image's url and sha256",
-			i.source.url, got, i.want))
-	}
-	return nil
-}
+func (i *Image) Verify() error { return i.file.Verify() }
 
 // Close ends the download.
 func (i *Image) Close() { i.source.Close() }
-
-var checksumLine = regexp.MustCompile(`^(?:([0-9a-fA-F]{64})(?:\s+\*?(.+))?|SHA256 \((.+)\) = ([0-9a-fA-F]{64}))$`)
-
-// lookUpChecksum reads a checksum file in the GNU or the BSD form, or one that holds a bare digest.
-func lookUpChecksum(list *download, imageURL string) (string, error) {
-	defer list.Close()
-	text, err := io.ReadAll(io.LimitReader(list, 4<<20))
-	if err != nil {
-		return "", err
-	}
-	u, err := url.Parse(imageURL)
-	if err != nil {
-		return "", err
-	}
-	wanted := path.Base(u.Path)
-	for line := range strings.Lines(strings.TrimPrefix(string(text), "\ufeff")) {
-		match := checksumLine.FindStringSubmatch(strings.TrimSpace(line))
-		if match == nil {
-			continue
-		}
-		// Of each pair of groups, only that of the line's own form has text.
-		name := strings.TrimPrefix(match[2]+match[3], "./")
-		digest := match[1] + match[4]
-		if name == "" || name == wanted {
-			return strings.ToLower(digest), nil
-		}
-	}
-	return "", fault.Permanent(fmt.Errorf("%s has no checksum for %s; check the image's sha256_url", list.url, wanted))
-}

@@ -4,6 +4,7 @@
 {{- $config = merge $config (dict "secret_key_file" "/secrets/secret-key" "token_file" "/secrets/token" "edge_token_file" "/secrets/edge-token") }}
 {{- $api := include "metalrun.name" (list . "apiserver") }}
 {{- $edge := dict "api_url" (printf "http://%s:7400" $api) "token_file" "/secrets/edge-token" "data_dir" "/var/lib/metalrun" "files_dir" "/usr/local/share/metalrun/boot" }}
+{{- $edge = set $edge "image_cache_bytes" (mul .Values.edge.imageCacheGiB 1073741824) }}
 {{- if .Values.apiserver.tlsSecret }}
 {{- $config = merge $config (dict "tls_cert_file" "/tls/tls.crt" "tls_key_file" "/tls/tls.key") }}
 {{- $edge = mergeOverwrite $edge (dict "api_url" (printf "https://%s:7400" $api) "api_ca_file" "/tls/ca.crt") }}

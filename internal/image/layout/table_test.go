@@ -1,4 +1,4 @@
-package disk
+package layout
 
 import (
 	"fmt"
@@ -13,7 +13,7 @@ func FuzzTable(f *testing.F) {
 	copy(mbr[mbrEntriesAt:], []byte{0, 0, 0, 0, 0x83, 0, 0, 0, 0, 8, 0, 0, 0, 8, 0, 0})
 	copy(mbr[510:], "\x55\xaa")
 	f.Add(mbr)
-	gpt := &table{head: slices.Concat(mbr, make([]byte, 512))}
+	gpt := &Table{head: slices.Concat(mbr, make([]byte, 512))}
 	copy(gpt.head[512:], "EFI PART")
 	gpt.header = gpt.head[512:604]
 	gpt.entries = gpt.head[1024:]
@@ -28,15 +28,15 @@ func FuzzTable(f *testing.F) {
 	f.Fuzz(func(t *testing.T, start []byte) {
 		head := make([]byte, mib)
 		copy(head, start)
-		parsed, err := parseTable(head, 512)
+		parsed, err := Parse(head, 512)
 		if err != nil || parsed.imageSize > 32*mib {
 			return
 		}
-		if err := parsed.addSeed(32*mib, mib); err != nil {
+		if err := parsed.AddSeed(32*mib, mib); err != nil {
 			return
 		}
-		parsed.stretch(64 * mib)
-		if _, err := parseTable(head, 512); err != nil {
+		parsed.Stretch(64 * mib)
+		if _, err := Parse(head, 512); err != nil {
 			t.Fatal(err)
 		}
 	})
@@ -45,7 +45,7 @@ func FuzzTable(f *testing.F) {
 func TestAnImageForOtherSectorsIsRefused(t *testing.T) {
 	head := make([]byte, mib)
 	copy(head[510:], "\x55\xaaEFI PART")
-	_, err := parseTable(head, 4096)
+	_, err := Parse(head, 4096)
 	if !strings.Contains(fmt.Sprint(err), "made for 512-byte sectors") {
 		t.Fatalf("got %v", err)
 	}

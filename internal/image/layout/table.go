@@ -1,4 +1,5 @@
-package disk
+// Package layout reads what is on a whole disk: its partition table, and what it can boot by.
+package layout
 
 import (
 	"bytes"
@@ -13,9 +14,17 @@ import (
 
 var le = binary.LittleEndian
 
-// table edits the partition table in the first MiB of an image. It is ours because the table must stay
+const (
+	mib = 1 << 20
+	// HeadSize is how much of a disk's start Parse takes.
+	HeadSize = mib
+	// SeedSize is the size of the volume that the installer adds for cloud-init.
+	SeedSize = 34 * mib
+)
+
+// Table edits the partition table in the first MiB of an image. It is ours because the table must stay
 // in memory until the end, and every byte that we do not mean to change must stay as the image has it.
-type table struct {
+type Table struct {
 	head   []byte
 	sector int64
 	// header and entries are the GPT's parts of head, or nil for an MBR.
@@ -24,16 +33,49 @@ type table struct {
 	imageSize int64
 }
 
-func (t *table) isGPT() bool { return t.header != nil }
+func (t *Table) isGPT() bool { return t.header != nil }
 
-func parseTable(head []byte, sector int64) (*table, error) {
-	t := &table{head: head, sector: sector}
+// Head is the disk's first MiB, with the changes so far.
+func (t *Table) Head() []byte { return t.head }
+
+// ImageSize is how far the image reaches, by its own table.
+func (t *Table) ImageSize() int64 { return t.imageSize }
+
+// SectorSize returns the sector size that the table in a disk's head is made for.
+func SectorSize(head []byte) int64 {
+	if !hasGPTAt(head, 512) && hasGPTAt(head, 4096) {
+		return 4096
+	}
+	return 512
+}
+
+func hasGPTAt(start []byte, offset int64) bool {
+	return int64(len(start)) > offset && bytes.HasPrefix(start[offset:], []byte("EFI PART"))
+}
+
+// BeginsDisk tells the start of a disk from those of kernels and FAT volumes, which have an MBR's signature too.
+func BeginsDisk(start []byte) bool {
+	if len(start) < 512 || string(start[mbrSignatureAt:][:2]) != "\x55\xaa" {
+		return false
+	}
+	if hasGPTAt(start, 512) || hasGPTAt(start, 4096) {
+		return true
+	}
+	entries := mbrEntries(start)
+	isText := func(e mbrEntry) bool { return e[0] != 0 && !e.isActive() }
+	isPartition := func(e mbrEntry) bool { return e.kind() != mbrUnused && e.first() > 0 && e.count() > 0 }
+	return slices.ContainsFunc(entries, isPartition) && !slices.ContainsFunc(entries, isText)
+}
+
+// Parse reads the table in a disk's first MiB, which it keeps and edits.
+func Parse(head []byte, sector int64) (*Table, error) {
+	t := &Table{head: head, sector: sector}
 	if string(head[mbrSignatureAt:][:2]) != "\x55\xaa" {
 		return nil, errors.New("the image has no partition table; " +
-			"it must be a raw or qcow2 image of a whole disk, plain or compressed with zstd, xz or gzip")
+			"it must be a raw or qcow2 image of a whole disk, plain or compressed with zstd, xz, gzip or bzip2")
 	}
 	for _, imageSector := range []int64{512, 4096} {
-		if string(head[imageSector:][:8]) != "EFI PART" {
+		if !hasGPTAt(head, imageSector) {
 			continue
 		}
 		if imageSector != sector {
@@ -59,7 +101,7 @@ func parseTable(head []byte, sector int64) (*table, error) {
 	return t, nil
 }
 
-func (t *table) parseGPT() error {
+func (t *Table) parseGPT() error {
 	damaged := errors.New("the image's GPT is damaged, or does not lie within its first MiB")
 	header := t.head[t.sector:][:t.sector]
 	headerSize := int64(le.Uint32(header[gptHeaderSizeAt:]))
@@ -100,26 +142,50 @@ func (t *table) parseGPT() error {
 }
 
 // seal brings a GPT header's two checksums up to date.
-func (t *table) seal(header []byte) {
+func (t *Table) seal(header []byte) {
 	le.PutUint32(header[gptEntriesChecksumAt:], crc32.ChecksumIEEE(t.entries))
 	le.PutUint32(header[gptHeaderChecksumAt:], 0)
 	le.PutUint32(header[gptHeaderChecksumAt:], crc32.ChecksumIEEE(header))
 }
 
-// reach is how much of a disk the table can address.
-func (t *table) reach(diskSize int64) int64 {
-	if t.isGPT() {
-		return diskSize
-	}
+// SeedOffset is where on a disk the seed goes: at the end of what the table can address, before a last whole
+// MiB that is left for the GPT's backup. The image must end by there.
+func (t *Table) SeedOffset(diskSize, seedSize int64) int64 {
 	const mbrMaxSectors = 1 << 32
-	return min(diskSize, mbrMaxSectors*t.sector)
+	if !t.isGPT() {
+		diskSize = min(diskSize, mbrMaxSectors*t.sector)
+	}
+	return (diskSize/mib-1)*mib - seedSize
+}
+
+// MinDiskSize is the size of the smallest disk whose SeedOffset leaves room for an image.
+func MinDiskSize(imageSize int64) int64 {
+	return (imageSize+mib-1)/mib*mib + SeedSize + mib
+}
+
+// CheckWhole refuses an image that ends before its table says.
+func (t *Table) CheckWhole(size int64) error {
+	// A last sector is padded when it is written.
+	if size+t.sector <= t.imageSize {
+		return fmt.Errorf("the image ends at %d bytes, and its partition table says %d; it was cut short", size, t.imageSize)
+	}
+	return nil
+}
+
+// CheckFreeSlot refuses a table that the seed cannot be added to.
+func (t *Table) CheckFreeSlot() error {
+	trial, err := Parse(slices.Clone(t.head), t.sector)
+	if err != nil {
+		return err
+	}
+	return trial.AddSeed(mib, mib)
 }
 
 // basicData is the GPT type of a FAT partition, in its byte order on disk.
 var basicData = []byte{0xa2, 0xa0, 0xd0, 0xeb, 0xe5, 0xb9, 0x33, 0x44, 0x87, 0xc0, 0x68, 0xb6, 0xb7, 0x26, 0x99, 0xc7}
 
-// addSeed adds a FAT partition.
-func (t *table) addSeed(offset, size int64) error {
+// AddSeed adds a FAT partition.
+func (t *Table) AddSeed(offset, size int64) error {
 	first := offset / t.sector
 	count := size / t.sector
 	if t.isGPT() {
@@ -130,7 +196,7 @@ func (t *table) addSeed(offset, size int64) error {
 
 var errNoFreeSlot = errors.New("the image's partition table has no free slot for the cloud-init seed")
 
-func (t *table) addToGPT(first, count int64) error {
+func (t *Table) addToGPT(first, count int64) error {
 	unused := make([]byte, 16)
 	for _, entry := range t.gptEntries() {
 		if !bytes.Equal(entry.kind(), unused) {
@@ -147,7 +213,7 @@ func (t *table) addToGPT(first, count int64) error {
 	return errNoFreeSlot
 }
 
-func (t *table) addToMBR(first, count int64) error {
+func (t *Table) addToMBR(first, count int64) error {
 	for _, entry := range mbrEntries(t.head) {
 		if entry.kind() != mbrUnused {
 			continue
@@ -161,8 +227,8 @@ func (t *table) addToMBR(first, count int64) error {
 	return errNoFreeSlot
 }
 
-// stretch makes a GPT cover the whole disk, and returns the disk's last MiB with the backup in it.
-func (t *table) stretch(diskSize int64) []byte {
+// Stretch makes a GPT cover the whole disk, and returns the disk's last MiB with the backup in it.
+func (t *Table) Stretch(diskSize int64) []byte {
 	tail := make([]byte, mib)
 	if !t.isGPT() {
 		return tail

@@ -1,4 +1,4 @@
-package disk
+package layout
 
 import "slices"
 
@@ -15,12 +15,17 @@ const (
 	mbrExtended    = 0x05
 	mbrFAT32       = 0x0c
 	mbrExtendedLBA = 0x0f
+	mbrSwap        = 0x82
+	mbrLinux       = 0x83
+	mbrLVM         = 0x8e
 	mbrProtective  = 0xee
+	mbrEFISystem   = 0xef
 )
 
 // mbrEntry is one partition's part of an MBR. It counts in sectors.
 type mbrEntry []byte
 
+func (e mbrEntry) isActive() bool        { return e[0] == 0x80 }
 func (e mbrEntry) kind() byte            { return e[4] }
 func (e mbrEntry) first() uint32         { return le.Uint32(e[8:]) }
 func (e mbrEntry) count() uint32         { return le.Uint32(e[12:]) }
@@ -67,7 +72,7 @@ func (e gptEntry) setFirst(first uint64) { le.PutUint64(e[32:], first) }
 func (e gptEntry) setLast(last uint64)   { le.PutUint64(e[40:], last) }
 
 // gptEntries returns all of a GPT's entries, used or not, and none for an MBR. Changing one changes the table.
-func (t *table) gptEntries() []gptEntry {
+func (t *Table) gptEntries() []gptEntry {
 	var entries []gptEntry
 	for entry := range slices.Chunk(t.entries, gptEntrySize) {
 		entries = append(entries, entry)

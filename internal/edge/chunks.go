@@ -1,0 +1,113 @@
+package edge
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/edge/cache"
+	"github.com/metalrun/metalrun/internal/image/chunk"
+)
+
+// chunkService gives an installer the prepared image that its task names, for as long as its attempt is live.
+type chunkService struct {
+	v1.UnimplementedChunkServiceServer
+	*edge
+	api v1.InstallerServiceClient
+
+	mu sync.Mutex
+	// live has the attempts whose task this edge is relaying. The apiserver ends that stream with the attempt.
+	live map[string]*v1.Task
+}
+
+func newChunkService(e *edge, api v1.InstallerServiceClient) *chunkService {
+	return &chunkService{edge: e, api: api, live: map[string]*v1.Task{}}
+}
+
+// admit notes that an attempt is live, and keeps its image in the cache, until end is called.
+func (s *chunkService) admit(attemptID string, task *v1.Task) (end func()) {
+	version := task.GetWriteImage().GetPreparedVersion()
+	if version == "" {
+		return func() {}
+	}
+	served := s.images.Serve(version)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.live[attemptID] = task
+	return func() {
+		served()
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		// The installer may have opened another stream before this one was seen to break.
+		if s.live[attemptID] == task {
+			delete(s.live, attemptID)
+		}
+	}
+}
+
+// authorize refuses a caller that is not a live attempt with a task to write a version.
+func (s *chunkService) authorize(ctx context.Context, version string) error {
+	attemptID, err := attemptOf(ctx)
+	if err != nil {
+		return err
+	}
+	task, err := s.liveTask(ctx, attemptID)
+	if err != nil {
+		return err
+	}
+	if version == "" || task.GetWriteImage().GetPreparedVersion() != version {
+		return status.Error(codes.PermissionDenied, "this attempt's task is not to write that image")
+	}
+	return nil
+}
+
+// liveTask asks the apiserver about an attempt whose stream has ended, or goes through another edge.
+func (s *chunkService) liveTask(ctx context.Context, attemptID string) (*v1.Task, error) {
+	s.mu.Lock()
+	task := s.live[attemptID]
+	s.mu.Unlock()
+	if task != nil {
+		return task, nil
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := s.api.WatchTask(ctx, &v1.WatchTaskRequest{AttemptId: attemptID})
+	if err != nil {
+		return nil, err
+	}
+	return stream.Recv()
+}
+
+func (s *chunkService) GetManifest(ctx context.Context, req *v1.GetManifestRequest) (*v1.ImageManifest, error) {
+	if err := s.authorize(ctx, req.GetVersion()); err != nil {
+		return nil, err
+	}
+	manifest, err := s.images.Manifest(ctx, req.GetVersion())
+	if err != nil {
+		return nil, cacheStatus(err)
+	}
+	return manifest, nil
+}
+
+func (s *chunkService) GetChunk(ctx context.Context, req *v1.GetChunkRequest) (*v1.GetChunkResponse, error) {
+	if err := s.authorize(ctx, req.GetVersion()); err != nil {
+		return nil, err
+	}
+	found, err := s.images.Chunk(req.GetVersion(), req.GetSha256())
+	if err != nil {
+		return nil, cacheStatus(err)
+	}
+	s.metrics.chunkBytes.Add(float64(len(found.Frame())))
+	return &v1.GetChunkResponse{Frame: found.Frame()}, nil
+}
+
+func cacheStatus(err error) error {
+	if errors.Is(err, cache.ErrAbsent) || errors.Is(err, chunk.ErrUnknown) {
+		return status.Error(codes.NotFound, err.Error())
+	}
+	return status.Error(codes.Unavailable, err.Error())
+}
