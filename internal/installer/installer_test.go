@@ -64,6 +64,7 @@ type testbed struct {
 	clock, savedClock time.Time
 	// seedError, if set, is the edge's answer for a cloud-init file.
 	seedError error
+	chunks    chunks
 }
 
 func must[T any](value T, err error) T {
@@ -124,6 +125,7 @@ func (b *testbed) startEdge() (addr string) {
 	edge := grpc.NewServer(grpc.Creds(credentials.NewServerTLSFromCert(certificate)))
 	v1.RegisterInstallerServiceServer(edge, b)
 	v1.RegisterBootServiceServer(edge, b)
+	v1.RegisterChunkServiceServer(edge, &b.chunks)
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	go func() { _ = edge.Serve(listener) }()
 	b.Cleanup(edge.Stop)
