@@ -17,6 +17,7 @@ import (
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lab/bmc"
 	"github.com/metalrun/metalrun/internal/lab/postgres/pgtest"
+	"github.com/metalrun/metalrun/test/diskimage"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -26,8 +27,8 @@ var needs = map[string]func(*terminal){
 	"discovery": func(r *terminal) { r.addBMC("198.51.100.33", "aa:bb:cc:dd:ee:33") },
 	"providers": func(r *terminal) { r.addBMC("198.51.100.21", "aa:bb:cc:dd:ee:21") },
 
-	// The example only stores the image, so the file is no OS.
-	"images": func(r *terminal) { r.write("debian-13-generic-amd64.qcow2", "not an OS") },
+	// The example only prepares the image, so the file is a disk with no OS.
+	"images": func(r *terminal) { r.write("debian-13-generic-amd64.qcow2", string(diskimage.New(r, "uefi", "bios"))) },
 
 	// There is no cluster, so kubectl is not run, and the machine is a fake. test/lab joins a real one.
 	"kubernetes": func(r *terminal) { r.write("metalrun.kubeconfig", fmt.Sprintf(kubeconfig, unavailableServer(r.T))) },
@@ -36,7 +37,7 @@ var needs = map[string]func(*terminal){
 	// Sections 1 and 2 install packages and start services, and no test runs them as they stand.
 	"quickstart": func(r *terminal) {
 		r.addBMC("198.51.100.11", "aa:bb:cc:dd:ee:01")
-		r.write("debian-12.qcow2", "not an OS")
+		r.write("debian-12.qcow2", string(diskimage.New(r, "uefi", "bios")))
 	},
 }
 
@@ -74,7 +75,8 @@ var ownSite = map[string]func(*testing.T, page) *terminal{
 	"virtual-media": func(t *testing.T, p page) *terminal {
 		r := newTerminal(t, startDev(t, p.config()))
 		r.addBMC("192.0.2.50", "aa:bb:cc:dd:ee:50")
-		r.sh("metalrun image add debian-13 --url /files/debian-13.qcow2 --sha256-url /files/SHA256SUMS")
+		r.write("debian-13.qcow2", string(diskimage.New(r, "uefi", "bios")))
+		r.sh("metalrun image add debian-13 --file debian-13.qcow2")
 		return r
 	},
 }

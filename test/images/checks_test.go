@@ -45,7 +45,7 @@ func TestABadImageRefusesTheRun(t *testing.T) {
 	tampered.Checksum = strings.Repeat("0", 64)
 	r.prepare(tampered, v1.ImageStatus_FAILED)
 	m.wantRefused("image os cannot be used", "checksum")
-	harness.Contains(t, r.cli(1, "doctor %s", m.id), "os cannot be used")
+	harness.Contains(t, r.cli(3, "doctor %s", m.id), "os cannot be used")
 
 	r.prepare(r.onEdge(bytes.Repeat([]byte("no disk\n"), 1<<20)), v1.ImageStatus_FAILED)
 	m.wantRefused("image os cannot be used", "partition table")

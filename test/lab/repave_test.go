@@ -47,6 +47,9 @@ func (m vm) wantRepaved(run *v1.Run, firmware string) {
 	}
 }
 
+// firstProgress is in the line that follows the first write of an image.
+const firstProgress = " of 800 MiB ("
+
 func TestRepaveThroughCrashes(t *testing.T) {
 	r := newRack(t, func(r *rack) { r.Config.Lease = 5 * time.Second })
 	r.Profile(&v1.BootProfile{ProfileId: "lab", Role: "lab", UserData: operatorData})
@@ -63,7 +66,7 @@ func TestRepaveThroughCrashes(t *testing.T) {
 
 	r.AwaitLog(run, "waiting for the installer")
 	crash(r.executor)
-	r.AwaitLog(run, "wrote 5 of")
+	r.AwaitLog(run, firstProgress)
 	crash(r.edge, r.api, r.executor)
 	if strings.Contains(m.console(), "(100%)") {
 		t.Fatal("the write was over before the crashes were")
@@ -120,8 +123,10 @@ func TestUEFIGoesToItsDiskAfterARepave(t *testing.T) {
 	m.awaitConsole("Cloud-init v.")
 }
 
+func withNoCache(r *rack) { r.edgeConfig.ImageCacheBytes = 0 }
+
 func TestFailuresSayWhatToCheck(t *testing.T) {
-	r := newRack(t)
+	r := newRack(t, withNoCache)
 	m := r.add(lab.Spec{ID: "m", Disks: 1})
 	zeros := strings.Repeat("0", 64)
 
@@ -138,6 +143,7 @@ func TestFailuresSayWhatToCheck(t *testing.T) {
 	}
 	r.RegisterMachine(m.Record())
 
+	// With no cache on the edge, it is the installer that meets these. test/images has them refused before the drain.
 	r.addImage(&v1.Image{ImageId: "gone", Url: "/files/gone", Sha256: zeros})
 	r.Fails(m.run(repave("gone")), "404", "check the image's url", "nothing was written")
 	if _, all := m.untouched(0); !all {
@@ -169,7 +175,7 @@ func TestCancelStopsTheInstaller(t *testing.T) {
 	r := newRack(t)
 	m := r.add(lab.Spec{ID: "m", Disks: 1})
 	run := m.run(repave(lab.ImageID))
-	r.AwaitLog(run, "wrote 5 of")
+	r.AwaitLog(run, firstProgress)
 	r.executor.Crash()
 	harness.Must(r.Runs.CancelRun(r.Ctx, &v1.CancelRunRequest{RunId: run.GetRunId()}))(t)
 	canceled := time.Now()

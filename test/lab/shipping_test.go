@@ -143,8 +143,8 @@ func TestTheQuickStart(t *testing.T) {
 	r.File("bmc-password.txt", lab.Credential.GetPassword()+"\n")
 	script := fmt.Sprintf(`PATH=$CHECKOUT/bin:$PATH
 		echo %s | metalrun context add site --url %s --token-file -
-		zstd -dq "$CHECKOUT/bin/lab-image" -f -o os.raw && qemu-img convert -O qcow2 os.raw debian-12.qcow2 && cp debian-12.qcow2 %s
-		`, harness.Token, r.APIAddr, r.edgeConfig.FilesDir)
+		zstd -dq "$CHECKOUT/bin/lab-image" -f -o os.raw && qemu-img convert -O qcow2 os.raw debian-12.qcow2
+		`, harness.Token, r.APIAddr)
 	wholePage := harness.Must(os.ReadFile(harness.Root() + "/docs/quickstart.md"))(t)
 	_, page, _ := strings.Cut(string(wholePage), "## 3.")
 	forThisVM := strings.NewReplacer(

@@ -101,6 +101,7 @@ func TestEveryRPCHasACommand(t *testing.T) {
 		sh.ok(noun + " delete " + id)
 		sh.exits(1, noun+" get "+id, id)
 	}
+	sh.ok("image add uploaded --file site.yaml", "upload:", "no boot edge is live")
 	sh.ok("boot-profile list", "own")
 	sh.ok("boot-profile delete own --force")
 
