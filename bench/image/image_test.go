@@ -16,11 +16,13 @@ import (
 	"path/filepath"
 	"regexp"
 	"slices"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/metalrun/metalrun/bench/measure"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/lab/subprocess"
 	"github.com/metalrun/metalrun/test/harness"
 	"github.com/metalrun/metalrun/test/stubapi"
 )
@@ -81,9 +83,9 @@ func (f *form) bestNative() string {
 
 type bench struct {
 	*target
-	api      *stubapi.Server
-	edgeAddr string
-	inputs   string
+	api    *stubapi.Server
+	edge   *harness.Server
+	inputs string
 	// peakMiB has the installer's peak memory, by writer.
 	peakMiB map[string]float64
 }
@@ -105,7 +107,7 @@ func BenchmarkImage(b *testing.B) {
 	for _, f := range all {
 		r.prepare(f)
 	}
-	limit := &form{file: "raw", contents: &v1.ImageContents{SizeBytes: uint64(r.rawSize)}, seconds: map[string][]float64{}}
+	limit := &form{name: "raw", file: "raw", contents: &v1.ImageContents{SizeBytes: uint64(r.rawSize)}, seconds: map[string][]float64{}}
 	for range *rounds {
 		r.turn(limit, "dd", r.native(limit, `dd if="$1" of="$2" bs=4M status=none oflag=direct conv=notrunc,fsync`))
 		for _, f := range all {
@@ -133,7 +135,7 @@ func (r *bench) startEdge() {
 		r.Fatal(err)
 	}
 	r.Cleanup(func() { _ = cmd.Wait() }) // the context has killed it
-	r.edgeAddr = addr
+	r.edge = &harness.Server{Process: &subprocess.Process{Process: cmd.Process}, Addr: addr}
 	r.api.AwaitEdge()
 }
 
@@ -143,24 +145,38 @@ func (r *bench) prepare(f *form) {
 	f.seconds = map[string][]float64{}
 	order := &v1.ImageOrder{Image: f.image}
 	began := time.Now()
+	usedBefore := r.cpuSeconds()
 	r.api.Order(order)
 	status := r.api.AwaitEnd(order)
 	if status.GetPhase() != v1.ImageStatus_READY {
 		r.Fatal(status)
 	}
 	f.contents = status.GetContents()
-	fmt.Printf("Preparing %-16s takes %5.1f s: a file of %d MiB, with %d MiB of data, becomes %d MiB\n", f.name,
-		time.Since(began).Seconds(), f.contents.GetFileBytes()/mib, f.contents.GetDataBytes()/mib, f.contents.GetPreparedBytes()/mib)
+	fmt.Printf("Preparing %-16s takes %.1f s (%.1f s of CPU): a file of %d MiB, with %d MiB of data, becomes %d MiB\n",
+		f.name, time.Since(began).Seconds(), r.cpuSeconds()-usedBefore,
+		f.contents.GetFileBytes()/mib, f.contents.GetDataBytes()/mib, f.contents.GetPreparedBytes()/mib)
 }
 
 // turn lets one writer write, and the first time checks what it has written.
 func (r *bench) turn(f *form, writer string, write func() (seconds float64)) {
 	size := int64(f.contents.GetSizeBytes())
 	r.soil(size)
+	usedBefore := r.cpuSeconds()
 	f.seconds[writer] = append(f.seconds[writer], write())
 	if len(f.seconds[writer]) == 1 {
+		fmt.Printf("  %-16s %-26s %5.2f s at first, with %5.2f s of CPU\n", f.name, writer, f.seconds[writer][0], r.cpuSeconds()-usedBefore)
 		r.check(writer, size)
 	}
+}
+
+// cpuSeconds is the processor time of the edge, and of all writers that have ended.
+func (r *bench) cpuSeconds() float64 {
+	var writers syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_CHILDREN, &writers); err != nil {
+		r.Fatal(err)
+	}
+	edge := measure.CPU(r, r.edge)
+	return (edge + time.Duration(writers.Utime.Nano()+writers.Stime.Nano())).Seconds()
 }
 
 func (r *bench) native(f *form, script string) func() float64 {
@@ -179,7 +195,7 @@ func (r *bench) install(f *form, writer string, environment ...string) (seconds 
 	attempt := rand.Text()
 	r.api.Offer(attempt, task)
 	defer r.api.Withdraw(attempt)
-	cmd := exec.Command(os.Args[0], "install", r.edgeAddr, attempt, r.api.Pin, r.file.Name())
+	cmd := exec.Command(os.Args[0], "install", r.edge.Addr, attempt, r.api.Pin, r.file.Name())
 	cmd.Env = append(os.Environ(), environment...)
 	output, err := cmd.CombinedOutput()
 	if err != nil {
@@ -207,9 +223,6 @@ func (r *bench) report(all []*form) {
 		compare(prepared, f.target)
 		if f.unprepared {
 			compare(unprepared, 0.8)
-		}
-		for _, writer := range slices.Sorted(maps.Keys(f.seconds)) {
-			r.Logf("%s, %s: %.2f s", f.name, writer, f.seconds[writer])
 		}
 	}
 	if small, large := byFile["qcow2"], byFile["large"]; small != nil && large != nil {

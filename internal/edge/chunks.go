@@ -97,12 +97,12 @@ func (s *chunkService) GetChunk(ctx context.Context, req *v1.GetChunkRequest) (*
 	if err := s.authorize(ctx, req.GetVersion()); err != nil {
 		return nil, err
 	}
-	found, err := s.images.Chunk(req.GetVersion(), req.GetSha256())
+	frame, err := s.images.Frame(req.GetVersion(), req.GetSha256(), req.GetRecheck())
 	if err != nil {
 		return nil, cacheStatus(err)
 	}
-	s.metrics.chunkBytes.Add(float64(len(found.Frame())))
-	return &v1.GetChunkResponse{Frame: found.Frame()}, nil
+	s.metrics.chunkBytes.Add(float64(len(frame)))
+	return &v1.GetChunkResponse{Frame: frame}, nil
 }
 
 func cacheStatus(err error) error {

@@ -34,6 +34,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if err != nil {
 		return untouched(err)
 	}
+	hostKey := cidata.HostKey // so that the volume is freed once it is planned
 	image, err := s.openImage(ctx, task, hardware)
 	if err != nil {
 		return untouched(err)
@@ -83,7 +84,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 	if downloaded, ok := image.(*fetch.Image); ok {
 		outcome.ImageChecksum = downloaded.Checksum.String()
 	}
-	outcome.SshHostKey = cidata.HostKey
+	outcome.SshHostKey = hostKey
 	outcome.Summary = fmt.Sprintf("wrote image %s to %s", task.GetImage().GetImageId(), diskhint.Describe(root))
 	return nil
 }

@@ -197,7 +197,9 @@ type GetChunkRequest struct {
 	// The task's prepared_version.
 	Version string `protobuf:"bytes,1,opt,name=version,proto3" json:"version,omitempty"`
 	// As in ImageChunk.
-	Sha256        []byte `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Sha256 []byte `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	// The frame that came before did not match. Only then does the edge hash its copy, and mend it.
+	Recheck       bool `protobuf:"varint,3,opt,name=recheck,proto3" json:"recheck,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -246,9 +248,16 @@ func (x *GetChunkRequest) GetSha256() []byte {
 	return nil
 }
 
+func (x *GetChunkRequest) GetRecheck() bool {
+	if x != nil {
+		return x.Recheck
+	}
+	return false
+}
+
 type GetChunkResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// The zstd frame.
+	// The zstd frame, which the caller must verify.
 	Frame         []byte `protobuf:"bytes,1,opt,name=frame,proto3" json:"frame,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -307,10 +316,11 @@ const file_metalrun_v1_chunk_proto_rawDesc = "" +
 	"packedSize\x12\x16\n" +
 	"\x06sha256\x18\x04 \x01(\fR\x06sha256\".\n" +
 	"\x12GetManifestRequest\x12\x18\n" +
-	"\aversion\x18\x01 \x01(\tR\aversion\"C\n" +
+	"\aversion\x18\x01 \x01(\tR\aversion\"]\n" +
 	"\x0fGetChunkRequest\x12\x18\n" +
 	"\aversion\x18\x01 \x01(\tR\aversion\x12\x16\n" +
-	"\x06sha256\x18\x02 \x01(\fR\x06sha256\"(\n" +
+	"\x06sha256\x18\x02 \x01(\fR\x06sha256\x12\x18\n" +
+	"\arecheck\x18\x03 \x01(\bR\arecheck\"(\n" +
 	"\x10GetChunkResponse\x12\x14\n" +
 	"\x05frame\x18\x01 \x01(\fR\x05frame2\xa3\x01\n" +
 	"\fChunkService\x12J\n" +

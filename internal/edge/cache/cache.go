@@ -173,8 +173,8 @@ func (c *Cache) verify(ctx context.Context, e *entry) error {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
-		if _, err := c.read(e, one.GetSha256(), buffer); err != nil {
-			return err
+		if _, err := e.pack.Read(one.GetSha256(), buffer); err != nil {
+			return c.afterRead(e, err)
 		}
 	}
 	c.mu.Lock()
@@ -183,29 +183,33 @@ func (c *Cache) verify(ctx context.Context, e *entry) error {
 	return nil
 }
 
-// Chunk reads and verifies the chunk of a version that has a hash.
-func (c *Cache) Chunk(version string, hash []byte) (chunk.Verified, error) {
+// Frame returns the frame of a version that has a hash. Its receiver verifies it, so the edge does only with recheck.
+func (c *Cache) Frame(version string, hash []byte, recheck bool) ([]byte, error) {
 	c.mu.Lock()
 	e := c.entries[version]
 	c.mu.Unlock()
 	if e == nil {
-		return chunk.Verified{}, ErrAbsent
+		return nil, ErrAbsent
 	}
-	return c.read(e, hash, nil)
+	if recheck {
+		verified, err := e.pack.Read(hash, nil)
+		return verified.Frame(), c.afterRead(e, err)
+	}
+	frame, err := e.pack.Frame(hash, nil)
+	return frame, c.afterRead(e, err)
 }
 
-// read drops a version that it finds damaged, which is then prepared again.
-func (c *Cache) read(e *entry, hash, buffer []byte) (chunk.Verified, error) {
-	verified, err := e.pack.Read(hash, buffer)
+// afterRead drops a version that a read has found damaged. It is then prepared again.
+func (c *Cache) afterRead(e *entry, err error) error {
 	if err == nil || errors.Is(err, chunk.ErrUnknown) {
-		return verified, err
+		return err
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.entries[e.version()] == e {
 		c.dropDamaged(e, err)
 	}
-	return chunk.Verified{}, ErrAbsent
+	return ErrAbsent
 }
 
 func (c *Cache) dropDamaged(e *entry, cause error) {

@@ -36,21 +36,30 @@ func OpenPack(file io.ReaderAt, manifest *v1.ImageManifest) *Pack {
 // ErrUnknown is the error for a hash that no chunk of a pack has.
 var ErrUnknown = errors.New("the image has no chunk with that hash")
 
-// Read returns the chunk that has a hash. Its frame is in the buffer, if that is large enough.
-func (p *Pack) Read(hash, buffer []byte) (Verified, error) {
+// Frame returns what the pack has for a hash, unverified. That is in the buffer, if the buffer is large enough.
+func (p *Pack) Frame(hash, buffer []byte) ([]byte, error) {
 	if len(hash) != sha256.Size {
-		return Verified{}, ErrUnknown
+		return nil, ErrUnknown
 	}
 	found, ok := p.places[[sha256.Size]byte(hash)]
 	if !ok {
-		return Verified{}, ErrUnknown
+		return nil, ErrUnknown
 	}
 	size := int(found.chunk.GetPackedSize())
 	frame := slices.Grow(buffer[:0], size)[:size]
 	if _, err := p.file.ReadAt(frame, found.at); err != nil {
+		return nil, err
+	}
+	return frame, nil
+}
+
+// Read is Frame, verified.
+func (p *Pack) Read(hash, buffer []byte) (Verified, error) {
+	frame, err := p.Frame(hash, buffer)
+	if err != nil {
 		return Verified{}, err
 	}
-	return Verify(found.chunk, frame)
+	return Verify(p.places[[sha256.Size]byte(hash)].chunk, frame)
 }
 
 // Disk returns the disk that the pack holds, for one goroutine that reads little of it.

@@ -29,7 +29,7 @@ type Write struct {
 	disk  Disk
 	table *layout.Table
 	// The seed goes at the disk's end, which leaves the root partition room to grow.
-	seed       []byte
+	seed       []unpack.Piece
 	seedOffset int64
 	// zeroRange leaves a range to the device, and cannotZero is set once that has declined.
 	zeroRange  func(offset, size int64) error
@@ -43,7 +43,7 @@ func Plan(d Disk, head []byte, needs int64, seed []byte) (*Write, error) {
 	if err != nil {
 		return nil, fault.Permanent(err)
 	}
-	w := &Write{disk: d, table: table, zeroRange: d.zeroRange, seed: seed, seedOffset: table.SeedOffset(d.Size, int64(len(seed)))}
+	w := &Write{disk: d, table: table, zeroRange: d.zeroRange, seedOffset: table.SeedOffset(d.Size, int64(len(seed)))}
 	needs = max(needs, table.ImageSize())
 	if needs > w.seedOffset {
 		return nil, w.tooLarge(needs)
@@ -51,7 +51,28 @@ func Plan(d Disk, head []byte, needs int64, seed []byte) (*Write, error) {
 	if err := table.AddSeed(w.seedOffset, int64(len(seed))); err != nil {
 		return nil, fault.Permanent(err)
 	}
+	w.seed = seedPieces(seed, w.seedOffset)
 	return w, nil
+}
+
+// seedPieces copies the few blocks of a seed that are not zeros, so that the rest need not stay in memory.
+func seedPieces(seed []byte, offset int64) []unpack.Piece {
+	var pieces []unpack.Piece
+	for block := range slices.Chunk(seed, unpack.BlockSize) {
+		piece := unpack.Piece{Offset: offset, Size: int64(len(block))}
+		offset += piece.Size
+		last := len(pieces) - 1
+		switch {
+		case !unpack.IsZero(block):
+			piece.Data = append(make([]byte, 0, unpack.BlockSize), block...)
+			pieces = append(pieces, piece)
+		case last >= 0 && pieces[last].Data == nil:
+			pieces[last].Size += piece.Size
+		default:
+			pieces = append(pieces, piece)
+		}
+	}
+	return pieces
 }
 
 func (w *Write) tooLarge(size int64) error {
@@ -81,6 +102,10 @@ func (w *Write) Copy(ctx context.Context, image Image, progress func(written int
 	var mu sync.Mutex
 	written := int64(layout.HeadSize)
 	size, err := image.Walk(ctx, func(ctx context.Context, piece unpack.Piece) error {
+		// The seed begins at a whole MiB, so the padding of a last sector does not reach it.
+		if end := piece.Offset + piece.Size; end > w.seedOffset {
+			return w.tooLarge(end)
+		}
 		if err := w.put(ctx, piece); err != nil {
 			return err
 		}
@@ -99,8 +124,10 @@ func (w *Write) Copy(ctx context.Context, image Image, progress func(written int
 	if err := w.table.CheckWhole(size); err != nil {
 		return fault.Permanent(err)
 	}
-	if err := w.disk.writeUnlessStopped(ctx, w.seed, w.seedOffset); err != nil {
-		return err
+	for _, piece := range w.seed {
+		if err := w.put(ctx, piece); err != nil {
+			return err
+		}
 	}
 	return w.disk.Sync()
 }
@@ -108,9 +135,6 @@ func (w *Write) Copy(ctx context.Context, image Image, progress func(written int
 // put pads a piece to a whole sector.
 func (w *Write) put(ctx context.Context, piece unpack.Piece) error {
 	size := (piece.Size + w.disk.Sector - 1) / w.disk.Sector * w.disk.Sector
-	if piece.Offset+size > w.seedOffset {
-		return w.tooLarge(piece.Offset + size)
-	}
 	if piece.Data == nil {
 		return w.zero(ctx, piece.Offset, size)
 	}

@@ -74,13 +74,15 @@ func (e *Edge) Chunk(ctx context.Context, wanted *v1.ImageChunk) (chunk.Verified
 	case <-ctx.Done():
 		return chunk.Verified{}, context.Cause(ctx)
 	}
+	req := &v1.GetChunkRequest{Version: e.version, Sha256: wanted.GetSha256()}
 	var verified chunk.Verified
 	err := e.persist(ctx, func(ctx context.Context) error {
-		reply, err := e.client.GetChunk(ctx, &v1.GetChunkRequest{Version: e.version, Sha256: wanted.GetSha256()})
+		reply, err := e.client.GetChunk(ctx, req)
 		if err != nil {
 			return err
 		}
 		verified, err = chunk.Verify(wanted, reply.GetFrame())
+		req.Recheck = err != nil
 		return err
 	})
 	return verified, err
