@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -40,7 +41,7 @@ type Spec struct {
 	Unplugged bool
 	// TwoPorts gives it a second NIC, and makes the switch offer LACP on both.
 	TwoPorts bool
-	// OnDeath is called if the VM dies, with its last output.
+	// OnDeath, if set, is called if the VM dies, with its last output. It is called at most once for each boot.
 	OnDeath func(error)
 }
 
@@ -65,11 +66,15 @@ type Machine struct {
 	// switchPorts answer LACP.
 	switchPorts []io.Closer
 
+	firmwareBoots atomic.Int64
+	reportedDead  atomic.Bool
+
 	mu sync.Mutex
 	// qemu is nil while the power is off.
 	qemu *subprocess.Process
 	// monitor is QEMU's standard input.
-	monitor *os.File
+	monitor   *os.File
+	diskFirst bool
 }
 
 // NewMachine makes a machine on the network, with its disks and its console log in a folder.
@@ -189,6 +194,9 @@ func (m *Machine) IsOn() bool {
 	return m.qemu != nil
 }
 
+// FirmwareBoots counts how often the firmware has run: at each power-on and each reset, and never for a kexec.
+func (m *Machine) FirmwareBoots() int { return int(m.firmwareBoots.Load()) }
+
 // PowerOff pulls the plug.
 func (m *Machine) PowerOff() {
 	m.mu.Lock()
@@ -213,6 +221,23 @@ func (m *Machine) PressButton() {
 	}
 }
 
+// Hang stops the guest where it is, with the power on, until that is cut. This is not reported as a death.
+func (m *Machine) Hang() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.qemu != nil {
+		m.reportedDead.Store(true)
+		fmt.Fprintln(m.monitor, `{"execute": "stop"}`)
+	}
+}
+
+// BootDiskFirst has the firmware leave the network alone from the next boot on, unless the BMC says otherwise.
+func (m *Machine) BootDiskFirst() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.diskFirst = true
+}
+
 // PowerOn starts the machine, unless it is on.
 func (m *Machine) PowerOn() error {
 	m.mu.Lock()
@@ -225,6 +250,8 @@ func (m *Machine) PowerOn() error {
 
 // boot runs QEMU for one boot. A guest's reboot ends QEMU, so that each boot asks the BMC for its override.
 func (m *Machine) boot() error {
+	m.reportedDead.Store(false)
+	m.firmwareBoots.Add(1)
 	commands, monitor, err := os.Pipe()
 	if err != nil {
 		return err
@@ -232,6 +259,9 @@ func (m *Machine) boot() error {
 	defer commands.Close()
 	fmt.Fprintln(monitor, `{"execute": "qmp_capabilities"}`)
 	override := m.BMC.TakeOverride()
+	if override == "" && m.diskFirst {
+		override = "Hdd"
+	}
 	cmd := exec.Command(qemuProgram, m.arguments(override)...)
 	cmd.Stdin = commands
 	earlierOutput, _ := os.ReadFile(m.ConsolePath()) // there is none before the first boot

@@ -74,7 +74,11 @@ func (m *Machine) afterBoot(qemu *subprocess.Process, cause error) {
 	}
 }
 
+// fail reports the death of the boot that is under way, once.
 func (m *Machine) fail(cause string) {
+	if m.OnDeath == nil || m.reportedDead.Swap(true) {
+		return
+	}
 	m.OnDeath(fmt.Errorf("the VM %s has died: %s\nThe end of its console:\n%s", m.ID, strings.TrimSpace(cause), m.ConsoleTail()))
 }
 
