@@ -34,6 +34,7 @@ type Capabilities struct {
 	Network     Network
 	Probe       Probe
 	Console     Console
+	FastImaging FastImaging
 
 	// DefaultImage, if set, is installed when neither step, run nor machine names an image.
 	DefaultImage string
@@ -150,6 +151,8 @@ type Installed struct {
 	SSHUser string
 	// Hardware may be nil.
 	Hardware *v1.Hardware
+	// FirstBoot is set after a FastInstallation with StartOS.
+	FirstBoot *v1.FirstBoot
 }
 
 // Inspect lists a machine's hardware.

@@ -56,6 +56,25 @@ func run(ctx context.Context, args map[string]string, console io.Writer) error {
 	logf := func(format string, args ...any) { fmt.Fprintf(console, "metalrun: "+format+"\n", args...) }
 	logf("the installer is loading drivers and bringing up %s", bootMAC)
 	drivers := host.NewDrivers(modules)
+	agent := &installer.Installer{
+		Edge:    args["metalrun.edge"],
+		Token:   args["metalrun.token"],
+		Pin:     args["metalrun.pin"],
+		BootMAC: bootMAC,
+		Machine: host.Machine{Drivers: drivers},
+		Starter: host.Starter{Drivers: drivers},
+		Console: console,
+	}
+	handover, err := host.ReadHandover()
+	if err != nil {
+		return err
+	}
+	if handover != nil {
+		return agent.ServeLaunched(ctx, *handover, func(ctx context.Context) error {
+			return host.Rebuild(ctx, handover.Network, drivers, logf)
+		})
+	}
+
 	static := host.Static{
 		Address: args["metalrun.ip"],
 		Gateway: args["metalrun.gateway"],
@@ -65,13 +84,5 @@ func run(ctx context.Context, args map[string]string, console io.Writer) error {
 	if err := host.Connect(ctx, bootMAC, static, drivers, logf); err != nil {
 		return err
 	}
-	agent := &installer.Installer{
-		Edge:    args["metalrun.edge"],
-		Token:   args["metalrun.token"],
-		Pin:     args["metalrun.pin"],
-		BootMAC: bootMAC,
-		Machine: host.Machine{Drivers: drivers},
-		Console: console,
-	}
-	return agent.Run(ctx)
+	return agent.Serve(ctx)
 }

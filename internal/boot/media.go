@@ -29,8 +29,13 @@ func (m Machine) MediaConfig(edge Edge) []byte {
 }
 
 func (m Machine) installerArguments(mac string, edge Edge) string {
+	return InstallerArguments(m.Entry.GetInstallerToken(), mac, edge)
+}
+
+// InstallerArguments is the command line of the installer's kernel.
+func InstallerArguments(token, mac string, edge Edge) string {
 	return fmt.Sprintf("metalrun.edge=%s metalrun.token=%s metalrun.pin=%s BOOTIF=01-%s %s",
-		edge.Addr, m.Entry.GetInstallerToken(), edge.Pin, strings.ReplaceAll(mac, ":", "-"), edge.InstallerArgs)
+		edge.Addr, token, edge.Pin, strings.ReplaceAll(mac, ":", "-"), edge.InstallerArgs)
 }
 
 // staticAddress picks the port for the installer, and the arguments that give it an address: spec.ip if

@@ -7,9 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/lifecycle"
 )
 
 // erasures says what steps would destroy on a machine, or if that is nil, on each of many.
@@ -42,12 +44,16 @@ func describeRootDisk(machine *v1.Machine) string {
 	return "the root disk"
 }
 
-// confirm asks before anything is lost.
-func (a *app) confirm(ctx context.Context, where string, lost []string) error {
+// confirm asks before anything is lost. The warnings have been shown, and it repeats the gravest.
+func (a *app) confirm(ctx context.Context, where string, lost, warnings []string) error {
 	if len(lost) == 0 {
 		return nil
 	}
-	question := fmt.Sprintf("On %s, this erases:\n  - %s\nGo on? [y/N] ", where, strings.Join(lost, "\n  - "))
+	question := fmt.Sprintf("On %s, this erases:\n  - %s\n", where, strings.Join(lost, "\n  - "))
+	if slices.ContainsFunc(warnings, func(warning string) bool { return strings.HasSuffix(warning, lifecycle.NoWayBack) }) {
+		question += "A machine with no BMC has no way back if this fails.\n"
+	}
+	question += "Go on? [y/N] "
 	fmt.Fprint(os.Stderr, stripControls(question))
 	answers := make(chan string, 1)
 	go func() {

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/lab"
@@ -23,7 +24,7 @@ import (
 type labOptions struct {
 	bootFiles, image string
 	machines         int
-	demo, keep       bool
+	demo, fast, keep bool
 }
 
 func (a *app) labCommand() *cobra.Command {
@@ -38,6 +39,7 @@ func (a *app) labCommand() *cobra.Command {
 	cmd.Flags().StringVar(&o.image, "image", "", "OS image file to offer; by default a small one is built from this system's packages")
 	cmd.Flags().IntVar(&o.machines, "machines", 2, "how many; they alternate between UEFI and BIOS")
 	cmd.Flags().BoolVar(&o.demo, "demo", false, "repave the first machine, run a command on it, and exit")
+	cmd.Flags().BoolVar(&o.fast, "fast", false, "end the demo with a second repave, by kexec")
 	cmd.Flags().BoolVar(&o.keep, "keep", false, "stay up after the demo")
 
 	return cmd
@@ -46,6 +48,9 @@ func (a *app) labCommand() *cobra.Command {
 func (a *app) lab(ctx context.Context, o labOptions) error {
 	if o.machines < 1 || o.machines > 200 {
 		return errors.New("--machines must be from 1 to 200")
+	}
+	if o.fast && !o.demo {
+		return errors.New("--fast needs --demo")
 	}
 	if o.image == "" {
 		built, err := buildLabImage(ctx)
@@ -118,6 +123,7 @@ func (a *app) runLabMachines(ctx context.Context, o labOptions, network *lab.Net
 			fmt.Fprintln(os.Stderr, "metalrun:", err)
 		}
 	}
+	var machines []*lab.Machine
 	for i := range o.machines {
 		spec := lab.Spec{ID: fmt.Sprint("lab-", i+1), UEFI: i%2 == 0, Disks: 1, OnDeath: onDeath}
 		machine, err := network.NewMachine(spec, dataDir)
@@ -125,6 +131,7 @@ func (a *app) runLabMachines(ctx context.Context, o labOptions, network *lab.Net
 			return err
 		}
 		defer machine.Close()
+		machines = append(machines, machine)
 		record := machine.Record()
 		record.Spec.Image = lab.ImageID
 		if _, err := a.putMachine(ctx, record); err != nil {
@@ -133,7 +140,7 @@ func (a *app) runLabMachines(ctx context.Context, o labOptions, network *lab.Net
 		fmt.Fprintf(a.out, "Machine %s is a QEMU VM behind a Redfish BMC. Its console is in %s\n", machine.ID, machine.ConsolePath())
 	}
 	if o.demo {
-		err := a.demo(demoCtx, "lab-1")
+		err := a.demo(demoCtx, machines[0], o.fast)
 		if demoCtx.Err() != nil {
 			err = context.Cause(demoCtx)
 		}
@@ -204,8 +211,8 @@ func copyAndClose(to, from net.Conn) {
 	to.Close()
 }
 
-// demo repaves a machine through the public API.
-func (a *app) demo(ctx context.Context, machineID string) error {
+// demo repaves a machine through the public API, and with fast once more.
+func (a *app) demo(ctx context.Context, machine *lab.Machine, fast bool) error {
 	const hello = `. /etc/os-release; echo "$(hostname) runs $PRETTY_NAME"; cat /etc/motd`
 	plan := &v1.Plan{PlanId: "demo", Steps: []*v1.Step{
 		{Name: "set-netboot", Kind: &v1.Step_Netboot{Netboot: &v1.SetNetboot{}}},
@@ -223,8 +230,29 @@ write_files:
 	if _, err := a.putProfile(ctx, &v1.BootProfile{ProfileId: "lab", Role: "lab", UserData: userData}); err != nil {
 		return err
 	}
-	fmt.Fprintf(a.out, "\n$ metalrun repave %s --plan demo --yes\n", machineID)
-	run, err := a.api.StartRun(ctx, &v1.StartRunRequest{MachineId: machineID, Type: "REPAVE", PlanId: plan.GetPlanId()})
+	req := &v1.StartRunRequest{MachineId: machine.ID, Type: "REPAVE", PlanId: plan.GetPlanId()}
+	if err := a.demoRepave(ctx, req); err != nil {
+		return err
+	}
+	if !fast {
+		return nil
+	}
+	bootsBefore := machine.FirmwareBoots()
+	req.Fast = true
+	if err := a.demoRepave(ctx, req); err != nil {
+		return err
+	}
+	fmt.Fprintf(a.out, "\nfirmware boots: %d\n", machine.FirmwareBoots()-bootsBefore)
+	return nil
+}
+
+func (a *app) demoRepave(ctx context.Context, req *v1.StartRunRequest) error {
+	flags := "--plan " + req.GetPlanId()
+	if req.GetFast() {
+		flags += " --fast"
+	}
+	fmt.Fprintf(a.out, "\n$ metalrun repave %s %s --yes\n", req.GetMachineId(), flags)
+	run, err := a.api.StartRun(ctx, proto.CloneOf(req))
 	if err != nil {
 		return err
 	}

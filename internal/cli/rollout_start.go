@@ -53,6 +53,7 @@ func (a *app) startRolloutCommand() *cobra.Command {
 	flags.StringVar(&req.GroupByLabel, "group-by", "", "finish all machines with one value of this label before the next")
 	flags.BoolVar(&req.AllowControlPlane, "allow-control-plane", false, allowControlPlaneHelp)
 	flags.BoolVar(&req.Force, "force", false, forceHelp)
+	flags.BoolVar(&req.Fast, "fast", false, fastHelp)
 	flags.StringVar(&req.RequestId, "request-id", "", "idempotency key; by default a new one")
 	flags.BoolVar(&dryRun, "dry-run", false, "list the machines, and start nothing")
 	flags.BoolVarP(&follow, "follow", "f", false, "show it until it ends; Ctrl-C only detaches")
@@ -105,7 +106,7 @@ func (a *app) confirmRollout(ctx context.Context, req *v1.StartRolloutRequest) e
 	}
 	where := fmt.Sprintf("each of %d machines (%s)", rollout.GetTotal(), firstNames(preview.GetMachines()))
 	lost := erasures(plan.GetSteps(), nil, rollout.GetImage())
-	return a.confirm(ctx, where, lost)
+	return a.confirm(ctx, where, lost, preview.GetWarnings())
 }
 
 func firstNames(machines []*v1.RolloutMachine) string {

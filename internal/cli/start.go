@@ -28,6 +28,7 @@ type starter struct {
 const (
 	allowControlPlaneHelp = "consent to drain or wipe a control-plane node of Kubernetes"
 	forceHelp             = "cut the power without asking the OS to shut down"
+	fastHelp              = "repave by kexec over SSH, with no firmware boot; the new boot loader stays untried"
 )
 
 // What a command does once its run has started, unless a flag says otherwise.
@@ -58,6 +59,10 @@ func (s *starter) addImageFlag(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&s.req.Image, "image", "", "image to write, in place of the machine's")
 }
 
+func (s *starter) addFastFlag(cmd *cobra.Command) {
+	cmd.Flags().BoolVar(&s.req.Fast, "fast", false, fastHelp)
+}
+
 func (a *app) startCommand() *cobra.Command {
 	s := &starter{app: a}
 	short := "Start a run of a type: " + strings.Join(lifecycle.RunTypes, ", ")
@@ -68,6 +73,7 @@ func (a *app) startCommand() *cobra.Command {
 	cmd.Example = "  metalrun run start m-1 upgrade --follow"
 	s.addPlanFlag(cmd)
 	s.addImageFlag(cmd)
+	s.addFastFlag(cmd)
 	s.addFlags(cmd, detachByDefault)
 	return cmd
 }
@@ -79,6 +85,7 @@ func (a *app) repaveCommand() *cobra.Command {
 	cmd.Example = "  metalrun repave m-1 --image debian-12"
 	s.addPlanFlag(cmd)
 	s.addImageFlag(cmd)
+	s.addFastFlag(cmd)
 	s.addFlags(cmd, followByDefault)
 	return cmd
 }
@@ -127,6 +134,7 @@ func (a *app) resumeCommand() *cobra.Command {
 		return s.start(ctx)
 	}
 	cmd := a.apiCommand("resume RUN", "Start a new run at the step where this one failed", resume)
+	s.addFastFlag(cmd)
 	s.addFlags(cmd, detachByDefault)
 	return cmd
 }
@@ -201,5 +209,5 @@ func (s *starter) askFirst(ctx context.Context) error {
 	where := fmt.Sprintf("machine %s, which is %s", machine.GetMachineId(), machine.GetStatus().GetEffectiveState())
 	stepsLeft := plan.GetSteps()[lifecycle.NextStep(run):]
 	lost := erasures(stepsLeft, machine, run.GetImage())
-	return s.confirm(ctx, where, lost)
+	return s.confirm(ctx, where, lost, run.GetWarnings())
 }

@@ -3,7 +3,6 @@
 package installer
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +16,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/boot/launch"
 	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/uefi"
@@ -43,12 +43,20 @@ type Installer struct {
 	BootMAC          mac.Addr
 	Machine          Machine
 	Console          io.Writer
+	// Starter is for fast repaves.
+	Starter Starter
+	// Launched is set if the old OS has started the installer.
+	Launched *Launched
+
+	past past
 }
 
 // Run enrols, does the task and reports how it went. It stops as soon as the attempt is over.
-func (in *Installer) Run(ctx context.Context) error {
-	ctx, stop := context.WithCancelCause(ctx)
+func (in *Installer) Run(lasting context.Context) error {
+	ctx, stop := context.WithCancelCause(lasting)
 	defer stop(nil)
+	gotTask := in.limitWaitForTask(stop)
+	defer gotTask()
 	conn, edgeTime, err := in.enroll(ctx)
 	if err != nil {
 		return err
@@ -66,9 +74,11 @@ func (in *Installer) Run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	gotTask()
+	in.past.takeTask(task)
 	go s.keepReporting(ctx)
 
-	outcome := &v1.Outcome{}
+	outcome := &v1.Outcome{Launched: in.Launched != nil}
 	taskErr := s.doTask(ctx, task, outcome)
 	if ctx.Err() != nil {
 		return context.Cause(ctx)
@@ -82,10 +92,12 @@ func (in *Installer) Run(ctx context.Context) error {
 		return taskErr
 	}
 	// The outcome ends the attempt, and that news may overtake the reply.
-	if status.Code(reportErr) == codes.FailedPrecondition {
-		return nil
+	isOver := status.Code(reportErr) == codes.FailedPrecondition || status.Code(context.Cause(ctx)) == codes.FailedPrecondition
+	if reportErr != nil && !isOver {
+		return reportErr
 	}
-	return reportErr
+	stop(nil)
+	return s.startOS(lasting, task.GetWriteImage(), outcome.GetFirstBoot())
 }
 
 // errorText is an error as an outcome can carry it: bounded, valid UTF-8, and with no NUL.
@@ -100,6 +112,9 @@ func (s *session) doTask(ctx context.Context, task *v1.Task, outcome *v1.Outcome
 	if err != nil {
 		return err
 	}
+	if s.Launched != nil && s.Launched.UEFI {
+		hardware.BootMode = "uefi"
+	}
 	outcome.Hardware = hardware
 	if err := checkIdentity(task, hardware, s.Machine.Serials()); err != nil {
 		return fault.Permanent(err)
@@ -109,7 +124,13 @@ func (s *session) doTask(ctx context.Context, task *v1.Task, outcome *v1.Outcome
 	case *v1.Task_Inspect:
 		return nil
 	case *v1.Task_WriteImage:
-		return s.writeImage(ctx, task, outcome)
+		if err := s.writeImage(ctx, task, outcome); err != nil {
+			return err
+		}
+		if task.GetWriteImage().GetStartOs() {
+			outcome.FirstBoot = s.loadOS(task, hardware)
+		}
+		return nil
 	case *v1.Task_Erase:
 		return s.erase(ctx, task, outcome)
 	}
@@ -123,18 +144,8 @@ func checkIdentity(task *v1.Task, hardware *v1.Hardware, serials []string) error
 			task.GetMachineId(), task.GetMacAddresses())
 	}
 
-	want := task.GetSerial()
-	if want == "" {
-		return nil
-	}
-	// Some boards join several numbers with dots, and their BMC reports one of those.
-	matches := func(serial string) bool {
-		return strings.Contains(strings.ToLower("."+serial+"."), strings.ToLower("."+want+"."))
-	}
-	if !slices.ContainsFunc(serials, matches) {
-		return fmt.Errorf("this is not machine %s: its serial number is %q, and not %q; "+
-			"check spec.serial and spec.mac_addresses; nothing was written",
-			task.GetMachineId(), cmp.Or(serials...), want)
+	if err := launch.CheckSerial(serials, task.GetSerial()); err != nil {
+		return fmt.Errorf("this is not machine %s: %w; check spec.serial and spec.mac_addresses; nothing was written", task.GetMachineId(), err)
 	}
 	return nil
 }

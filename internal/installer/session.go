@@ -133,6 +133,10 @@ func (s *session) report(ctx context.Context, req *v1.ReportRequest) error {
 	})
 	if err != nil {
 		s.stop(err)
+		return err
 	}
-	return err
+	if req.GetOverwritingOs() {
+		s.past.overwroteOS = true
+	}
+	return nil
 }

@@ -24,6 +24,9 @@ import (
 type Config struct {
 	// NetbootTimeout is how long after power-on the installer may take to call. It defaults to 15 minutes.
 	NetbootTimeout time.Duration `yaml:"netboot_timeout"`
+	// KexecTimeout is how long a machine may be silent after each kexec of a fast repave, before the BMC takes over. The
+	// first includes the stop of its services. It defaults to 5 minutes.
+	KexecTimeout time.Duration `yaml:"kexec_timeout"`
 	// MediaURL is where BMCs reach a boot edge, such as http://edge:7402. Virtual media needs it.
 	MediaURL string     `yaml:"media_url"`
 	SSH      ssh.Config `yaml:"ssh"`
@@ -31,13 +34,15 @@ type Config struct {
 
 // Provider is the datacenter provider.
 type Provider struct {
-	config Config
-	gates  gate.Set
+	config    Config
+	gates     gate.Set
+	launchers launchers
 }
 
 // New returns a datacenter provider.
 func New(config Config) *Provider {
 	config.NetbootTimeout = cmp.Or(config.NetbootTimeout, 15*time.Minute)
+	config.KexecTimeout = cmp.Or(config.KexecTimeout, 5*time.Minute)
 	return &Provider{config: config}
 }
 
@@ -58,14 +63,21 @@ type machine struct {
 	os       *ssh.Host
 	// mountedFor is the job whose ISO this process has mounted, so that each try at the override need not.
 	mountedFor string
+	launchers  *launchers
 }
 
 // Open offers what the machine's endpoints allow.
 func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Capabilities, err error) {
-	m := &machine{Machine: spec, config: p.config, site: site}
+	m := &machine{Machine: spec, config: p.config, site: site, launchers: &p.launchers}
 	can.Probe = m
 	m.os = inband.Offer(&can, p.config.SSH, spec, site)
-	if m.GetSpec().GetBmcEndpoint() == "" {
+	hasMACs := len(m.GetSpec().GetMacAddresses()) > 0
+	hasBMC := m.GetSpec().GetBmcEndpoint() != ""
+	if hasMACs && (hasBMC || m.os != nil) {
+		can.FastImaging = m
+		can.UsesProfiles = true
+	}
+	if !hasBMC {
 		return can, nil
 	}
 	endpoint, err := providers.ParseBMCEndpoint(m.GetSpec().GetBmcEndpoint())
@@ -96,11 +108,10 @@ func (p *Provider) Open(spec *v1.Machine, site providers.Site) (can providers.Ca
 	can.DefaultNetbootMode = endpoint.Netboot
 	can.InspectsOnlyInBand = m.protocol != "Redfish"
 	can.PowerCredentials = []string{m.GetSpec().GetBmcCredentialRef()}
-	if len(m.GetSpec().GetMacAddresses()) > 0 {
+	if hasMACs {
 		can.Netboot = m
 		can.Imaging = m
 		can.Erase = m
-		can.UsesProfiles = true
 		can.CheckNetbootMode = m.checkNetbootMode
 	}
 	return can, nil

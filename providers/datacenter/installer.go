@@ -11,7 +11,19 @@ import (
 )
 
 func (m *machine) Install(ctx context.Context, job providers.Job, req providers.Installation) (*providers.Installed, error) {
-	image, err := m.site.Image(ctx, req.ImageID)
+	task, err := m.writeTask(ctx, job, req.ImageID)
+	if err != nil {
+		return nil, err
+	}
+	outcome, err := m.runInstaller(ctx, job, req.Mode, task)
+	if err != nil {
+		return nil, err
+	}
+	return installed(job, outcome), nil
+}
+
+func (m *machine) writeTask(ctx context.Context, job providers.Job, imageID string) (*v1.Task, error) {
+	image, err := m.site.Image(ctx, imageID)
 	if err != nil {
 		return nil, err
 	}
@@ -27,16 +39,17 @@ func (m *machine) Install(ctx context.Context, job providers.Job, req providers.
 		SshUser:          own.GetUsername(),
 		SshAuthorizedKey: own.GetPublicKey(),
 	}
-	outcome, err := m.runInstaller(ctx, job, req.Mode, &v1.Task{Kind: &v1.Task_WriteImage{WriteImage: write}})
-	if err != nil {
-		return nil, err
-	}
+	return &v1.Task{Kind: &v1.Task_WriteImage{WriteImage: write}}, nil
+}
+
+func installed(job providers.Job, outcome *v1.Outcome) *providers.Installed {
 	return &providers.Installed{
 		Summary:    outcome.GetSummary(),
 		InstanceID: job.ID(),
 		SSHHostKey: outcome.GetSshHostKey(),
 		Hardware:   outcome.GetHardware(),
-	}, nil
+		FirstBoot:  outcome.GetFirstBoot(),
+	}
 }
 
 func (m *machine) InspectInBand(ctx context.Context, job providers.Job, mode providers.NetbootMode) (*v1.Hardware, error) {
@@ -54,10 +67,14 @@ func (m *machine) runInstaller(ctx context.Context, job providers.Job, mode prov
 	if err := m.bootInstaller(ctx, job, mode, task); err != nil {
 		return nil, err
 	}
+	return m.awaitInstaller(ctx, job, mode == providers.MediaBoot)
+}
+
+func (m *machine) awaitInstaller(ctx context.Context, job providers.Job, byMedia bool) (*v1.Outcome, error) {
 	job.Logf("waiting for the installer")
 	outcome, err := job.AwaitInstaller(ctx, m.config.NetbootTimeout)
 	drive, hasDrive := m.bmc.(providers.VirtualMedia)
-	if hasDrive && mode == providers.MediaBoot && ctx.Err() == nil {
+	if hasDrive && byMedia && ctx.Err() == nil {
 		if err := drive.EjectMedia(ctx, m.mediaURL()); err != nil {
 			job.Logf("the ISO stays mounted, which does no harm: %v", err)
 		}

@@ -50,6 +50,7 @@ func (p *Provider) Open(m *v1.Machine, _ providers.Site) (providers.Capabilities
 	return providers.Capabilities{
 		Power: sim, Netboot: sim, Imaging: sim, Inspect: sim, Erase: sim,
 		RemoteExec: sim, ClusterJoin: sim, Network: sim, Probe: sim, Console: sim,
+		FastImaging:  sim,
 		DefaultImage: "fake",
 		BeforeStep: func(ctx context.Context, job providers.Job) error {
 			entry := Entry{MachineID: m.GetMachineId(), RunID: m.GetStatus().GetActiveRunId(), JobID: job.ID(), Step: job.Step()}

@@ -69,6 +69,23 @@ func (m *machine) Install(_ context.Context, job providers.Job, req providers.In
 	return &providers.Installed{Summary: "pretended to write image " + req.ImageID, InstanceID: job.ID()}, nil
 }
 
+func (m *machine) InstallFast(ctx context.Context, job providers.FastJob, req providers.FastInstallation) (*providers.Installed, error) {
+	installed, err := m.Install(ctx, job, req.Installation)
+	if err != nil {
+		return nil, err
+	}
+	installed.Summary += "; the installer was started by kexec"
+	if req.StartOS {
+		installed.FirstBoot = &v1.FirstBoot{ByKexec: true}
+	}
+	return installed, nil
+}
+
+func (*machine) CheckFast(context.Context, providers.FastJob, providers.FastInstallation) error {
+	return nil
+}
+func (*machine) KexecTimeout() time.Duration { return time.Minute }
+
 func (m *machine) Inspect(context.Context) (*v1.Hardware, error) {
 	hardware := &v1.Hardware{
 		Manufacturer: "metalrun", Model: "fake", Serial: m.spec.GetSerial(), MemoryBytes: 64 << 30, BootMode: "uefi",

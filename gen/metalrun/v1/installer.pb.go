@@ -23,6 +23,61 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type ReportResponse_Verdict int32
+
+const (
+	ReportResponse_VERDICT_UNSPECIFIED ReportResponse_Verdict = 0
+	// The step has not been recorded as done yet.
+	ReportResponse_WAIT ReportResponse_Verdict = 1
+	// The new OS and its host key are recorded, and the run waits for it.
+	ReportResponse_START ReportResponse_Verdict = 2
+	// They are recorded, and the run no longer waits.
+	ReportResponse_RUN_OVER ReportResponse_Verdict = 3
+)
+
+// Enum value maps for ReportResponse_Verdict.
+var (
+	ReportResponse_Verdict_name = map[int32]string{
+		0: "VERDICT_UNSPECIFIED",
+		1: "WAIT",
+		2: "START",
+		3: "RUN_OVER",
+	}
+	ReportResponse_Verdict_value = map[string]int32{
+		"VERDICT_UNSPECIFIED": 0,
+		"WAIT":                1,
+		"START":               2,
+		"RUN_OVER":            3,
+	}
+)
+
+func (x ReportResponse_Verdict) Enum() *ReportResponse_Verdict {
+	p := new(ReportResponse_Verdict)
+	*p = x
+	return p
+}
+
+func (x ReportResponse_Verdict) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (ReportResponse_Verdict) Descriptor() protoreflect.EnumDescriptor {
+	return file_metalrun_v1_installer_proto_enumTypes[0].Descriptor()
+}
+
+func (ReportResponse_Verdict) Type() protoreflect.EnumType {
+	return &file_metalrun_v1_installer_proto_enumTypes[0]
+}
+
+func (x ReportResponse_Verdict) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use ReportResponse_Verdict.Descriptor instead.
+func (ReportResponse_Verdict) EnumDescriptor() ([]byte, []int) {
+	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{9, 0}
+}
+
 // Task is the one thing that an attempt asks of the installer.
 type Task struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -209,8 +264,13 @@ type WriteImageTask struct {
 	PreparedVersion string `protobuf:"bytes,7,opt,name=prepared_version,json=preparedVersion,proto3" json:"prepared_version,omitempty"`
 	// If set, the checksum that the image's checksum file gave earlier in the rollout, and must still give.
 	ExpectedChecksum string `protobuf:"bytes,8,opt,name=expected_checksum,json=expectedChecksum,proto3" json:"expected_checksum,omitempty"`
-	unknownFields    protoimpl.UnknownFields
-	sizeCache        protoimpl.SizeCache
+	// The installer is to load the new OS's kernel, and start it by kexec once it is told to.
+	StartOs bool `protobuf:"varint,9,opt,name=start_os,json=startOs,proto3" json:"start_os,omitempty"`
+	// Nothing can restart the machine from outside. So the installer reboots where it would wait for the BMC, and if
+	// the disk then holds no OS, it waits for another attempt.
+	NoBmc         bool `protobuf:"varint,10,opt,name=no_bmc,json=noBmc,proto3" json:"no_bmc,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *WriteImageTask) Reset() {
@@ -299,6 +359,20 @@ func (x *WriteImageTask) GetExpectedChecksum() string {
 	return ""
 }
 
+func (x *WriteImageTask) GetStartOs() bool {
+	if x != nil {
+		return x.StartOs
+	}
+	return false
+}
+
+func (x *WriteImageTask) GetNoBmc() bool {
+	if x != nil {
+		return x.NoBmc
+	}
+	return false
+}
+
 // Outcome is how a task ended.
 type Outcome struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -313,6 +387,10 @@ type Outcome struct {
 	SshHostKey string `protobuf:"bytes,5,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
 	// After a WriteImageTask that downloaded its image, the checksum that it was held to, such as "sha256:HEX".
 	ImageChecksum string `protobuf:"bytes,6,opt,name=image_checksum,json=imageChecksum,proto3" json:"image_checksum,omitempty"`
+	// After a WriteImageTask with start_os. An installer that does not know that field leaves it out.
+	FirstBoot *FirstBoot `protobuf:"bytes,7,opt,name=first_boot,json=firstBoot,proto3" json:"first_boot,omitempty"`
+	// The old OS started this installer, by kexec.
+	Launched      bool `protobuf:"varint,8,opt,name=launched,proto3" json:"launched,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -387,6 +465,20 @@ func (x *Outcome) GetImageChecksum() string {
 		return x.ImageChecksum
 	}
 	return ""
+}
+
+func (x *Outcome) GetFirstBoot() *FirstBoot {
+	if x != nil {
+		return x.FirstBoot
+	}
+	return nil
+}
+
+func (x *Outcome) GetLaunched() bool {
+	if x != nil {
+		return x.Launched
+	}
+	return false
 }
 
 // InstallerLine is one line of the installer's output.
@@ -602,7 +694,9 @@ type ReportRequest struct {
 	// Set on the report before the first write to the disk that holds the OS: the old OS is then gone.
 	OverwritingOs bool `protobuf:"varint,4,opt,name=overwriting_os,json=overwritingOs,proto3" json:"overwriting_os,omitempty"`
 	// Set on the last report. The attempt may be over by the time that a lost reply is asked for again.
-	Outcome       *Outcome `protobuf:"bytes,5,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	Outcome *Outcome `protobuf:"bytes,5,opt,name=outcome,proto3" json:"outcome,omitempty"`
+	// After the outcome, asks whether to start the new OS. Such a report stores nothing.
+	AsksToStart   bool `protobuf:"varint,6,opt,name=asks_to_start,json=asksToStart,proto3" json:"asks_to_start,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -672,8 +766,17 @@ func (x *ReportRequest) GetOutcome() *Outcome {
 	return nil
 }
 
+func (x *ReportRequest) GetAsksToStart() bool {
+	if x != nil {
+		return x.AsksToStart
+	}
+	return false
+}
+
 type ReportResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The answer to asks_to_start. If the attempt has failed or was cancelled, the call gives FAILED_PRECONDITION.
+	Verdict       ReportResponse_Verdict `protobuf:"varint,1,opt,name=verdict,proto3,enum=metalrun.v1.ReportResponse_Verdict" json:"verdict,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -708,11 +811,240 @@ func (*ReportResponse) Descriptor() ([]byte, []int) {
 	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{9}
 }
 
+func (x *ReportResponse) GetVerdict() ReportResponse_Verdict {
+	if x != nil {
+		return x.Verdict
+	}
+	return ReportResponse_VERDICT_UNSPECIFIED
+}
+
+// LaunchOffer is what a running OS needs to know of an edge, to start that edge's installer.
+type LaunchOffer struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	EdgeId string                 `protobuf:"bytes,1,opt,name=edge_id,json=edgeId,proto3" json:"edge_id,omitempty"`
+	// Each host:port at which machines may reach it.
+	Addresses []string `protobuf:"bytes,2,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	// The SHA-256 of the site authority's public key, as in a boot script.
+	Pin string `protobuf:"bytes,3,opt,name=pin,proto3" json:"pin,omitempty"`
+	// More arguments for the installer's kernel.
+	InstallerArgs string        `protobuf:"bytes,4,opt,name=installer_args,json=installerArgs,proto3" json:"installer_args,omitempty"`
+	Files         []*LaunchFile `protobuf:"bytes,5,rep,name=files,proto3" json:"files,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LaunchOffer) Reset() {
+	*x = LaunchOffer{}
+	mi := &file_metalrun_v1_installer_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LaunchOffer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LaunchOffer) ProtoMessage() {}
+
+func (x *LaunchOffer) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_installer_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LaunchOffer.ProtoReflect.Descriptor instead.
+func (*LaunchOffer) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *LaunchOffer) GetEdgeId() string {
+	if x != nil {
+		return x.EdgeId
+	}
+	return ""
+}
+
+func (x *LaunchOffer) GetAddresses() []string {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
+func (x *LaunchOffer) GetPin() string {
+	if x != nil {
+		return x.Pin
+	}
+	return ""
+}
+
+func (x *LaunchOffer) GetInstallerArgs() string {
+	if x != nil {
+		return x.InstallerArgs
+	}
+	return ""
+}
+
+func (x *LaunchOffer) GetFiles() []*LaunchFile {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+// LaunchFile is the installer's kernel, initrd or launcher.
+type LaunchFile struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Its path in the edge's files folder.
+	Name          string `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Sha256        string `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	SizeBytes     int64  `protobuf:"varint,3,opt,name=size_bytes,json=sizeBytes,proto3" json:"size_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LaunchFile) Reset() {
+	*x = LaunchFile{}
+	mi := &file_metalrun_v1_installer_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LaunchFile) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LaunchFile) ProtoMessage() {}
+
+func (x *LaunchFile) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_installer_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LaunchFile.ProtoReflect.Descriptor instead.
+func (*LaunchFile) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *LaunchFile) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *LaunchFile) GetSha256() string {
+	if x != nil {
+		return x.Sha256
+	}
+	return ""
+}
+
+func (x *LaunchFile) GetSizeBytes() int64 {
+	if x != nil {
+		return x.SizeBytes
+	}
+	return 0
+}
+
+type OfferLaunchRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Offer         *LaunchOffer           `protobuf:"bytes,1,opt,name=offer,proto3" json:"offer,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OfferLaunchRequest) Reset() {
+	*x = OfferLaunchRequest{}
+	mi := &file_metalrun_v1_installer_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OfferLaunchRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OfferLaunchRequest) ProtoMessage() {}
+
+func (x *OfferLaunchRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_installer_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OfferLaunchRequest.ProtoReflect.Descriptor instead.
+func (*OfferLaunchRequest) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *OfferLaunchRequest) GetOffer() *LaunchOffer {
+	if x != nil {
+		return x.Offer
+	}
+	return nil
+}
+
+type OfferLaunchResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *OfferLaunchResponse) Reset() {
+	*x = OfferLaunchResponse{}
+	mi := &file_metalrun_v1_installer_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *OfferLaunchResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*OfferLaunchResponse) ProtoMessage() {}
+
+func (x *OfferLaunchResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_installer_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use OfferLaunchResponse.ProtoReflect.Descriptor instead.
+func (*OfferLaunchResponse) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_installer_proto_rawDescGZIP(), []int{13}
+}
+
 var File_metalrun_v1_installer_proto protoreflect.FileDescriptor
 
 const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\n" +
-	"\x1bmetalrun/v1/installer.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1ametalrun/v1/hardware.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/network.proto\x1a\x16metalrun/v1/plan.proto\x1a\x15metalrun/v1/run.proto\"\xc1\x02\n" +
+	"\x1bmetalrun/v1/installer.proto\x12\vmetalrun.v1\x1a\x1bbuf/validate/validate.proto\x1a\x1fgoogle/protobuf/timestamp.proto\x1a\x1ametalrun/v1/hardware.proto\x1a\x17metalrun/v1/image.proto\x1a\x19metalrun/v1/machine.proto\x1a\x19metalrun/v1/network.proto\x1a\x16metalrun/v1/plan.proto\x1a\x15metalrun/v1/run.proto\"\xc1\x02\n" +
 	"\x04Task\x12\x1d\n" +
 	"\n" +
 	"machine_id\x18\x01 \x01(\tR\tmachineId\x12#\n" +
@@ -725,7 +1057,7 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"writeImage\x12*\n" +
 	"\x05erase\x18\f \x01(\v2\x12.metalrun.v1.EraseH\x00R\x05eraseB\x06\n" +
 	"\x04kind\"\r\n" +
-	"\vInspectTask\"\xc8\x02\n" +
+	"\vInspectTask\"\xfa\x02\n" +
 	"\x0eWriteImageTask\x12(\n" +
 	"\x05image\x18\x01 \x01(\v2\x12.metalrun.v1.ImageR\x05image\x12\x1f\n" +
 	"\vinstance_id\x18\x02 \x01(\tR\n" +
@@ -735,7 +1067,10 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\bssh_user\x18\x05 \x01(\tR\asshUser\x12,\n" +
 	"\x12ssh_authorized_key\x18\x06 \x01(\tR\x10sshAuthorizedKey\x12)\n" +
 	"\x10prepared_version\x18\a \x01(\tR\x0fpreparedVersion\x12+\n" +
-	"\x11expected_checksum\x18\b \x01(\tR\x10expectedChecksum\"\xfc\x01\n" +
+	"\x11expected_checksum\x18\b \x01(\tR\x10expectedChecksum\x12\x19\n" +
+	"\bstart_os\x18\t \x01(\bR\astartOs\x12\x15\n" +
+	"\x06no_bmc\x18\n" +
+	" \x01(\bR\x05noBmc\"\xcf\x02\n" +
 	"\aOutcome\x12\x1f\n" +
 	"\x05error\x18\x01 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\x05error\x12\x1c\n" +
 	"\tpermanent\x18\x02 \x01(\bR\tpermanent\x12\"\n" +
@@ -743,7 +1078,10 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\bhardware\x18\x04 \x01(\v2\x15.metalrun.v1.HardwareR\bhardware\x12*\n" +
 	"\fssh_host_key\x18\x05 \x01(\tB\b\xbaH\x05r\x03(\x80@R\n" +
 	"sshHostKey\x12/\n" +
-	"\x0eimage_checksum\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\rimageChecksum\"a\n" +
+	"\x0eimage_checksum\x18\x06 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\rimageChecksum\x125\n" +
+	"\n" +
+	"first_boot\x18\a \x01(\v2\x16.metalrun.v1.FirstBootR\tfirstBoot\x12\x1a\n" +
+	"\blaunched\x18\b \x01(\bR\blaunched\"a\n" +
 	"\rInstallerLine\x12\x1d\n" +
 	"\x04text\x18\x01 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\x04text\x121\n" +
 	"\bprogress\x18\x02 \x01(\v2\x15.metalrun.v1.ProgressR\bprogress\"W\n" +
@@ -756,19 +1094,42 @@ const file_metalrun_v1_installer_proto_rawDesc = "" +
 	"\x03now\x18\x02 \x01(\v2\x1a.google.protobuf.TimestampR\x03now\"1\n" +
 	"\x10WatchTaskRequest\x12\x1d\n" +
 	"\n" +
-	"attempt_id\x18\x01 \x01(\tR\tattemptId\"\xe7\x01\n" +
+	"attempt_id\x18\x01 \x01(\tR\tattemptId\"\x8b\x02\n" +
 	"\rReportRequest\x12\x1d\n" +
 	"\n" +
 	"attempt_id\x18\x01 \x01(\tR\tattemptId\x12#\n" +
 	"\bsequence\x18\x02 \x01(\x03B\a\xbaH\x04\"\x02 \x00R\bsequence\x12;\n" +
 	"\x05lines\x18\x03 \x03(\v2\x1a.metalrun.v1.InstallerLineB\t\xbaH\x06\x92\x01\x03\x10\xe8\aR\x05lines\x12%\n" +
 	"\x0eoverwriting_os\x18\x04 \x01(\bR\roverwritingOs\x12.\n" +
-	"\aoutcome\x18\x05 \x01(\v2\x14.metalrun.v1.OutcomeR\aoutcome\"\x10\n" +
-	"\x0eReportResponse2\xd9\x01\n" +
+	"\aoutcome\x18\x05 \x01(\v2\x14.metalrun.v1.OutcomeR\aoutcome\x12\"\n" +
+	"\rasks_to_start\x18\x06 \x01(\bR\vasksToStart\"\x96\x01\n" +
+	"\x0eReportResponse\x12=\n" +
+	"\averdict\x18\x01 \x01(\x0e2#.metalrun.v1.ReportResponse.VerdictR\averdict\"E\n" +
+	"\aVerdict\x12\x17\n" +
+	"\x13VERDICT_UNSPECIFIED\x10\x00\x12\b\n" +
+	"\x04WAIT\x10\x01\x12\t\n" +
+	"\x05START\x10\x02\x12\f\n" +
+	"\bRUN_OVER\x10\x03\"\x85\x02\n" +
+	"\vLaunchOffer\x12B\n" +
+	"\aedge_id\x18\x01 \x01(\tB)\xbaH&r$2\"^[A-Za-z0-9][A-Za-z0-9._-]{0,127}$R\x06edgeId\x12-\n" +
+	"\taddresses\x18\x02 \x03(\tB\x0f\xbaH\f\x92\x01\t\x10 \"\x05r\x03(\x84\x02R\taddresses\x12\x19\n" +
+	"\x03pin\x18\x03 \x01(\tB\a\xbaH\x04r\x02(@R\x03pin\x12/\n" +
+	"\x0einstaller_args\x18\x04 \x01(\tB\b\xbaH\x05r\x03(\x80 R\rinstallerArgs\x127\n" +
+	"\x05files\x18\x05 \x03(\v2\x17.metalrun.v1.LaunchFileB\b\xbaH\x05\x92\x01\x02\x10 R\x05files\"\x81\x01\n" +
+	"\n" +
+	"LaunchFile\x12\x1c\n" +
+	"\x04name\x18\x01 \x01(\tB\b\xbaH\x05r\x03(\x80\x02R\x04name\x12-\n" +
+	"\x06sha256\x18\x02 \x01(\tB\x15\xbaH\x12r\x102\x0e^[0-9a-f]{64}$R\x06sha256\x12&\n" +
+	"\n" +
+	"size_bytes\x18\x03 \x01(\x03B\a\xbaH\x04\"\x02(\x00R\tsizeBytes\"L\n" +
+	"\x12OfferLaunchRequest\x126\n" +
+	"\x05offer\x18\x01 \x01(\v2\x18.metalrun.v1.LaunchOfferB\x06\xbaH\x03\xc8\x01\x01R\x05offer\"\x15\n" +
+	"\x13OfferLaunchResponse2\xab\x02\n" +
 	"\x10InstallerService\x12A\n" +
 	"\x06Enroll\x12\x1a.metalrun.v1.EnrollRequest\x1a\x1b.metalrun.v1.EnrollResponse\x12?\n" +
 	"\tWatchTask\x12\x1d.metalrun.v1.WatchTaskRequest\x1a\x11.metalrun.v1.Task0\x01\x12A\n" +
-	"\x06Report\x12\x1a.metalrun.v1.ReportRequest\x1a\x1b.metalrun.v1.ReportResponseB9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
+	"\x06Report\x12\x1a.metalrun.v1.ReportRequest\x1a\x1b.metalrun.v1.ReportResponse\x12P\n" +
+	"\vOfferLaunch\x12\x1f.metalrun.v1.OfferLaunchRequest\x1a .metalrun.v1.OfferLaunchResponseB9Z7github.com/metalrun/metalrun/gen/metalrun/v1;metalrunv1b\x06proto3"
 
 var (
 	file_metalrun_v1_installer_proto_rawDescOnce sync.Once
@@ -782,49 +1143,62 @@ func file_metalrun_v1_installer_proto_rawDescGZIP() []byte {
 	return file_metalrun_v1_installer_proto_rawDescData
 }
 
-var file_metalrun_v1_installer_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_metalrun_v1_installer_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_metalrun_v1_installer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_metalrun_v1_installer_proto_goTypes = []any{
-	(*Task)(nil),                  // 0: metalrun.v1.Task
-	(*InspectTask)(nil),           // 1: metalrun.v1.InspectTask
-	(*WriteImageTask)(nil),        // 2: metalrun.v1.WriteImageTask
-	(*Outcome)(nil),               // 3: metalrun.v1.Outcome
-	(*InstallerLine)(nil),         // 4: metalrun.v1.InstallerLine
-	(*EnrollRequest)(nil),         // 5: metalrun.v1.EnrollRequest
-	(*EnrollResponse)(nil),        // 6: metalrun.v1.EnrollResponse
-	(*WatchTaskRequest)(nil),      // 7: metalrun.v1.WatchTaskRequest
-	(*ReportRequest)(nil),         // 8: metalrun.v1.ReportRequest
-	(*ReportResponse)(nil),        // 9: metalrun.v1.ReportResponse
-	(*DiskHints)(nil),             // 10: metalrun.v1.DiskHints
-	(*Erase)(nil),                 // 11: metalrun.v1.Erase
-	(*Image)(nil),                 // 12: metalrun.v1.Image
-	(*Network)(nil),               // 13: metalrun.v1.Network
-	(*Hardware)(nil),              // 14: metalrun.v1.Hardware
-	(*Progress)(nil),              // 15: metalrun.v1.Progress
-	(*timestamppb.Timestamp)(nil), // 16: google.protobuf.Timestamp
+	(ReportResponse_Verdict)(0),   // 0: metalrun.v1.ReportResponse.Verdict
+	(*Task)(nil),                  // 1: metalrun.v1.Task
+	(*InspectTask)(nil),           // 2: metalrun.v1.InspectTask
+	(*WriteImageTask)(nil),        // 3: metalrun.v1.WriteImageTask
+	(*Outcome)(nil),               // 4: metalrun.v1.Outcome
+	(*InstallerLine)(nil),         // 5: metalrun.v1.InstallerLine
+	(*EnrollRequest)(nil),         // 6: metalrun.v1.EnrollRequest
+	(*EnrollResponse)(nil),        // 7: metalrun.v1.EnrollResponse
+	(*WatchTaskRequest)(nil),      // 8: metalrun.v1.WatchTaskRequest
+	(*ReportRequest)(nil),         // 9: metalrun.v1.ReportRequest
+	(*ReportResponse)(nil),        // 10: metalrun.v1.ReportResponse
+	(*LaunchOffer)(nil),           // 11: metalrun.v1.LaunchOffer
+	(*LaunchFile)(nil),            // 12: metalrun.v1.LaunchFile
+	(*OfferLaunchRequest)(nil),    // 13: metalrun.v1.OfferLaunchRequest
+	(*OfferLaunchResponse)(nil),   // 14: metalrun.v1.OfferLaunchResponse
+	(*DiskHints)(nil),             // 15: metalrun.v1.DiskHints
+	(*Erase)(nil),                 // 16: metalrun.v1.Erase
+	(*Image)(nil),                 // 17: metalrun.v1.Image
+	(*Network)(nil),               // 18: metalrun.v1.Network
+	(*Hardware)(nil),              // 19: metalrun.v1.Hardware
+	(*FirstBoot)(nil),             // 20: metalrun.v1.FirstBoot
+	(*Progress)(nil),              // 21: metalrun.v1.Progress
+	(*timestamppb.Timestamp)(nil), // 22: google.protobuf.Timestamp
 }
 var file_metalrun_v1_installer_proto_depIdxs = []int32{
-	10, // 0: metalrun.v1.Task.root_disk:type_name -> metalrun.v1.DiskHints
-	1,  // 1: metalrun.v1.Task.inspect:type_name -> metalrun.v1.InspectTask
-	2,  // 2: metalrun.v1.Task.write_image:type_name -> metalrun.v1.WriteImageTask
-	11, // 3: metalrun.v1.Task.erase:type_name -> metalrun.v1.Erase
-	12, // 4: metalrun.v1.WriteImageTask.image:type_name -> metalrun.v1.Image
-	13, // 5: metalrun.v1.WriteImageTask.network:type_name -> metalrun.v1.Network
-	14, // 6: metalrun.v1.Outcome.hardware:type_name -> metalrun.v1.Hardware
-	15, // 7: metalrun.v1.InstallerLine.progress:type_name -> metalrun.v1.Progress
-	16, // 8: metalrun.v1.EnrollResponse.now:type_name -> google.protobuf.Timestamp
-	4,  // 9: metalrun.v1.ReportRequest.lines:type_name -> metalrun.v1.InstallerLine
-	3,  // 10: metalrun.v1.ReportRequest.outcome:type_name -> metalrun.v1.Outcome
-	5,  // 11: metalrun.v1.InstallerService.Enroll:input_type -> metalrun.v1.EnrollRequest
-	7,  // 12: metalrun.v1.InstallerService.WatchTask:input_type -> metalrun.v1.WatchTaskRequest
-	8,  // 13: metalrun.v1.InstallerService.Report:input_type -> metalrun.v1.ReportRequest
-	6,  // 14: metalrun.v1.InstallerService.Enroll:output_type -> metalrun.v1.EnrollResponse
-	0,  // 15: metalrun.v1.InstallerService.WatchTask:output_type -> metalrun.v1.Task
-	9,  // 16: metalrun.v1.InstallerService.Report:output_type -> metalrun.v1.ReportResponse
-	14, // [14:17] is the sub-list for method output_type
-	11, // [11:14] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	15, // 0: metalrun.v1.Task.root_disk:type_name -> metalrun.v1.DiskHints
+	2,  // 1: metalrun.v1.Task.inspect:type_name -> metalrun.v1.InspectTask
+	3,  // 2: metalrun.v1.Task.write_image:type_name -> metalrun.v1.WriteImageTask
+	16, // 3: metalrun.v1.Task.erase:type_name -> metalrun.v1.Erase
+	17, // 4: metalrun.v1.WriteImageTask.image:type_name -> metalrun.v1.Image
+	18, // 5: metalrun.v1.WriteImageTask.network:type_name -> metalrun.v1.Network
+	19, // 6: metalrun.v1.Outcome.hardware:type_name -> metalrun.v1.Hardware
+	20, // 7: metalrun.v1.Outcome.first_boot:type_name -> metalrun.v1.FirstBoot
+	21, // 8: metalrun.v1.InstallerLine.progress:type_name -> metalrun.v1.Progress
+	22, // 9: metalrun.v1.EnrollResponse.now:type_name -> google.protobuf.Timestamp
+	5,  // 10: metalrun.v1.ReportRequest.lines:type_name -> metalrun.v1.InstallerLine
+	4,  // 11: metalrun.v1.ReportRequest.outcome:type_name -> metalrun.v1.Outcome
+	0,  // 12: metalrun.v1.ReportResponse.verdict:type_name -> metalrun.v1.ReportResponse.Verdict
+	12, // 13: metalrun.v1.LaunchOffer.files:type_name -> metalrun.v1.LaunchFile
+	11, // 14: metalrun.v1.OfferLaunchRequest.offer:type_name -> metalrun.v1.LaunchOffer
+	6,  // 15: metalrun.v1.InstallerService.Enroll:input_type -> metalrun.v1.EnrollRequest
+	8,  // 16: metalrun.v1.InstallerService.WatchTask:input_type -> metalrun.v1.WatchTaskRequest
+	9,  // 17: metalrun.v1.InstallerService.Report:input_type -> metalrun.v1.ReportRequest
+	13, // 18: metalrun.v1.InstallerService.OfferLaunch:input_type -> metalrun.v1.OfferLaunchRequest
+	7,  // 19: metalrun.v1.InstallerService.Enroll:output_type -> metalrun.v1.EnrollResponse
+	1,  // 20: metalrun.v1.InstallerService.WatchTask:output_type -> metalrun.v1.Task
+	10, // 21: metalrun.v1.InstallerService.Report:output_type -> metalrun.v1.ReportResponse
+	14, // 22: metalrun.v1.InstallerService.OfferLaunch:output_type -> metalrun.v1.OfferLaunchResponse
+	19, // [19:23] is the sub-list for method output_type
+	15, // [15:19] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_installer_proto_init() }
@@ -834,6 +1208,7 @@ func file_metalrun_v1_installer_proto_init() {
 	}
 	file_metalrun_v1_hardware_proto_init()
 	file_metalrun_v1_image_proto_init()
+	file_metalrun_v1_machine_proto_init()
 	file_metalrun_v1_network_proto_init()
 	file_metalrun_v1_plan_proto_init()
 	file_metalrun_v1_run_proto_init()
@@ -847,13 +1222,14 @@ func file_metalrun_v1_installer_proto_init() {
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_installer_proto_rawDesc), len(file_metalrun_v1_installer_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   10,
+			NumEnums:      1,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_metalrun_v1_installer_proto_goTypes,
 		DependencyIndexes: file_metalrun_v1_installer_proto_depIdxs,
+		EnumInfos:         file_metalrun_v1_installer_proto_enumTypes,
 		MessageInfos:      file_metalrun_v1_installer_proto_msgTypes,
 	}.Build()
 	File_metalrun_v1_installer_proto = out.File

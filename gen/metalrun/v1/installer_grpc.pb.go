@@ -19,9 +19,10 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	InstallerService_Enroll_FullMethodName    = "/metalrun.v1.InstallerService/Enroll"
-	InstallerService_WatchTask_FullMethodName = "/metalrun.v1.InstallerService/WatchTask"
-	InstallerService_Report_FullMethodName    = "/metalrun.v1.InstallerService/Report"
+	InstallerService_Enroll_FullMethodName      = "/metalrun.v1.InstallerService/Enroll"
+	InstallerService_WatchTask_FullMethodName   = "/metalrun.v1.InstallerService/WatchTask"
+	InstallerService_Report_FullMethodName      = "/metalrun.v1.InstallerService/Report"
+	InstallerService_OfferLaunch_FullMethodName = "/metalrun.v1.InstallerService/OfferLaunch"
 )
 
 // InstallerServiceClient is the client API for InstallerService service.
@@ -43,6 +44,9 @@ type InstallerServiceClient interface {
 	// the installer calls it before it first writes a disk and before it makes one bootable. It also calls
 	// it at least every 10 seconds, to show that it is alive.
 	Report(ctx context.Context, in *ReportRequest, opts ...grpc.CallOption) (*ReportResponse, error)
+	// OfferLaunch is the edge's own call, which it does not relay. It says what a fast repave needs to know of
+	// the edge, when that changes and every half minute. It gives NOT_FOUND before the edge's first ReportEdge.
+	OfferLaunch(ctx context.Context, in *OfferLaunchRequest, opts ...grpc.CallOption) (*OfferLaunchResponse, error)
 }
 
 type installerServiceClient struct {
@@ -92,6 +96,16 @@ func (c *installerServiceClient) Report(ctx context.Context, in *ReportRequest, 
 	return out, nil
 }
 
+func (c *installerServiceClient) OfferLaunch(ctx context.Context, in *OfferLaunchRequest, opts ...grpc.CallOption) (*OfferLaunchResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(OfferLaunchResponse)
+	err := c.cc.Invoke(ctx, InstallerService_OfferLaunch_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // InstallerServiceServer is the server API for InstallerService service.
 // All implementations must embed UnimplementedInstallerServiceServer
 // for forward compatibility.
@@ -111,6 +125,9 @@ type InstallerServiceServer interface {
 	// the installer calls it before it first writes a disk and before it makes one bootable. It also calls
 	// it at least every 10 seconds, to show that it is alive.
 	Report(context.Context, *ReportRequest) (*ReportResponse, error)
+	// OfferLaunch is the edge's own call, which it does not relay. It says what a fast repave needs to know of
+	// the edge, when that changes and every half minute. It gives NOT_FOUND before the edge's first ReportEdge.
+	OfferLaunch(context.Context, *OfferLaunchRequest) (*OfferLaunchResponse, error)
 	mustEmbedUnimplementedInstallerServiceServer()
 }
 
@@ -129,6 +146,9 @@ func (UnimplementedInstallerServiceServer) WatchTask(*WatchTaskRequest, grpc.Ser
 }
 func (UnimplementedInstallerServiceServer) Report(context.Context, *ReportRequest) (*ReportResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Report not implemented")
+}
+func (UnimplementedInstallerServiceServer) OfferLaunch(context.Context, *OfferLaunchRequest) (*OfferLaunchResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method OfferLaunch not implemented")
 }
 func (UnimplementedInstallerServiceServer) mustEmbedUnimplementedInstallerServiceServer() {}
 func (UnimplementedInstallerServiceServer) testEmbeddedByValue()                          {}
@@ -198,6 +218,24 @@ func _InstallerService_Report_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _InstallerService_OfferLaunch_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(OfferLaunchRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(InstallerServiceServer).OfferLaunch(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: InstallerService_OfferLaunch_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(InstallerServiceServer).OfferLaunch(ctx, req.(*OfferLaunchRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // InstallerService_ServiceDesc is the grpc.ServiceDesc for InstallerService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -212,6 +250,10 @@ var InstallerService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Report",
 			Handler:    _InstallerService_Report_Handler,
+		},
+		{
+			MethodName: "OfferLaunch",
+			Handler:    _InstallerService_OfferLaunch_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

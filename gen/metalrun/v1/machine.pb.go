@@ -1065,7 +1065,9 @@ type InstalledOs struct {
 	SshHostKey  string                 `protobuf:"bytes,3,opt,name=ssh_host_key,json=sshHostKey,proto3" json:"ssh_host_key,omitempty"`
 	InstalledAt *timestamppb.Timestamp `protobuf:"bytes,4,opt,name=installed_at,json=installedAt,proto3" json:"installed_at,omitempty"`
 	// The user that metalrun's own key opens, where the provider does not let metalrun choose it.
-	SshUser       string `protobuf:"bytes,5,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
+	SshUser string `protobuf:"bytes,5,opt,name=ssh_user,json=sshUser,proto3" json:"ssh_user,omitempty"`
+	// After a fast repave, how the installer was ready to start it.
+	FirstBoot     *FirstBoot `protobuf:"bytes,6,opt,name=first_boot,json=firstBoot,proto3" json:"first_boot,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1135,6 +1137,68 @@ func (x *InstalledOs) GetSshUser() string {
 	return ""
 }
 
+func (x *InstalledOs) GetFirstBoot() *FirstBoot {
+	if x != nil {
+		return x.FirstBoot
+	}
+	return nil
+}
+
+// FirstBoot is how the installer of a fast repave was ready to start the OS that it wrote.
+type FirstBoot struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// It had loaded the OS's kernel.
+	ByKexec bool `protobuf:"varint,1,opt,name=by_kexec,json=byKexec,proto3" json:"by_kexec,omitempty"`
+	// Otherwise, why not.
+	Obstacle      string `protobuf:"bytes,2,opt,name=obstacle,proto3" json:"obstacle,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FirstBoot) Reset() {
+	*x = FirstBoot{}
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FirstBoot) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FirstBoot) ProtoMessage() {}
+
+func (x *FirstBoot) ProtoReflect() protoreflect.Message {
+	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FirstBoot.ProtoReflect.Descriptor instead.
+func (*FirstBoot) Descriptor() ([]byte, []int) {
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *FirstBoot) GetByKexec() bool {
+	if x != nil {
+		return x.ByKexec
+	}
+	return false
+}
+
+func (x *FirstBoot) GetObstacle() string {
+	if x != nil {
+		return x.Obstacle
+	}
+	return ""
+}
+
 // Condition is one observed fact.
 type Condition struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -1154,7 +1218,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1166,7 +1230,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[10]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1179,7 +1243,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{10}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Condition) GetType() string {
@@ -1226,7 +1290,7 @@ type RegisterMachineRequest struct {
 
 func (x *RegisterMachineRequest) Reset() {
 	*x = RegisterMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1238,7 +1302,7 @@ func (x *RegisterMachineRequest) String() string {
 func (*RegisterMachineRequest) ProtoMessage() {}
 
 func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[11]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1251,7 +1315,7 @@ func (x *RegisterMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RegisterMachineRequest.ProtoReflect.Descriptor instead.
 func (*RegisterMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{11}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *RegisterMachineRequest) GetMachine() *Machine {
@@ -1270,7 +1334,7 @@ type BatchRegisterMachinesRequest struct {
 
 func (x *BatchRegisterMachinesRequest) Reset() {
 	*x = BatchRegisterMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1282,7 +1346,7 @@ func (x *BatchRegisterMachinesRequest) String() string {
 func (*BatchRegisterMachinesRequest) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[12]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1295,7 +1359,7 @@ func (x *BatchRegisterMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesRequest.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{12}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *BatchRegisterMachinesRequest) GetMachines() []*Machine {
@@ -1315,7 +1379,7 @@ type BatchRegisterMachinesResponse struct {
 
 func (x *BatchRegisterMachinesResponse) Reset() {
 	*x = BatchRegisterMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1327,7 +1391,7 @@ func (x *BatchRegisterMachinesResponse) String() string {
 func (*BatchRegisterMachinesResponse) ProtoMessage() {}
 
 func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[13]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1340,7 +1404,7 @@ func (x *BatchRegisterMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRegisterMachinesResponse.ProtoReflect.Descriptor instead.
 func (*BatchRegisterMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{13}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *BatchRegisterMachinesResponse) GetMachines() []*Machine {
@@ -1359,7 +1423,7 @@ type GetMachineRequest struct {
 
 func (x *GetMachineRequest) Reset() {
 	*x = GetMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1371,7 +1435,7 @@ func (x *GetMachineRequest) String() string {
 func (*GetMachineRequest) ProtoMessage() {}
 
 func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[14]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1384,7 +1448,7 @@ func (x *GetMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetMachineRequest.ProtoReflect.Descriptor instead.
 func (*GetMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{14}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *GetMachineRequest) GetMachineId() string {
@@ -1408,7 +1472,7 @@ type ListMachinesRequest struct {
 
 func (x *ListMachinesRequest) Reset() {
 	*x = ListMachinesRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1420,7 +1484,7 @@ func (x *ListMachinesRequest) String() string {
 func (*ListMachinesRequest) ProtoMessage() {}
 
 func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[15]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1433,7 +1497,7 @@ func (x *ListMachinesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesRequest.ProtoReflect.Descriptor instead.
 func (*ListMachinesRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{15}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *ListMachinesRequest) GetFilter() string {
@@ -1468,7 +1532,7 @@ type ListMachinesResponse struct {
 
 func (x *ListMachinesResponse) Reset() {
 	*x = ListMachinesResponse{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1480,7 +1544,7 @@ func (x *ListMachinesResponse) String() string {
 func (*ListMachinesResponse) ProtoMessage() {}
 
 func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[16]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1493,7 +1557,7 @@ func (x *ListMachinesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListMachinesResponse.ProtoReflect.Descriptor instead.
 func (*ListMachinesResponse) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{16}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *ListMachinesResponse) GetMachines() []*Machine {
@@ -1522,7 +1586,7 @@ type UpdateMachineRequest struct {
 
 func (x *UpdateMachineRequest) Reset() {
 	*x = UpdateMachineRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1534,7 +1598,7 @@ func (x *UpdateMachineRequest) String() string {
 func (*UpdateMachineRequest) ProtoMessage() {}
 
 func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[17]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1547,7 +1611,7 @@ func (x *UpdateMachineRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateMachineRequest.ProtoReflect.Descriptor instead.
 func (*UpdateMachineRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{17}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *UpdateMachineRequest) GetMachine() *Machine {
@@ -1577,7 +1641,7 @@ type SetMachinePhaseRequest struct {
 
 func (x *SetMachinePhaseRequest) Reset() {
 	*x = SetMachinePhaseRequest{}
-	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1589,7 +1653,7 @@ func (x *SetMachinePhaseRequest) String() string {
 func (*SetMachinePhaseRequest) ProtoMessage() {}
 
 func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_metalrun_v1_machine_proto_msgTypes[18]
+	mi := &file_metalrun_v1_machine_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1602,7 +1666,7 @@ func (x *SetMachinePhaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetMachinePhaseRequest.ProtoReflect.Descriptor instead.
 func (*SetMachinePhaseRequest) Descriptor() ([]byte, []int) {
-	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{18}
+	return file_metalrun_v1_machine_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SetMachinePhaseRequest) GetMachineId() string {
@@ -1743,7 +1807,7 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\x06erased\x18\x04 \x01(\bR\x06erased\x12\x1f\n" +
 	"\vpowered_off\x18\x05 \x01(\bR\n" +
 	"poweredOff\x12\x18\n" +
-	"\asummary\x18\x06 \x01(\tR\asummary\"\xc5\x01\n" +
+	"\asummary\x18\x06 \x01(\tR\asummary\"\xfc\x01\n" +
 	"\vInstalledOs\x12\x1f\n" +
 	"\vinstance_id\x18\x01 \x01(\tR\n" +
 	"instanceId\x12\x19\n" +
@@ -1751,7 +1815,12 @@ const file_metalrun_v1_machine_proto_rawDesc = "" +
 	"\fssh_host_key\x18\x03 \x01(\tR\n" +
 	"sshHostKey\x12=\n" +
 	"\finstalled_at\x18\x04 \x01(\v2\x1a.google.protobuf.TimestampR\vinstalledAt\x12\x19\n" +
-	"\bssh_user\x18\x05 \x01(\tR\asshUser\"\xae\x01\n" +
+	"\bssh_user\x18\x05 \x01(\tR\asshUser\x125\n" +
+	"\n" +
+	"first_boot\x18\x06 \x01(\v2\x16.metalrun.v1.FirstBootR\tfirstBoot\"M\n" +
+	"\tFirstBoot\x12\x19\n" +
+	"\bby_kexec\x18\x01 \x01(\bR\abyKexec\x12%\n" +
+	"\bobstacle\x18\x02 \x01(\tB\t\xbaH\x06r\x04(\x80\x80\x01R\bobstacle\"\xae\x01\n" +
 	"\tCondition\x12\x12\n" +
 	"\x04type\x18\x01 \x01(\tR\x04type\x12\x16\n" +
 	"\x06status\x18\x02 \x01(\bR\x06status\x12\x16\n" +
@@ -1806,7 +1875,7 @@ func file_metalrun_v1_machine_proto_rawDescGZIP() []byte {
 }
 
 var file_metalrun_v1_machine_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_metalrun_v1_machine_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_metalrun_v1_machine_proto_goTypes = []any{
 	(MachineStatus_PowerState)(0),         // 0: metalrun.v1.MachineStatus.PowerState
 	(MachineStatus_Phase)(0),              // 1: metalrun.v1.MachineStatus.Phase
@@ -1820,36 +1889,37 @@ var file_metalrun_v1_machine_proto_goTypes = []any{
 	(*Taint)(nil),                         // 9: metalrun.v1.Taint
 	(*RmaRecord)(nil),                     // 10: metalrun.v1.RmaRecord
 	(*InstalledOs)(nil),                   // 11: metalrun.v1.InstalledOs
-	(*Condition)(nil),                     // 12: metalrun.v1.Condition
-	(*RegisterMachineRequest)(nil),        // 13: metalrun.v1.RegisterMachineRequest
-	(*BatchRegisterMachinesRequest)(nil),  // 14: metalrun.v1.BatchRegisterMachinesRequest
-	(*BatchRegisterMachinesResponse)(nil), // 15: metalrun.v1.BatchRegisterMachinesResponse
-	(*GetMachineRequest)(nil),             // 16: metalrun.v1.GetMachineRequest
-	(*ListMachinesRequest)(nil),           // 17: metalrun.v1.ListMachinesRequest
-	(*ListMachinesResponse)(nil),          // 18: metalrun.v1.ListMachinesResponse
-	(*UpdateMachineRequest)(nil),          // 19: metalrun.v1.UpdateMachineRequest
-	(*SetMachinePhaseRequest)(nil),        // 20: metalrun.v1.SetMachinePhaseRequest
-	nil,                                   // 21: metalrun.v1.Machine.LabelsEntry
-	nil,                                   // 22: metalrun.v1.KeptNode.LabelsEntry
-	(*timestamppb.Timestamp)(nil),         // 23: google.protobuf.Timestamp
-	(*DiskHints)(nil),                     // 24: metalrun.v1.DiskHints
-	(*Network)(nil),                       // 25: metalrun.v1.Network
-	(*Hardware)(nil),                      // 26: metalrun.v1.Hardware
-	(*fieldmaskpb.FieldMask)(nil),         // 27: google.protobuf.FieldMask
+	(*FirstBoot)(nil),                     // 12: metalrun.v1.FirstBoot
+	(*Condition)(nil),                     // 13: metalrun.v1.Condition
+	(*RegisterMachineRequest)(nil),        // 14: metalrun.v1.RegisterMachineRequest
+	(*BatchRegisterMachinesRequest)(nil),  // 15: metalrun.v1.BatchRegisterMachinesRequest
+	(*BatchRegisterMachinesResponse)(nil), // 16: metalrun.v1.BatchRegisterMachinesResponse
+	(*GetMachineRequest)(nil),             // 17: metalrun.v1.GetMachineRequest
+	(*ListMachinesRequest)(nil),           // 18: metalrun.v1.ListMachinesRequest
+	(*ListMachinesResponse)(nil),          // 19: metalrun.v1.ListMachinesResponse
+	(*UpdateMachineRequest)(nil),          // 20: metalrun.v1.UpdateMachineRequest
+	(*SetMachinePhaseRequest)(nil),        // 21: metalrun.v1.SetMachinePhaseRequest
+	nil,                                   // 22: metalrun.v1.Machine.LabelsEntry
+	nil,                                   // 23: metalrun.v1.KeptNode.LabelsEntry
+	(*timestamppb.Timestamp)(nil),         // 24: google.protobuf.Timestamp
+	(*DiskHints)(nil),                     // 25: metalrun.v1.DiskHints
+	(*Network)(nil),                       // 26: metalrun.v1.Network
+	(*Hardware)(nil),                      // 27: metalrun.v1.Hardware
+	(*fieldmaskpb.FieldMask)(nil),         // 28: google.protobuf.FieldMask
 }
 var file_metalrun_v1_machine_proto_depIdxs = []int32{
-	21, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
+	22, // 0: metalrun.v1.Machine.labels:type_name -> metalrun.v1.Machine.LabelsEntry
 	3,  // 1: metalrun.v1.Machine.spec:type_name -> metalrun.v1.MachineSpec
 	5,  // 2: metalrun.v1.Machine.status:type_name -> metalrun.v1.MachineStatus
-	23, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
-	23, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
-	24, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
-	25, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
+	24, // 3: metalrun.v1.Machine.created_at:type_name -> google.protobuf.Timestamp
+	24, // 4: metalrun.v1.Machine.updated_at:type_name -> google.protobuf.Timestamp
+	25, // 5: metalrun.v1.MachineSpec.root_disk:type_name -> metalrun.v1.DiskHints
+	26, // 6: metalrun.v1.MachineSpec.network:type_name -> metalrun.v1.Network
 	4,  // 7: metalrun.v1.MachineSpec.ssh_jump_hosts:type_name -> metalrun.v1.JumpHost
 	1,  // 8: metalrun.v1.MachineStatus.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	12, // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
+	13, // 9: metalrun.v1.MachineStatus.conditions:type_name -> metalrun.v1.Condition
 	1,  // 10: metalrun.v1.MachineStatus.effective_state:type_name -> metalrun.v1.MachineStatus.Phase
-	26, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
+	27, // 11: metalrun.v1.MachineStatus.hardware:type_name -> metalrun.v1.Hardware
 	11, // 12: metalrun.v1.MachineStatus.os:type_name -> metalrun.v1.InstalledOs
 	10, // 13: metalrun.v1.MachineStatus.rma:type_name -> metalrun.v1.RmaRecord
 	7,  // 14: metalrun.v1.MachineStatus.tenant_labels:type_name -> metalrun.v1.TenantLabel
@@ -1857,34 +1927,35 @@ var file_metalrun_v1_machine_proto_depIdxs = []int32{
 	3,  // 16: metalrun.v1.MachineStatus.site_spec:type_name -> metalrun.v1.MachineSpec
 	0,  // 17: metalrun.v1.MachineStatus.power_state:type_name -> metalrun.v1.MachineStatus.PowerState
 	6,  // 18: metalrun.v1.MachineStatus.scanned:type_name -> metalrun.v1.ScannedSystem
-	22, // 19: metalrun.v1.KeptNode.labels:type_name -> metalrun.v1.KeptNode.LabelsEntry
+	23, // 19: metalrun.v1.KeptNode.labels:type_name -> metalrun.v1.KeptNode.LabelsEntry
 	9,  // 20: metalrun.v1.KeptNode.taints:type_name -> metalrun.v1.Taint
-	23, // 21: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
-	23, // 22: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
-	2,  // 23: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
-	2,  // 24: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
-	2,  // 25: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	2,  // 26: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
-	2,  // 27: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
-	27, // 28: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
-	1,  // 29: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
-	13, // 30: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
-	14, // 31: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
-	16, // 32: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
-	17, // 33: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
-	19, // 34: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
-	20, // 35: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
-	2,  // 36: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
-	15, // 37: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
-	2,  // 38: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
-	18, // 39: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
-	2,  // 40: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
-	2,  // 41: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
-	36, // [36:42] is the sub-list for method output_type
-	30, // [30:36] is the sub-list for method input_type
-	30, // [30:30] is the sub-list for extension type_name
-	30, // [30:30] is the sub-list for extension extendee
-	0,  // [0:30] is the sub-list for field type_name
+	24, // 21: metalrun.v1.InstalledOs.installed_at:type_name -> google.protobuf.Timestamp
+	12, // 22: metalrun.v1.InstalledOs.first_boot:type_name -> metalrun.v1.FirstBoot
+	24, // 23: metalrun.v1.Condition.last_transition:type_name -> google.protobuf.Timestamp
+	2,  // 24: metalrun.v1.RegisterMachineRequest.machine:type_name -> metalrun.v1.Machine
+	2,  // 25: metalrun.v1.BatchRegisterMachinesRequest.machines:type_name -> metalrun.v1.Machine
+	2,  // 26: metalrun.v1.BatchRegisterMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	2,  // 27: metalrun.v1.ListMachinesResponse.machines:type_name -> metalrun.v1.Machine
+	2,  // 28: metalrun.v1.UpdateMachineRequest.machine:type_name -> metalrun.v1.Machine
+	28, // 29: metalrun.v1.UpdateMachineRequest.update_mask:type_name -> google.protobuf.FieldMask
+	1,  // 30: metalrun.v1.SetMachinePhaseRequest.phase:type_name -> metalrun.v1.MachineStatus.Phase
+	14, // 31: metalrun.v1.MachineService.RegisterMachine:input_type -> metalrun.v1.RegisterMachineRequest
+	15, // 32: metalrun.v1.MachineService.BatchRegisterMachines:input_type -> metalrun.v1.BatchRegisterMachinesRequest
+	17, // 33: metalrun.v1.MachineService.GetMachine:input_type -> metalrun.v1.GetMachineRequest
+	18, // 34: metalrun.v1.MachineService.ListMachines:input_type -> metalrun.v1.ListMachinesRequest
+	20, // 35: metalrun.v1.MachineService.UpdateMachine:input_type -> metalrun.v1.UpdateMachineRequest
+	21, // 36: metalrun.v1.MachineService.SetMachinePhase:input_type -> metalrun.v1.SetMachinePhaseRequest
+	2,  // 37: metalrun.v1.MachineService.RegisterMachine:output_type -> metalrun.v1.Machine
+	16, // 38: metalrun.v1.MachineService.BatchRegisterMachines:output_type -> metalrun.v1.BatchRegisterMachinesResponse
+	2,  // 39: metalrun.v1.MachineService.GetMachine:output_type -> metalrun.v1.Machine
+	19, // 40: metalrun.v1.MachineService.ListMachines:output_type -> metalrun.v1.ListMachinesResponse
+	2,  // 41: metalrun.v1.MachineService.UpdateMachine:output_type -> metalrun.v1.Machine
+	2,  // 42: metalrun.v1.MachineService.SetMachinePhase:output_type -> metalrun.v1.Machine
+	37, // [37:43] is the sub-list for method output_type
+	31, // [31:37] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_metalrun_v1_machine_proto_init() }
@@ -1901,7 +1972,7 @@ func file_metalrun_v1_machine_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_metalrun_v1_machine_proto_rawDesc), len(file_metalrun_v1_machine_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   21,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

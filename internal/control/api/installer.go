@@ -61,6 +61,13 @@ func (s installerService) WatchTask(req *v1.WatchTaskRequest, stream grpc.Server
 }
 
 func (s installerService) Report(ctx context.Context, req *v1.ReportRequest) (*v1.ReportResponse, error) {
+	if req.GetAsksToStart() {
+		verdict, err := s.Store.MayStartOS(ctx, req.GetAttemptId())
+		if err != nil {
+			return nil, err
+		}
+		return &v1.ReportResponse{Verdict: verdict}, nil
+	}
 	if outcome := req.GetOutcome(); outcome.GetSshHostKey() != "" {
 		key, err := secrets.CanonicalSSHKey(outcome.GetSshHostKey())
 		if err != nil {
@@ -72,4 +79,11 @@ func (s installerService) Report(ctx context.Context, req *v1.ReportRequest) (*v
 		return nil, err
 	}
 	return &v1.ReportResponse{}, nil
+}
+
+func (s installerService) OfferLaunch(ctx context.Context, req *v1.OfferLaunchRequest) (*v1.OfferLaunchResponse, error) {
+	if err := s.Store.OfferLaunch(ctx, req.GetOffer()); err != nil {
+		return nil, err
+	}
+	return &v1.OfferLaunchResponse{}, nil
 }

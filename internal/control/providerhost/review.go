@@ -4,6 +4,8 @@ import (
 	"context"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/control/steps"
@@ -18,6 +20,7 @@ func reviewFirstBoot(ctx context.Context, step steps.Step, facts store.Facts) er
 	if !onDisk && !step.BootsProfile() {
 		return nil
 	}
+	addWarnings(step.Run, fastWarnings(step))
 	booting, err := facts.BootOf(ctx, step.Machine)
 	if err != nil {
 		return err
@@ -31,6 +34,17 @@ func reviewFirstBoot(ctx context.Context, step steps.Step, facts store.Facts) er
 	}
 	addWarnings(step.Run, warnings)
 	return nil
+}
+
+// fastWarnings says what a fast repave risks on a machine with no BMC.
+func fastWarnings(step steps.Step) []string {
+	if !step.SkipsFirmware() || step.Can.Power != nil {
+		return nil
+	}
+	if proto.Size(step.Machine.GetSpec().GetNetwork()) > 0 {
+		return []string{lifecycle.NoWayBack}
+	}
+	return []string{lifecycle.NoWayBack, "with no spec.network, the new OS gets the address, gateway and DNS servers that the old one has"}
 }
 
 func addWarnings(run *v1.Run, warnings []string) {

@@ -18,9 +18,14 @@ import (
 // powers it on: the installer for RepaveImage, its boot profile for Reboot.
 type setNetboot struct{ Step }
 
-func (s setNetboot) check() error { return need(s.Can.Netboot != nil, "Netboot", hintNetboot) }
+func (s setNetboot) check() error {
+	return need(s.Can.Netboot != nil || s.isNeedless(), "Netboot", s.hintToInstall())
+}
 
 func (s setNetboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
+	if s.isNeedless() {
+		return done("skipped: a fast repave netboots only if it must fall back"), nil
+	}
 	if err := job.Record(ctx, "netboot", ""); err != nil {
 		return lifecycle.StepResult{}, err
 	}

@@ -29,6 +29,7 @@ func (s Step) Precheck(ctx context.Context, job Job) error {
 		{s.checkInstalls, s.Waits.BMC},
 		{s.checkEdges, patience},
 		{s.checkOS, patience},
+		{s.checkFast, patience},
 		{s.checkClusters, patience},
 	}
 	for _, c := range checks {
@@ -179,7 +180,7 @@ func (s Step) checkEdges(ctx context.Context, job Job) error {
 func (s Step) checkOS(ctx context.Context, _ Job) error {
 	for _, step := range s.Rest() {
 		uses := step.Uses()
-		if uses.Restarts && uses.BMC {
+		if (uses.Restarts && uses.BMC) || step.SkipsFirmware() {
 			return nil
 		}
 		if uses.OS && step.Index > s.Index {

@@ -24,7 +24,8 @@ const oldBoot = "old-boot-id"
 // byBMC reports whether to cut the power. The installer has no SSH, so after it there is no other way.
 func (s reboot) byBMC() bool {
 	mode := strings.ToLower(s.spec.GetMode())
-	if mode == "bmc" {
+	// A plan that was written for a BMC still serves a fast repave with none.
+	if mode == "bmc" && !s.followsFastRepave() {
 		return true
 	}
 	if s.Can.Power == nil {
@@ -44,10 +45,18 @@ func (s reboot) check() error {
 }
 
 func (s reboot) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
-	restart := s.askOS
-	if s.byBMC() {
-		restart = s.cyclePower
+	switch {
+	case s.followsFastRepave():
+		result, err := s.restartAndWait(ctx, job, s.leaveInstaller)
+		result.Message += s.howItStarted(job)
+		return result, err
+	case s.byBMC():
+		return s.restartAndWait(ctx, job, s.cyclePower)
 	}
+	return s.restartAndWait(ctx, job, s.askOS)
+}
+
+func (s reboot) restartAndWait(ctx context.Context, job Job, restart func(context.Context, Job) error) (lifecycle.StepResult, error) {
 	if err := restart(ctx, job); err != nil {
 		return lifecycle.StepResult{}, err
 	}

@@ -21,15 +21,40 @@ func (s repaveImage) image() string {
 }
 
 func (s repaveImage) check() error {
-	if s.Can.Imaging != nil && s.image() == "" {
+	able := s.Can.Imaging != nil || s.SkipsFirmware()
+	if able && s.image() == "" {
 		return errors.New("has no image; name one in the step, the request or the machine's spec.image")
 	}
-	return need(s.Can.Imaging != nil, "Imaging", hintNetboot)
+	if s.SkipsFirmware() && s.Can.Power == nil && !s.rebootIsNext() {
+		return errors.New("must have a reboot step right after it, since with no BMC nothing could start the new OS later")
+	}
+	return need(able, "Imaging", s.hintToInstall())
+}
+
+func (s repaveImage) install(ctx context.Context, job Job) (*providers.Installed, error) {
+	var note string
+	switch {
+	case s.SkipsFirmware() && !s.rebootIsNext():
+		note = "; the new OS is left for the BMC to start, since no reboot step comes next"
+	case s.askedToBeFast() && !s.SkipsFirmware():
+		note = "; it went the usual way, since this machine's provider cannot skip the firmware"
+	}
+	var installed *providers.Installed
+	var err error
+	if s.SkipsFirmware() {
+		installed, err = s.Can.FastImaging.InstallFast(ctx, job, s.fastInstallation())
+	} else {
+		installed, err = s.Can.Imaging.Install(ctx, job, providers.Installation{ImageID: s.image(), Mode: s.NetbootMode()})
+	}
+	if err != nil {
+		return nil, err
+	}
+	installed.Summary += note
+	return installed, nil
 }
 
 func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, error) {
-	request := providers.Installation{ImageID: s.image(), Mode: s.NetbootMode()}
-	installed, err := s.Can.Imaging.Install(ctx, job, request)
+	installed, err := s.install(ctx, job)
 	if err != nil {
 		return lifecycle.StepResult{}, err
 	}
@@ -42,6 +67,7 @@ func (s repaveImage) do(ctx context.Context, job Job) (lifecycle.StepResult, err
 			ImageId:    s.image(),
 			SshHostKey: installed.SSHHostKey,
 			SshUser:    installed.SSHUser,
+			FirstBoot:  installed.FirstBoot,
 		},
 		Conditions: []*v1.Condition{
 			{Type: providers.Provisioned, Status: true, Reason: "Installed", Message: "image " + s.image()},
@@ -58,12 +84,19 @@ func (s Step) stopInstaller(ctx context.Context, job Job) error {
 	if !s.mayRunInstaller(ctx, job) {
 		return nil
 	}
+	// After a kexec nothing says yet that the power is to be restored. A cancel leaves it off.
+	if !s.touchedPower(job) && s.Run.GetPhase() != v1.Run_CANCELED {
+		if err := job.Record(ctx, providers.PoweringOff, ""); err != nil {
+			return err
+		}
+	}
 	job.Logf("powering off, so that the installer cannot go on")
 	return s.cutPower(ctx, job)
 }
 
 func (s Step) mayRunInstaller(ctx context.Context, job Job) bool {
-	if !s.Uses().Installer || !providers.PoweredOn(job) || job.InstallerFinished() || s.Can.Power == nil {
+	sentThere := providers.PoweredOn(job) || providers.Launched(job)
+	if !s.Uses().Installer || !sentThere || job.InstallerFinished() || s.Can.Power == nil {
 		return false
 	}
 	// A cancel has taken the attempt away, and then the status is fresh.

@@ -21,6 +21,11 @@ var errGaveUp = errors.New("gave up")
 // power again. Only the installer needs a new boot, since each attempt has its own token.
 func (s Step) ForRetry(job Job) map[string]string {
 	kept := map[string]string{}
+	for _, name := range []string{kernelAnswered, leftToBMC} {
+		if value, ok := job.Recall(name); ok {
+			kept[name] = value
+		}
+	}
 	if !s.touchedPower(job) {
 		return kept
 	}

@@ -97,6 +97,8 @@ func (s shutdown) decideWait(ctx context.Context) (time.Duration, string) {
 		return 0, ""
 	case s.answersSSH(ctx):
 		return s.Waits.Shutdown, ""
+	case s.wentSilent():
+		return 0, ""
 	case s.runsInstaller(ctx):
 		return 0, "; the machine is in the installer"
 	}
@@ -123,6 +125,12 @@ func (s shutdown) answersSSH(ctx context.Context) bool {
 	briefly, cancel := context.WithTimeout(ctx, sshPatience)
 	defer cancel()
 	return s.os.Ping(briefly) == nil
+}
+
+// wentSilent reports whether the machine has had its time after a kexec, so that there is no OS to wait for.
+func (s shutdown) wentSilent() bool {
+	_, secondKexec := s.job.Recall(leftToBMC)
+	return secondKexec || providers.Launched(s.job)
 }
 
 func (s shutdown) runsInstaller(ctx context.Context) bool {

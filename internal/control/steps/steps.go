@@ -35,7 +35,7 @@ type Waits struct {
 
 // Job is an attempt at a step.
 type Job interface {
-	providers.Job
+	providers.FastJob
 	// Output returns the run's log for a command's "stdout" or "stderr".
 	Output(stream string) providers.Output
 	// InstallerFinished reports whether AwaitInstaller has seen the installer end its task.

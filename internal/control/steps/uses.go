@@ -27,14 +27,20 @@ func (s Step) Uses() Uses {
 	case netReconfig:
 		return Uses{OS: true, Network: true}
 	case setNetboot:
-		return Uses{BMC: true, Netboot: true}
+		needed := !p.isNeedless()
+		return Uses{BMC: needed, Netboot: needed}
 	case reboot:
 		netboots := s.BootsProfile()
 		return Uses{BMC: p.byBMC() || netboots, Netboot: netboots, Network: netboots, OS: s.Can.RemoteExec != nil, Restarts: true}
 	case switchPower:
 		return Uses{BMC: true, Netboot: s.BootsProfile(), Network: s.BootsProfile(), Restarts: true}
 	case repaveImage:
-		return Uses{BMC: true, Netboot: true, Installer: true, Image: p.image(), Restarts: true, Wipes: true}
+		uses := Uses{BMC: true, Netboot: true, Installer: true, Image: p.image(), Restarts: true, Wipes: true}
+		if s.SkipsFirmware() {
+			uses.BMC = s.Can.Power != nil
+			uses.OS = s.Can.RemoteExec != nil
+		}
+		return uses
 	case erase:
 		return Uses{BMC: true, Netboot: true, Installer: true, Restarts: true, Wipes: true}
 	case inspect:

@@ -2,6 +2,7 @@ package host
 
 import (
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
@@ -75,7 +76,7 @@ func nics() (found []*v1.Nic) {
 		dir := filepath.Dir(port)
 		found = append(found, &v1.Nic{
 			Name:       filepath.Base(dir),
-			MacAddress: read(dir + "/address"),
+			MacAddress: ownMAC(filepath.Base(dir)),
 			SpeedMbps:  int32(max(readNumber(dir+"/speed"), 0)),
 		})
 	}
@@ -99,7 +100,7 @@ func (Machine) OpenDisk(name string) (*os.File, error) {
 // UEFIVariables mounts the firmware's variables.
 func (Machine) UEFIVariables() (uefi.Variables, error) {
 	const dir = "/sys/firmware/efi/efivars"
-	if err := unix.Mount("efivarfs", dir, "efivarfs", 0, ""); err != nil {
+	if err := unix.Mount("efivarfs", dir, "efivarfs", 0, ""); err != nil && !errors.Is(err, unix.EBUSY) {
 		return "", err
 	}
 	return dir, nil
