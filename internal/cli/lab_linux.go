@@ -11,14 +11,17 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/proto"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
+	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/lab"
 	"github.com/metalrun/metalrun/internal/lab/dev"
 	"github.com/metalrun/metalrun/internal/lab/netns"
+	"github.com/metalrun/metalrun/providers/datacenter"
 )
 
 type labOptions struct {
@@ -75,6 +78,8 @@ func (a *app) lab(ctx context.Context, o labOptions) error {
 	}
 	defer os.RemoveAll(settings.DataDir)
 	network.Serve(&settings.Edge)
+	// An emulated first boot on a busy host can take longer than a server's.
+	settings.Providers = map[string]server.ProviderConfig{"datacenter": {Datacenter: &datacenter.Config{KexecTimeout: 10 * time.Minute}}}
 	bootFiles := cmp.Or(o.bootFiles, bundledFile("boot", "."))
 	image, err := lab.Stage(filepath.Join(settings.DataDir, "files"), bootFiles, o.image)
 	if err != nil {
