@@ -33,13 +33,15 @@ func TestWhichNetworksHaveTheSameAddress(t *testing.T) {
 		a, b string
 		same bool
 	}{
-		"fields and a file":       {typed, plain, true},
-		"two spellings":           {typed, portWith(`addresses: ["2001:DB8:0::5/48"]`), true},
-		"another's ip":            {plain, `"ip": "10.0.0.5"`, true},
-		"another's SSH host":      {plain, `"ssh_endpoint": "10.0.0.5"`, true},
-		"a bond":                  {plain, netplanSpec("ethernets: {e: {}}, bonds: {b: {interfaces: [e], " + address + "}}"), true},
-		"one VLAN":                {vlan("20"), bridgedVLAN, true},
-		"a routed single address": {portWith("addresses: [192.0.2.5/32], routes: [{to: default, via: 192.0.2.1, on-link: true}]"), "", true},
+		"fields and a file":  {typed, plain, true},
+		"two spellings":      {typed, portWith(`addresses: ["2001:DB8:0::5/48"]`), true},
+		"another's ip":       {plain, `"ip": "10.0.0.5"`, true},
+		"another's SSH host": {plain, `"ssh_endpoint": "10.0.0.5"`, true},
+		"a bond":             {plain, netplanSpec("ethernets: {e: {}}, bonds: {b: {interfaces: [e], " + address + "}}"), true},
+		"one VLAN":           {vlan("20"), bridgedVLAN, true},
+		"a routed single address": {
+			portWith("addresses: [192.0.2.5/32], routes: [{to: default, via: 192.0.2.1, on-link: true}]"), "", true,
+		},
 
 		"its own ip, twice over": {portWith("addresses: [10.0.0.5/24, 10.0.0.5/8]") + `, "ip": "10.0.0.5"`, `"ip": "10.0.0.6"`, false},
 		"a forwarded port":       {plain, `"ssh_endpoint": "10.0.0.5:2222"`, false},
@@ -90,7 +92,8 @@ func TestAContestedAddressIsKeptOffTheWire(t *testing.T) {
 		"rma":      {`{"name": "s", "rma": {"erase": {"all_disks": true}}}`, false},
 	} {
 		e.createPlan(id, c.steps)
-		_, err := e.runs.StartRun(e.ctx, &v1.StartRunRequest{RequestId: "r", MachineId: "a", Type: "REBOOT", PlanId: id, ValidateOnly: true})
+		request := &v1.StartRunRequest{RequestId: "r", MachineId: "a", Type: "REBOOT", PlanId: id, ValidateOnly: true}
+		_, err := e.runs.StartRun(e.ctx, request)
 		named := strings.Contains(fmt.Sprint(err), "an address in its network is also that of machine b")
 		if named != c.refused || (err != nil) != c.refused {
 			t.Errorf("plan %s gives %v", id, err)

@@ -20,7 +20,9 @@ func TestWhichTermsAreTried(t *testing.T) {
 		"the last agreed first": {agreed: Terms{3, Operator}, want: "[{3 OPERATOR}]"},
 		"only those named":      {options: url.Values{"cipher": {"3"}, "privilegelevel": {"operator"}}, want: "[{3 OPERATOR}]"},
 		"none refused twice":    {failures: []error{ErrPrivilege, ErrSuite}, want: "[{17 ADMINISTRATOR} {17 OPERATOR} {3 OPERATOR}]"},
-		"silence is no refusal": {failures: []error{ignored, ErrSuite}, want: "[{17 ADMINISTRATOR} {3 ADMINISTRATOR}]", wantErr: ErrSilence},
+		"silence is no refusal": {
+			failures: []error{ignored, ErrSuite}, want: "[{17 ADMINISTRATOR} {3 ADMINISTRATOR}]", wantErr: ErrSilence,
+		},
 	} {
 		var tried []Terms
 		_, err := Negotiate(c.options, c.agreed, func(asked Terms) (bool, error) {

@@ -77,7 +77,8 @@ func (f failures) couldLock(l login) bool { return len(f[l.GetUsername()])+1 >= 
 func (f failures) explain(l login) string {
 	times := f[l.GetUsername()]
 	until := times[len(times)-(store.LockoutAt-1)].Add(refusalMemory + time.Minute)
-	return fmt.Sprintf("credential %s was not tried, since user %q has had %d failed logins and one more could lock it; scan again after %s",
+	return fmt.Sprintf("credential %s was not tried, since user %q has had %d failed logins and one more could lock it; "+
+		"scan again after %s",
 		l.GetCredentialId(), l.GetUsername(), len(times), until.UTC().Format("15:04 UTC"))
 }
 
