@@ -74,7 +74,8 @@ demo: lab-files ## Repave a virtual machine from end to end; KEEP=1 leaves it up
 
 test: build guest-tools ## Run the tests that need no VM
 	@scripts/need $(TEST_PACKAGES)
-	$(GO_TEST) $$(go list ./... | grep -v /test/system)
+	@# Most of them wait more than they compute. The longest go first.
+	$(GO_TEST) -p 4 -parallel 8 ./test/power ./test/api $$(go list ./... | grep -v /test/system)
 	@# These check deadlines, so they have the machine to themselves.
 	$(GO_TEST) ./test/system
 

@@ -13,11 +13,24 @@ import (
 	"github.com/metalrun/metalrun/providers/datacenter"
 )
 
-// account counts the failed logins at a BMC.
+// account counts the failed logins at a BMC. As the recorded Supermicro says of itself, it locks at the third in a row,
+// and starts to count afresh 30 seconds after the last.
 type account struct {
-	mu       sync.Mutex
-	password string
-	failures int
+	mu               sync.Mutex
+	password         string
+	failures, inARow int
+	lastFailure      time.Time
+	wasLocked        bool
+}
+
+func (a *account) fail() {
+	if time.Since(a.lastFailure) >= 30*time.Second {
+		a.inARow = 0
+	}
+	a.failures++
+	a.inARow++
+	a.lastFailure = time.Now()
+	a.wasLocked = a.wasLocked || a.inARow >= 3
 }
 
 func (a *account) setPassword(password string) {
@@ -41,9 +54,9 @@ func (r *scannedRack) serveAccount(password string) *account {
 	r.serve(1, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 		_, given, ok := req.BasicAuth()
 		a.mu.Lock()
-		refused := ok && given != a.password
+		refused := ok && (given != a.password || a.wasLocked)
 		if refused {
-			a.failures++
+			a.fail()
 		}
 		a.mu.Unlock()
 		if refused {
@@ -60,21 +73,28 @@ func (e *env) ageLogins() {
 	must(e.database().Exec(e.ctx, "UPDATE events SET ts = ts - interval '31 minutes' WHERE type LIKE 'discovery.login%'"))(e)
 }
 
-func TestScansNeverReachALockout(t *testing.T) {
+func TestAScanFindsTheRightThirdPassword(t *testing.T) {
 	r := newScannedRack(t)
 	account := r.serveAccount("right")
+	wantEqual(t, r.scan(1, 1, ""), []string{"REGISTERED m-a"})
+	wantEqual(t, account.failed(), 2)
+}
+
+func TestScansNeverReachALockout(t *testing.T) {
+	r := newScannedRack(t)
+	account := r.serveAccount("none of the three")
 	for range 2 {
 		wantEqual(t, r.scan(1, 1, ""), []string{"FAILED"})
-		wantText(t, r.messages, "check credential wrong, worse", `credential right was not tried, since user "admin" has had 2 failed`)
+		wantText(t, r.messages, "check credential wrong, worse, right")
 	}
 	// A new password is no new account.
-	r.rest(200, "POST", "/v1/credentials", `{"credential_id": "worse", "username": "admin", "password": "worst"}`)
+	r.rest(200, "POST", "/v1/credentials", `{"credential_id": "wrong", "username": "admin", "password": "none of the three"}`)
 	wantEqual(t, r.scan(1, 1, ""), []string{"FAILED"})
-	wantEqual(t, account.failed(), 2)
+	wantText(t, r.messages, `credential wrong was not tried, since user "admin" has had 3 failed`)
+	wantEqual(t, account.failed(), 3)
 
 	r.ageLogins()
 	wantEqual(t, r.scan(1, 1, ""), []string{"REGISTERED m-a"})
-	wantEqual(t, account.failed(), 3) // the password that was saved again
 }
 
 func TestProbesAndScansShareWhatAnAccountCanTake(t *testing.T) {

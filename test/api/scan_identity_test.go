@@ -39,7 +39,7 @@ type scannedRack struct {
 func newScannedRack(t *testing.T) *scannedRack {
 	r := &scannedRack{env: newEnv(t), port: must(subprocess.FreePort())(t), servers: map[int]*httptest.Server{}}
 	r.stopExecutor = r.startExecutor()
-	// Two wrong passwords for one user would leave the third untried.
+	// Two wrong passwords for one user would make the third wait.
 	for id, user := range map[string]string{"wrong": "admin", "worse": "root", "right": "admin"} {
 		r.rest(200, "POST", "/v1/credentials", fmt.Sprintf(`{"credential_id": %q, "username": %q, "password": %[1]q}`, id, user))
 	}

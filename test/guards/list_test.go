@@ -10,6 +10,28 @@ const (
 )
 
 var guards = map[string]guard{
+	// Images.
+	"an image must boot as its machine does": {
+		file:     "internal/control/lifecycle/image_fit.go",
+		code:     "!slices.Contains(modes, bootMode)",
+		switched: refusal,
+		test:     "internal/control/lifecycle TestAnImageMustBootAsItsMachineDoes",
+	},
+
+	// Logins and costs.
+	"a scan sends no login that could lock an account": {
+		file:     "internal/control/reconcile/discovery/login.go",
+		code:     "len(f[l.GetUsername()])+1 >= store.LockoutAt",
+		switched: refusal,
+		test:     "test/api TestScansNeverReachALockout",
+	},
+	"a probe sends no login that could lock an account": {
+		file:     "internal/control/reconcile/probe_logins.go",
+		code:     "login.wasRefused() || login.couldLock(sends)",
+		switched: refusal,
+		test:     "test/api TestProbesAndScansShareWhatAnAccountCanTake",
+	},
+
 	// Rollouts.
 	"a rollout skips a machine that was handed over": {
 		file:     "internal/control/lifecycle/rollout.go",

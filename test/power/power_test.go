@@ -13,6 +13,7 @@ import (
 	"github.com/metalrun/metalrun/providers"
 	"github.com/metalrun/metalrun/providers/bmcfault"
 	"github.com/metalrun/metalrun/test/board"
+	"github.com/metalrun/metalrun/test/diskimage"
 	"github.com/metalrun/metalrun/test/harness"
 )
 
@@ -163,7 +164,9 @@ func TestAMachineThatNeverNetbootsIsLeftOn(t *testing.T) {
 		r.File("files/"+name, "never fetched")
 	}
 	r.Edge(config).Ready()
-	image := &v1.Image{ImageId: "os", Url: "/files/os", Sha256: strings.Repeat("0", 64)}
+	file := diskimage.New(t, "uefi")
+	r.File("files/os", string(file))
+	image := &v1.Image{ImageId: "os", Url: "/files/os", Sha256: diskimage.SHA256(file)}
 	harness.Must(r.Images.PutImage(r.Ctx, &v1.PutImageRequest{Image: image}))(t)
 	s := r.add("redfish")
 	s.Inflict(bmcfault.Set{RefusesOverrideWhileOn: true})

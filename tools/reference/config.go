@@ -15,19 +15,20 @@ import (
 
 // fileOnly describes the keys that have no flag.
 var fileOnly = map[string]string{
-	"providers":                "named providers; see [providers](../providers.md)",
-	"default_plans":            "plan ids by run type, such as `{REPAVE: our-repave-v3}`",
-	"step_timeouts":            "default timeouts by kind of step, such as `{repave: 2h}`",
-	"tenant_write_limit":       "bytes a second that each tenant may write through one apiserver; 0 for no limit",
-	"tenant_quotas.rollouts":   "rollouts that have not ended, for each tenant; 0 for no limit",
-	"tenant_quotas.plans":      "plans of each tenant; 0 for no limit",
-	"tenant_quotas.plan_bytes": "their size in all; 0 for no limit",
-	"oidc.refresh":             "how often the issuer's keys are fetched",
-	"nats.credentials_file":    "NATS credentials file",
-	"nats.ca_file":             "authority of the NATS server's certificate",
-	"nats.stream":              "JetStream stream; it is made if it is not there",
-	"kea":                      "see [DHCP](../dhcp.md#kea)",
-	"dhcp":                     "see [DHCP](../dhcp.md)",
+	"providers":                          "named providers; see [providers](../providers.md)",
+	"default_plans":                      "plan ids by run type, such as `{REPAVE: our-repave-v3}`",
+	"step_timeouts":                      "default timeouts by kind of step, such as `{repave: 2h}`",
+	"tenant_write_limit":                 "bytes a second that each tenant may write through one apiserver; 0 for no limit",
+	"tenant_quotas.rollouts":             "rollouts that have not ended, for each tenant; 0 for no limit",
+	"tenant_quotas.plans":                "plans of each tenant; 0 for no limit",
+	"tenant_quotas.plan_bytes":           "their size in all; 0 for no limit",
+	"tenant_quotas.run_bytes_per_second": "bytes a second of events and logs that each tenant's runs and rollouts may write; 0 for no limit",
+	"oidc.refresh":                       "how often the issuer's keys are fetched",
+	"nats.credentials_file":              "NATS credentials file",
+	"nats.ca_file":                       "authority of the NATS server's certificate",
+	"nats.stream":                        "JetStream stream; it is made if it is not there",
+	"kea":                                "see [DHCP](../dhcp.md#kea)",
+	"dhcp":                               "see [DHCP](../dhcp.md)",
 }
 
 // configPage fails if a flag has no key, or a key has neither a flag nor a description.

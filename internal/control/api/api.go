@@ -122,7 +122,7 @@ var restServices = []registration{
 
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if r.ProtoMajor == 2 && strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc") {
-		h.grpc.ServeHTTP(w, r)
+		serveGRPC(h.grpc, w, r)
 		return
 	}
 	if r.URL.Path == "/v1/console" {

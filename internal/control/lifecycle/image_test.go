@@ -91,3 +91,22 @@ func TestWhatAnImageMaySay(t *testing.T) {
 		}
 	}
 }
+
+func TestAnImageMustBootAsItsMachineDoes(t *testing.T) {
+	for _, test := range []struct {
+		modes   []string
+		machine string
+		fits    bool
+	}{
+		{[]string{"bios"}, "uefi", false},
+		{[]string{"uefi"}, "bios", false},
+		{[]string{"uefi", "bios"}, "bios", true},
+		{[]string{"bios"}, "", true},
+		{nil, "uefi", true},
+	} {
+		err := CheckFit(&v1.ImageContents{BootModes: test.modes}, &v1.Machine{}, test.machine)
+		if (err == nil) != test.fits {
+			t.Errorf("an image for %q on a machine of %q: %v", test.modes, test.machine, err)
+		}
+	}
+}

@@ -72,7 +72,7 @@ func DefaultConfig() Config {
 		OIDC:             auth.OIDC{RolesClaim: "realm_access.roles", TenantClaim: "org_id", Refresh: 5 * time.Minute},
 		TenantRateLimit:  100,
 		TenantWriteLimit: 1 << 20,
-		TenantQuotas:     store.Quotas{Rollouts: 2000, Plans: 10_000, PlanBytes: 256 << 20},
+		TenantQuotas:     store.Quotas{Rollouts: 2000, Plans: 10_000, PlanBytes: 256 << 20, RunBytesPerSecond: 1 << 20},
 
 		OpsAddr:         "127.0.0.1:7401",
 		Lease:           10 * time.Second,
@@ -151,7 +151,7 @@ func (c Config) check() error {
 	require(c.DatabasePoolSize > 0 && c.DatabasePoolSize <= 1000, "database_pool_size must be from 1 to 1000")
 	require(c.MaxStreams > 0 && c.MaxRuns > 0 && c.MaxConsole > 0, "max_streams, max_runs and max_console must be positive")
 	require(c.RateLimit >= 0 && c.TenantRateLimit >= 0, "rate_limit and tenant_rate_limit must not be negative")
-	leastQuota := min(c.TenantQuotas.Rollouts, c.TenantQuotas.Plans, c.TenantQuotas.PlanBytes)
+	leastQuota := min(c.TenantQuotas.Rollouts, c.TenantQuotas.Plans, c.TenantQuotas.PlanBytes, c.TenantQuotas.RunBytesPerSecond)
 	require(c.TenantWriteLimit >= 0 && leastQuota >= 0, "tenant_write_limit and tenant_quotas must not be negative")
 	require(c.Lease >= 500*time.Millisecond, "lease must be at least 500ms")
 	require(c.StepRetries >= 0 && c.ProbeInterval >= 0 && c.RunRetention >= 0,

@@ -12,8 +12,8 @@ type Quotas struct {
 	Rollouts  int64 `yaml:"rollouts"`
 	Plans     int64 `yaml:"plans"`
 	PlanBytes int64 `yaml:"plan_bytes"`
-	// RunBytesPerSecond is for the events and logs of its runs and rollouts. Here 0 is 1 MiB.
-	RunBytesPerSecond int64 `yaml:"run_bytes_per_second,omitempty"`
+	// RunBytesPerSecond is for the events and logs of its runs and rollouts.
+	RunBytesPerSecond int64 `yaml:"run_bytes_per_second"`
 }
 
 func exceeds(amount, quota int64) bool { return quota > 0 && amount > quota }

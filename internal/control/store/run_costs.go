@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -15,22 +14,17 @@ import (
 // The events and logs of a customer's runs and rollouts are paid for in time, at a rate. Each transaction moves
 // one instant in the database on, at which the customer will have paid up. A debt holds back only what has not begun.
 const (
-	defaultRunBytesPerSecond = 1 << 20
 	// With more debt than runBurst a tenant starts no run, and past outputBurst its commands' output is dropped.
 	runBurst    = 20 * time.Minute
 	outputBurst = 2 * runBurst
 )
-
-func (q Quotas) runBytesPerSecond() int64 {
-	return cmp.Or(q.RunBytesPerSecond, defaultRunBytesPerSecond)
-}
 
 // debtorName shares a table with the names of callers, and is like none of them.
 func debtorName(customerID string) string { return "runs of " + customerID }
 
 // charge bills a customer for the events and logs since the transaction had written so many bytes.
 func (t *tx) charge(customerID string, bytesBefore int64) {
-	if customerID != "" && t.bytes > bytesBefore {
+	if customerID != "" && t.quotas.RunBytesPerSecond > 0 && t.bytes > bytesBefore {
 		t.charges[customerID] += t.bytes - bytesBefore
 	}
 }
@@ -39,13 +33,13 @@ func (t *tx) writeCharges(ctx context.Context) {
 	// One lock order for all replicas.
 	for _, customerID := range slices.Sorted(maps.Keys(t.charges)) {
 		bytes := t.charges[customerID]
-		seconds := float64(bytes) / float64(t.quotas.runBytesPerSecond())
+		seconds := float64(bytes) / float64(t.quotas.RunBytesPerSecond)
 		t.deferErr(t.AddDebt(ctx, debtorName(customerID), bytes, seconds))
 	}
 }
 
 func (t *tx) debtOf(ctx context.Context, customerID string) (time.Duration, error) {
-	if customerID == "" {
+	if customerID == "" || t.quotas.RunBytesPerSecond == 0 {
 		return 0, nil
 	}
 	seconds, err := t.DebtSeconds(ctx, debtorName(customerID))
@@ -62,7 +56,7 @@ func (t *tx) checkRunDebt(ctx context.Context, tenant string) error {
 		return nil
 	}
 	message := fmt.Sprintf("the runs of tenant %s have passed their limit of %d bytes of events and logs a second",
-		tenant, t.quotas.runBytesPerSecond())
+		tenant, t.quotas.RunBytesPerSecond)
 	return &fault.Error{Kind: fault.ResourceExhausted, RetryAfter: debt - runBurst, Message: message}
 }
 

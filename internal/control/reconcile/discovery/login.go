@@ -73,6 +73,21 @@ type failures map[string][]time.Time
 
 func (f failures) couldLock(l login) bool { return len(f[l.GetUsername()])+1 >= store.LockoutAt }
 
+// counterReset is a little more than the 30 seconds after which the recorded BMC that locks accounts forgets a failure.
+const counterReset = 35 * time.Second
+
+// mayFollow reports whether a login is the last of a user's three guesses, with no failure but those of the other two.
+// It is worth a wait, since it may be the right one.
+func (f failures) mayFollow(l login, guessed []login) bool {
+	earlier := 0
+	for _, other := range guessed {
+		if other.GetUsername() == l.GetUsername() && !other.sameAs(l) {
+			earlier++
+		}
+	}
+	return earlier == store.LockoutAt-1 && len(f[l.GetUsername()]) == earlier
+}
+
 // explain says why a login that could lock its account is not sent, and until when.
 func (f failures) explain(l login) string {
 	times := f[l.GetUsername()]
@@ -83,30 +98,39 @@ func (f failures) explain(l login) string {
 }
 
 // tryEach sends logins until one is not refused, and returns what came of that one. It sends none whose failure could
-// lock an account.
-func tryEach(logins []login, failed failures, try func(l login, again bool) error) error {
+// lock an account. try is to wait until notBefore.
+func tryEach(logins []login, failed failures, try func(l login, notBefore time.Time) error) error {
 	var refused, untried []string
+	var guessed []login
 	for _, l := range logins {
 		if l.state == store.LoginRefused {
 			refused = append(refused, l.GetCredentialId())
 		}
+		if l.state == store.LoginRefused || l.state == store.LoginTried {
+			guessed = append(guessed, l)
+		}
 	}
 	queue := inOrder(logins)
 	for _, l := range queue {
+		var notBefore time.Time
 		if failed.couldLock(l) {
-			untried = append(untried, failed.explain(l))
-			continue
+			if !failed.mayFollow(l, guessed) {
+				untried = append(untried, failed.explain(l))
+				continue
+			}
+			notBefore = slices.MaxFunc(failed[l.GetUsername()], time.Time.Compare).Add(counterReset)
 		}
-		err := try(l, false)
+		err := try(l, notBefore)
 		if !errors.Is(err, providers.ErrLoginRefused) {
 			return err
 		}
 		failed[l.GetUsername()] = append(failed[l.GetUsername()], time.Now())
 		refused = append(refused, l.GetCredentialId())
+		guessed = append(guessed, l)
 	}
 	// Some BMCs now and then refuse a good login. One that has worked gets a second try.
 	if len(queue) > 0 && queue[0].proven && !failed.couldLock(queue[0]) {
-		err := try(queue[0], true)
+		err := try(queue[0], time.Now().Add(time.Second))
 		if !errors.Is(err, providers.ErrLoginRefused) {
 			return err
 		}
@@ -137,11 +161,9 @@ func (s *scanner) logIn(ctx context.Context, a answer, endpoint providers.BMCEnd
 
 	var bmc *redfish.BMC
 	var refusedIDs []string
-	err = tryEach(logins, earlier.Failures, func(l login, again bool) error {
-		if again {
-			if err := loop.Pause(ctx, time.Second, nil); err != nil {
-				return err
-			}
+	err = tryEach(logins, earlier.Failures, func(l login, notBefore time.Time) error {
+		if err := loop.Pause(ctx, time.Until(notBefore), nil); err != nil {
+			return err
 		}
 		machine := &v1.Machine{MachineId: a.host, Spec: &v1.MachineSpec{BmcCredentialRef: l.GetCredentialId()}}
 		bmc = &redfish.BMC{Machine: machine, Endpoint: endpoint, Site: lender, Gates: &gate.Set{}}

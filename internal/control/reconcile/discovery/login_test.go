@@ -2,6 +2,7 @@ package discovery
 
 import (
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -32,7 +33,7 @@ func TestLoginsAreSentSparingly(t *testing.T) {
 		wantRefused bool
 	}{
 		"in the order given":               {logins: []login{guess("a"), ofRoot("b"), guess("right")}, wantSent: "a b right"},
-		"no third failure of a user":       {logins: []login{guess("a"), guess("b"), guess("c")}, wantSent: "a b", wantRefused: true},
+		"a user's third after a wait":      {logins: []login{guess("a"), guess("b"), guess("right")}, wantSent: "a b wait right"},
 		"another user after those":         {logins: []login{guess("a"), guess("b"), ofRoot("right")}, wantSent: "a b right"},
 		"earlier failures count":           {logins: []login{guess("a"), guess("b")}, failedBefore: 1, wantSent: "a", wantRefused: true},
 		"the machine's own first":          {logins: []login{guess("a"), known("right")}, wantSent: "right"},
@@ -51,7 +52,11 @@ func TestLoginsAreSentSparingly(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var sent []string
 			failed := failures{"admin": make([]time.Time, c.failedBefore)}
-			err := tryEach(c.logins, failed, func(l login, again bool) error {
+			err := tryEach(c.logins, failed, func(l login, notBefore time.Time) error {
+				again := slices.Contains(sent, l.GetPassword())
+				if time.Until(notBefore) > 30*time.Second {
+					sent = append(sent, "wait")
+				}
 				sent = append(sent, l.GetPassword())
 				if l.GetPassword() == "right" || (l.GetPassword() == "stray" && again) {
 					return nil
