@@ -114,6 +114,9 @@ func BenchmarkImage(b *testing.B) {
 			for _, name := range slices.Sorted(maps.Keys(f.native)) {
 				r.turn(f, name, r.native(f, f.native[name]))
 			}
+			// Only the fastest takes part in the later rounds.
+			best := f.bestNative()
+			f.native = map[string]string{best: f.native[best]}
 			r.turn(f, prepared, func() float64 { return r.install(f, prepared) })
 			if f.unprepared {
 				r.turn(f, unprepared, func() float64 { return r.install(f, unprepared) })
@@ -131,6 +134,7 @@ func (r *bench) startEdge() {
 	addr := harness.FreeAddr(r)
 	cmd := exec.CommandContext(r.Context(), harness.Program(r, "bootedge"), "--api-url", r.api.URL, "--token-file", r.api.TokenFile,
 		"--edge-id", "bench", "--data-dir", r.TempDir(), "--files-dir", r.inputs, "--boot-addr", addr)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
 		r.Fatal(err)
 	}
