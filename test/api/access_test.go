@@ -47,8 +47,8 @@ func methods() (all []protoreflect.MethodDescriptor) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
 			service := file.Services().Get(i)
-			if service.Name() == "BootService" {
-				continue
+			if service.Name() == "BootService" || service.Name() == "ChunkService" {
+				continue // the edge's own
 			}
 			for j := range service.Methods().Len() {
 				all = append(all, service.Methods().Get(j))

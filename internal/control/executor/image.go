@@ -208,12 +208,20 @@ func (j *job) holdToVersion(ctx context.Context, task *v1.WriteImageTask) error 
 	if held != nil {
 		task.Image = held.Image
 		task.PreparedVersion = held.Version()
-		task.ExpectedChecksum = held.Checksum
+		task.ExpectedChecksum = expectedChecksum(held)
 	}
 	image := task.GetImage()
 	image.Sha256 = sha256ForOlderInstallers(image)
 	image.Status = nil
 	return nil
+}
+
+// expectedChecksum lets an installer that downloads the image see from a list of either algorithm that it has moved.
+func expectedChecksum(held *store.HeldImage) string {
+	if sha512 := held.Image.GetStatus().GetContents().GetSha512(); sha512 != "" {
+		return checksum.Sum{Algorithm: checksum.SHA512, Hex: sha512}.String()
+	}
+	return held.Checksum
 }
 
 // sha256ForOlderInstallers is for the first release's installer, which knows only sha256 and sha256_url.
