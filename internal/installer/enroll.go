@@ -51,7 +51,8 @@ func (in *Installer) enroll(ctx context.Context) (*grpc.ClientConn, *timestamppb
 	if err != nil {
 		return nil, nil, fmt.Errorf("enrol at %s: %w", in.Edge, err)
 	}
-	certified, err := in.dial(tls.Certificate{Certificate: [][]byte{enrolled.GetCertificate()}, PrivateKey: key})
+	in.certificate = tls.Certificate{Certificate: [][]byte{enrolled.GetCertificate()}, PrivateKey: key}
+	certified, err := in.dial(in.certificate)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -4,6 +4,7 @@ package installer
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -49,6 +50,8 @@ type Installer struct {
 	Launched *Launched
 
 	past past
+	// certificate is from the latest enrolment.
+	certificate tls.Certificate
 }
 
 // Run enrols, does the task and reports how it went. It stops as soon as the attempt is over.
