@@ -28,7 +28,7 @@ func TestMain(m *testing.M) {
 }
 
 // Every other page is a task page.
-var notTasks = []string{"contributing", "guarantees", "performance"}
+var notTasks = []string{"contributing", "guarantees", "installer", "performance"}
 
 func TestEachTaskPageOpensWithAnExample(t *testing.T) {
 	for _, p := range readPages(t) {

@@ -18,7 +18,14 @@ var guards = map[string]guard{
 		test:     "internal/control/lifecycle TestAnImageMustBootAsItsMachineDoes",
 	},
 
-	// Logins and costs.
+	"an edge serves only the image of a live task": {
+		file:     "internal/edge/chunks.go",
+		code:     "task.GetWriteImage().GetPreparedVersion() != version",
+		switched: refusal,
+		test:     "internal/edge TestChunksAreOnlyForALiveAttemptAtThatVersion",
+	},
+
+	// Logins.
 	"a scan sends no login that could lock an account": {
 		file:     "internal/control/reconcile/discovery/login.go",
 		code:     "len(f[l.GetUsername()])+1 >= store.LockoutAt",
