@@ -165,7 +165,8 @@ func (q *Queries) ImagesWithReports(ctx context.Context, version string, imageId
 
 const insertImageHold = `-- name: InsertImageHold :exec
 INSERT INTO image_holds (holder, image_id, version, record, first_check) VALUES ($1, $2, $3, $4, $5)
-ON CONFLICT DO NOTHING
+ON CONFLICT (holder, image_id) DO UPDATE SET version = excluded.version, record = excluded.record, first_check = excluded.first_check
+WHERE image_holds.version = ''
 `
 
 type InsertImageHoldParams struct {

@@ -263,3 +263,20 @@ func TestAProxyAndAnUpload(t *testing.T) {
 
 	s.ask(&v1.ImageOrder{Image: &v1.Image{ImageId: "uploaded", Url: s.api.Upload(gzipped(newImage()))}}, ready)
 }
+
+func TestTheChecksumOfAnotherImageDoesNotGiveThatImage(t *testing.T) {
+	s := newSite(t)
+	old, current := newImage(), newImage()
+	s.ask(s.mirror.publish("old", old), ready)
+	order := s.mirror.publish("current", current)
+	order.Image = &v1.Image{ImageId: "current", Url: order.GetImage().GetUrl(), Checksum: sha(old)}
+	s.ask(order, failed, "checksum mismatch")
+}
+
+func TestASignedURLThatIsRefusedIsNotLeftToMachines(t *testing.T) {
+	s := newSite(t)
+	order := s.mirror.publish("os", newImage())
+	order.Image.Url += "?X-Amz-Expires=60&X-Amz-Signature=0a1b"
+	s.mirror.handle("/os", answering(http.StatusForbidden))
+	s.ask(order, failed, "403")
+}

@@ -45,7 +45,8 @@ ORDER BY images.image_id, edges.edge_id;
 
 -- name: InsertImageHold :exec
 INSERT INTO image_holds (holder, image_id, version, record, first_check) VALUES (@holder, @image_id, @version, @record, @first_check)
-ON CONFLICT DO NOTHING;
+ON CONFLICT (holder, image_id) DO UPDATE SET version = excluded.version, record = excluded.record, first_check = excluded.first_check
+WHERE image_holds.version = '';
 
 -- name: ReadImageHold :one
 SELECT record, first_check, checksum FROM image_holds WHERE holder = @holder AND image_id = @image_id;

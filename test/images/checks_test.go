@@ -181,12 +181,37 @@ func TestARolloutOfADirectImageStopsWhenThatMoves(t *testing.T) {
 	r.prepare(source.latest(), v1.ImageStatus_DIRECT)
 	first, second := r.add(), r.add()
 
+	rollout := r.startRollout()
+	r.Until("its turn has come", func() bool { return first.Has("start Pxe") })
+	harness.Must(r.Rollouts.PauseRollout(r.Ctx, &v1.PauseRolloutRequest{RolloutId: rollout.GetRolloutId()}))(t)
+	gate.Store(true)
+	r.OK(first.netboot())
+	first.wantImage(file)
+
+	gate.Store(false)
+	source.publish(diskimage.New(t, "uefi"))
+	harness.Must(r.Rollouts.ResumeRollout(r.Ctx, &v1.ResumeRolloutRequest{RolloutId: rollout.GetRolloutId()}))(t)
+	r.Until("its turn has come", func() bool { return second.Has("start Pxe") })
+	gate.Store(true)
+	harness.Contains(t, fmt.Sprint(second.netboot()), "has changed since", "nothing was written")
+	second.wantOldData()
+}
+
+func TestARolloutThatBeganInAnOutageTakesThePreparedImageLater(t *testing.T) {
+	r := newRack(t)
+	file := diskimage.New(t, "uefi")
+	source := newMirror(t, file)
+	gate := refuseEdges(source)
+	source.Start()
+	r.prepare(source.latest(), v1.ImageStatus_DIRECT)
+	first, second := r.add(), r.add()
+
 	r.startRollout()
 	r.Until("its turn has come", func() bool { return first.Has("start Pxe") })
 	gate.Store(true)
 	r.OK(first.netboot())
-	first.wantImage(file)
-	source.publish(diskimage.New(t, "uefi"))
-	harness.Contains(t, fmt.Sprint(second.netboot()), "nothing was written")
-	second.wantOldData()
+	r.Until("its turn has come", func() bool { return second.Has("start Pxe") })
+	gate.Store(false)
+	r.OK(second.netboot())
+	second.wantImage(file)
 }

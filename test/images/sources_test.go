@@ -89,7 +89,7 @@ func TestWithNoCacheMachinesDownloadWhatTheyCan(t *testing.T) {
 	file := diskimage.New(t, "uefi")
 	r.prepare(r.onEdge(file), v1.ImageStatus_DIRECT)
 	r.add().repave(file)
-	harness.Contains(t, r.cli(1, "image add os --file %s/files/os.img", r.Dir), "no live boot edge has an image cache")
+	harness.Contains(t, r.cli(1, "image add os --file %s/files/os.img", r.Dir), "the edge has no image cache")
 }
 
 func TestThePreparedCopyOutlastsItsSourceAndARestart(t *testing.T) {

@@ -1,10 +1,12 @@
 package executor
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"google.golang.org/protobuf/proto"
@@ -13,7 +15,6 @@ import (
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
 	"github.com/metalrun/metalrun/internal/control/steps"
 	"github.com/metalrun/metalrun/internal/control/store"
-	"github.com/metalrun/metalrun/internal/image/checksum"
 	"github.com/metalrun/metalrun/internal/process/loop"
 	"github.com/metalrun/metalrun/providers"
 )
@@ -78,7 +79,7 @@ func (j *job) checkImage(ctx context.Context, step steps.Step, id string) error 
 		return nil
 	}
 	j.Logf("image %s is prepared, in version %.12s", id, held.Version())
-	if warning := held.Image.GetStatus().GetMessage(); warning != "" {
+	if warning := cmp.Or(status.GetMessage(), held.Image.GetStatus().GetMessage()); warning != "" {
 		j.Logf("warning: image %s: %s", id, warning)
 	}
 	return nil
@@ -99,18 +100,44 @@ func bootModeFor(ctx context.Context, step steps.Step, contents *v1.ImageContent
 // settleVersion returns the version that the run's rollout holds, or else takes what the image's source has now.
 func (j *job) settleVersion(ctx context.Context, id string) (*store.HeldImage, error) {
 	held, err := j.heldImage(ctx, id)
-	if err != nil || held != nil {
-		return held, err
+	if err != nil {
+		return nil, err
+	}
+	// A rollout that began with the image out of the edges' reach looks again for each run.
+	if held != nil && held.Version() != "" {
+		return held, nil
 	}
 	image, err := j.recheckImage(ctx, id, "")
 	if err != nil {
 		return nil, err
+	}
+	if held != nil && !lifecycle.SameSource(held.Image, image) {
+		return held, nil
+	}
+	if err := failureOf(image); err != nil {
+		return nil, err
+	}
+	if held != nil && !isSameFile(held.Checksum, image.GetStatus().GetContents()) {
+		return nil, fmt.Errorf("it has changed since the rollout's first machine was written, with %s", held.Checksum)
 	}
 	err = store.Persist(ctx, func() (err error) {
 		held, err = j.Site.Store.HoldImage(ctx, j.work.Run, image)
 		return err
 	})
 	return held, err
+}
+
+// isSameFile is true where either side is not known.
+func isSameFile(sum string, contents *v1.ImageContents) bool {
+	_, digits, _ := strings.Cut(sum, ":")
+	return sum == "" || contents == nil || digits == contents.GetVersion() || digits == contents.GetSha512()
+}
+
+func failureOf(image *v1.Image) error {
+	if status := image.GetStatus(); status.GetPhase() == v1.ImageStatus_FAILED {
+		return errors.New(status.GetMessage())
+	}
+	return nil
 }
 
 func (j *job) heldImage(ctx context.Context, id string) (held *store.HeldImage, err error) {
@@ -136,10 +163,13 @@ func (j *job) awaitHeld(ctx context.Context, held *store.HeldImage) (*v1.ImageSt
 		return image.GetStatus(), nil
 	}
 	image, err = j.recheckImage(ctx, id, held.Version())
-	return image.GetStatus(), err
+	if err != nil {
+		return nil, err
+	}
+	return image.GetStatus(), failureOf(image)
 }
 
-// recheckImage has the edges look at an image's source, and returns the image once it is READY or DIRECT.
+// recheckImage has the edges look at an image's source, and returns the image once they have finished with that.
 func (j *job) recheckImage(ctx context.Context, id, version string) (*v1.Image, error) {
 	var check int64
 	err := store.Persist(ctx, func() (err error) {
@@ -149,14 +179,7 @@ func (j *job) recheckImage(ctx context.Context, id, version string) (*v1.Image, 
 	if err != nil {
 		return nil, err
 	}
-	image, err := j.awaitImage(ctx, id, version, check)
-	if err != nil {
-		return nil, err
-	}
-	if status := image.GetStatus(); status.GetPhase() == v1.ImageStatus_FAILED {
-		return nil, errors.New(status.GetMessage())
-	}
-	return image, nil
+	return j.awaitImage(ctx, id, version, check)
 }
 
 // awaitImage returns an image once the edges have finished with a check, or with a later one.
@@ -193,44 +216,4 @@ func (j *job) awaitImage(ctx context.Context, id, version string, check int64) (
 			return nil, err
 		}
 	}
-}
-
-// holdToVersion makes a task, which may be nil, name the version of its image that the run has settled on.
-func (j *job) holdToVersion(ctx context.Context, task *v1.WriteImageTask) error {
-	if task == nil {
-		return nil
-	}
-	held, err := j.heldImage(ctx, task.GetImage().GetImageId())
-	if err != nil {
-		return err
-	}
-	// A run that an executor of the first release began has settled on none.
-	if held != nil {
-		task.Image = held.Image
-		task.PreparedVersion = held.Version()
-		task.ExpectedChecksum = expectedChecksum(held)
-	}
-	image := task.GetImage()
-	image.Sha256 = sha256ForOlderInstallers(image)
-	image.Status = nil
-	return nil
-}
-
-// expectedChecksum lets an installer that downloads the image see from a list of either algorithm that it has moved.
-func expectedChecksum(held *store.HeldImage) string {
-	if sha512 := held.Image.GetStatus().GetContents().GetSha512(); sha512 != "" {
-		return checksum.Sum{Algorithm: checksum.SHA512, Hex: sha512}.String()
-	}
-	return held.Checksum
-}
-
-// sha256ForOlderInstallers is for the first release's installer, which knows only sha256 and sha256_url.
-func sha256ForOlderInstallers(image *v1.Image) string {
-	if image.GetSha256() != "" || image.GetSha256Url() != "" {
-		return image.GetSha256()
-	}
-	if sum, err := checksum.Parse(image.GetChecksum()); err == nil && sum.Algorithm == checksum.SHA256 {
-		return sum.Hex
-	}
-	return image.GetStatus().GetContents().GetVersion()
 }

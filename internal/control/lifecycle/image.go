@@ -1,6 +1,7 @@
 package lifecycle
 
 import (
+	"cmp"
 	"crypto/x509"
 	"net/url"
 	"regexp"
@@ -33,6 +34,15 @@ func OnlyEdgesCanFetch(image *v1.Image) bool {
 
 func impliesChecksum(imageURL string) bool {
 	return strings.HasPrefix(imageURL, UploadScheme) || strings.HasPrefix(imageURL, registryScheme)
+}
+
+// SameSource reports whether two records name the same file, or the same moving one. A file with a fixed checksum may
+// have gone to another URL.
+func SameSource(a, b *v1.Image) bool {
+	if sum := cmp.Or(a.GetChecksum(), a.GetSha256()); sum != "" {
+		return sum == cmp.Or(b.GetChecksum(), b.GetSha256())
+	}
+	return a.GetUrl() == b.GetUrl() && a.GetChecksumUrl() == b.GetChecksumUrl() && a.GetSha256Url() == b.GetSha256Url()
 }
 
 // NormalizeImage checks an image, and puts it in the form that is stored.

@@ -34,25 +34,21 @@ const noLiveEdge = "no boot edge is live; the first to start will prepare it"
 // HasNoEdge reports whether a status is of an image that no edge is there to prepare.
 func HasNoEdge(status *v1.ImageStatus) bool { return status.GetMessage() == noLiveEdge }
 
-// ImageStatus makes one status of the edges' answers. It is PREPARING until all are done, and then the best that any has
-// reached: a machine need not ask the edges that lack the image.
+// ImageStatus makes one status of the edges' answers.
 func ImageStatus(image *v1.Image, answers []EdgeAnswer) *v1.ImageStatus {
 	if i := slices.IndexFunc(answers, EdgeAnswer.isAwaited); i >= 0 {
 		return &v1.ImageStatus{Phase: v1.ImageStatus_PREPARING, Message: "waiting for edge " + answers[i].EdgeID}
 	}
-	anyLive := slices.ContainsFunc(answers, isLive)
-	// With none live, what they last finished stands.
-	answers = slices.DeleteFunc(slices.Clone(answers), func(a EdgeAnswer) bool {
-		if anyLive {
-			return !a.Live || !a.Prepares
-		}
-		return a.Status == nil || a.Status.GetPhase() == v1.ImageStatus_PREPARING
-	})
+	answers = answersThatCount(image, answers)
 	if len(answers) == 0 {
-		return unprepared(image, anyLive)
+		return &v1.ImageStatus{Phase: v1.ImageStatus_PREPARING, Message: noLiveEdge}
 	}
-
-	chosen := slices.MinFunc(answers, func(a, b EdgeAnswer) int { return compareStatuses(a.Status, b.Status) })
+	chosen := slices.MinFunc(answers, func(a, b EdgeAnswer) int {
+		return cmp.Or(
+			cmp.Compare(rank(image, a.Status), rank(image, b.Status)),
+			cmp.Compare(a.Status.GetStage(), b.Status.GetStage()), // "downloading" comes before "unpacking"
+			cmp.Compare(a.Status.GetDoneBytes(), b.Status.GetDoneBytes()))
+	})
 	status := proto.CloneOf(chosen.Status)
 	if status.GetPhase() != v1.ImageStatus_READY {
 		if status.GetMessage() != "" && len(answers) > 1 {
@@ -69,28 +65,65 @@ func ImageStatus(image *v1.Image, answers []EdgeAnswer) *v1.ImageStatus {
 	return status
 }
 
-// phasesByWeight has first the phase that decides an image's status.
-var phasesByWeight = []v1.ImageStatus_Phase{v1.ImageStatus_PREPARING, v1.ImageStatus_READY, v1.ImageStatus_FAILED, v1.ImageStatus_DIRECT}
-
-func compareStatuses(a, b *v1.ImageStatus) int {
-	if a.GetPhase() != b.GetPhase() {
-		return slices.Index(phasesByWeight, a.GetPhase()) - slices.Index(phasesByWeight, b.GetPhase())
+// answersThatCount returns those of the live edges. With none live, what the others last finished stands.
+func answersThatCount(image *v1.Image, all []EdgeAnswer) []EdgeAnswer {
+	var live, finished []EdgeAnswer
+	for _, answer := range all {
+		switch {
+		case answer.Live && !answer.Prepares:
+			answer.Status = withNoCache(image)
+			live = append(live, answer)
+		case answer.Live:
+			live = append(live, answer)
+		case answer.Status != nil && answer.Status.GetPhase() != v1.ImageStatus_PREPARING:
+			finished = append(finished, answer)
+		}
 	}
-	if a.GetStage() != b.GetStage() {
-		return strings.Compare(a.GetStage(), b.GetStage()) // "downloading" comes before "unpacking"
+	if len(live) > 0 {
+		return live
 	}
-	return cmp.Compare(a.GetDoneBytes(), b.GetDoneBytes())
+	return finished
 }
 
-func unprepared(image *v1.Image, anyLive bool) *v1.ImageStatus {
-	const noCache = "no live boot edge has an image cache"
-	switch {
-	case !anyLive:
-		return &v1.ImageStatus{Phase: v1.ImageStatus_PREPARING, Message: noLiveEdge}
-	case OnlyEdgesCanFetch(image):
+func withNoCache(image *v1.Image) *v1.ImageStatus {
+	const noCache = "the edge has no image cache"
+	if OnlyEdgesCanFetch(image) {
 		return &v1.ImageStatus{Phase: v1.ImageStatus_FAILED, Message: noCache + ", and machines cannot fetch this image themselves"}
 	}
 	return &v1.ImageStatus{Phase: v1.ImageStatus_DIRECT, Message: noCache}
+}
+
+// The answer with the first of these ranks decides an image's status.
+const (
+	rankPreparing = iota
+	// The machines of that edge would download the same bad file, and lose their OS over it.
+	rankBadFile
+	rankReady
+	// Its source may have something newer than this copy.
+	rankReadyWithNoSource
+	// The machines of that edge would fail with nothing written, and others need not ask it.
+	rankLacking
+	rankDirect
+	// Each edge has a folder of its own, so another may have the file.
+	rankNotInFolder
+)
+
+func rank(image *v1.Image, status *v1.ImageStatus) int {
+	switch phase := status.GetPhase(); {
+	case phase == v1.ImageStatus_PREPARING:
+		return rankPreparing
+	case phase == v1.ImageStatus_READY && status.GetMessage() == "":
+		return rankReady
+	case phase == v1.ImageStatus_READY:
+		return rankReadyWithNoSource
+	case phase == v1.ImageStatus_DIRECT:
+		return rankDirect
+	case status.GetMissing() && strings.HasPrefix(image.GetUrl(), "/"):
+		return rankNotInFolder
+	case status.GetMissing() || OnlyEdgesCanFetch(image):
+		return rankLacking
+	}
+	return rankBadFile
 }
 
 // DescribeProgress says in a few words how far the preparation of an image has come.

@@ -13,7 +13,10 @@ func TestTheEdgesAnswersMakeOneStatus(t *testing.T) {
 		return EdgeAnswer{EdgeID: id, Live: true, Prepares: true, Status: &v1.ImageStatus{Phase: phase, Message: message}}
 	}
 	ready := says("a", v1.ImageStatus_READY, "")
-	failed := says("b", v1.ImageStatus_FAILED, "no file")
+	failed := says("b", v1.ImageStatus_FAILED, "mismatch")
+	missing := says("g", v1.ImageStatus_FAILED, "no file")
+	missing.Status.Missing = true
+	stale := says("h", v1.ImageStatus_READY, "no source")
 	direct := says("c", v1.ImageStatus_DIRECT, "no route")
 	busy := says("d", v1.ImageStatus_PREPARING, "busy")
 	silent := EdgeAnswer{EdgeID: "e", Live: true, Prepares: true}
@@ -29,12 +32,15 @@ func TestTheEdgesAnswersMakeOneStatus(t *testing.T) {
 		"no edge":                      {nil, "PREPARING " + noLiveEdge},
 		"one has yet to answer":        {[]EdgeAnswer{ready, silent}, "PREPARING waiting for edge e"},
 		"one is still at it":           {[]EdgeAnswer{ready, busy}, "PREPARING on edge d: busy"},
-		"one lacks the file":           {[]EdgeAnswer{failed, ready}, "READY edge b lacks it: no file"},
-		"the one that sees it refuses": {[]EdgeAnswer{direct, failed}, "FAILED on edge b: no file"},
+		"one lacks the file":           {[]EdgeAnswer{missing, ready}, "READY edge g lacks it: no file"},
+		"one has a bad file":           {[]EdgeAnswer{ready, failed}, "FAILED on edge b: mismatch"},
+		"one has only its old copy":    {[]EdgeAnswer{stale, ready}, "READY "},
+		"the file may be on the other": {[]EdgeAnswer{missing, released}, "DIRECT on edge f: the edge has no image cache"},
+		"the one that sees it refuses": {[]EdgeAnswer{direct, failed}, "FAILED on edge b: mismatch"},
 		"one that is gone is ignored":  {[]EdgeAnswer{gone(ready), gone(silent), direct}, "DIRECT no route"},
 		"all are gone":                 {[]EdgeAnswer{gone(busy), gone(ready)}, "READY "},
-		"a released edge beside it":    {[]EdgeAnswer{released, ready}, "READY "},
-		"released edges alone":         {[]EdgeAnswer{released}, "DIRECT no live boot edge has an image cache"},
+		"a released edge beside it":    {[]EdgeAnswer{released, ready}, "READY edge f lacks it: the edge has no image cache"},
+		"released edges alone":         {[]EdgeAnswer{released}, "DIRECT the edge has no image cache"},
 	} {
 		status := ImageStatus(&v1.Image{Url: "/files/os"}, test.answers)
 		if got := status.GetPhase().String() + " " + status.GetMessage(); got != test.want {

@@ -42,7 +42,7 @@ func (s *Store) HeldImage(ctx context.Context, run *v1.Run, id string) (*HeldIma
 	return &HeldImage{Image: image, FirstCheck: row.FirstCheck, Checksum: row.Checksum}, nil
 }
 
-// HoldImage settles a run on the version in an image's status, unless another run of its rollout was first.
+// HoldImage settles a run on the version in an image's status, unless another run of its rollout has on one.
 // It returns the one that stands.
 func (s *Store) HoldImage(ctx context.Context, run *v1.Run, image *v1.Image) (*HeldImage, error) {
 	id := image.GetImageId()

@@ -11,7 +11,6 @@ import (
 	"github.com/metalrun/metalrun/gen/db"
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/lifecycle"
-	"github.com/metalrun/metalrun/internal/fault"
 	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
@@ -142,11 +141,11 @@ func (s *Store) imageLogin(ctx context.Context, id string) (*v1.Credential, erro
 		return nil, nil
 	}
 	credential, err := s.OpenCredential(ctx, id)
-	if fault.KindOf(err) == fault.NotFound {
-		return nil, nil // only an image that has been replaced since it was held can name one that is gone
+	if IsUnavailable(err) || ctx.Err() != nil {
+		return nil, err
 	}
 	if err != nil {
-		return nil, err
+		return nil, nil // one that is gone or damaged fails only its own image, which its server then refuses
 	}
 	return &v1.Credential{CredentialId: id, Username: credential.GetUsername(), Password: credential.GetPassword()}, nil
 }

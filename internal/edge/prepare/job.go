@@ -18,11 +18,11 @@ import (
 type job struct {
 	*preparer
 	order *v1.ImageOrder
-	// spec is the cache's name for the image. It is empty in an order for a version.
-	spec    string
-	stop    context.CancelFunc
-	checked loop.Signal
-	reports *reporter
+	// spec is the cache's name for the image, and place that for its URL alone. They are empty in an order for a version.
+	spec, place string
+	stop        context.CancelFunc
+	checked     loop.Signal
+	reports     *reporter
 
 	// These belong to the job's own goroutine.
 	status   *v1.ImageStatus
@@ -57,6 +57,13 @@ func specOf(order *v1.ImageOrder) string {
 	return fmt.Sprintf("%x", sha256.Sum256(fmt.Appendf(nil, "%q", parts)))
 }
 
+func placeOf(order *v1.ImageOrder) string {
+	if order.GetVersion() != "" {
+		return ""
+	}
+	return fmt.Sprintf("%x", sha256.Sum256([]byte(order.GetImage().GetUrl())))
+}
+
 // start begins a job. before is the one that it replaces, or nil.
 func (p *preparer) start(ctx context.Context, order *v1.ImageOrder, asked bool, before *job) *job {
 	own, stop := context.WithCancel(ctx)
@@ -64,6 +71,7 @@ func (p *preparer) start(ctx context.Context, order *v1.ImageOrder, asked bool, 
 		preparer: p,
 		order:    order,
 		spec:     specOf(order),
+		place:    placeOf(order),
 		stop:     stop,
 		checked:  loop.NewSignal(),
 		reports:  newReporter(p, order),

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"net/http"
+	"regexp"
 	"slices"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/metalrun/metalrun/internal/image/checksum"
 	"github.com/metalrun/metalrun/internal/image/download"
 	"github.com/metalrun/metalrun/internal/image/unpack"
+	"github.com/metalrun/metalrun/internal/process/loop"
 )
 
 // look is one look at an image's source, with the download that it may come to.
@@ -68,7 +70,7 @@ func (l *look) run(ctx context.Context) *v1.ImageStatus {
 		return l.failure(err)
 	}
 
-	if status := l.fromCache(ctx, l.Cache.Find(src.sums)); status != nil {
+	if status := l.fromCache(ctx, l.findCopy(src)); status != nil {
 		stamp, err := src.probe(ctx, briefTimeout)
 		if err != nil {
 			status.Message = usesCopy(err)
@@ -88,6 +90,16 @@ func (l *look) run(ctx context.Context) *v1.ImageStatus {
 	return l.fetch(ctx, src, stamp)
 }
 
+// findCopy returns the version in the cache that a source is known to have, or "". A checksum that was only typed
+// does not show that: it may be another image's.
+func (l *look) findCopy(src *source) string {
+	version := l.Cache.Find(src.sums)
+	if src.statesItsSum || l.order.GetVersion() != "" || l.Cache.Last(l.place) == version {
+		return version
+	}
+	return ""
+}
+
 // roomFor guesses what it took to prepare a version that was found in the cache.
 func roomFor(contents *v1.ImageContents) int64 { return int64(contents.GetPreparedBytes()) }
 
@@ -98,6 +110,7 @@ func (l *look) fromCache(ctx context.Context, version string) *v1.ImageStatus {
 		return nil
 	}
 	l.Cache.Remember(l.spec, version)
+	l.Cache.Remember(l.place, version)
 	if l.mayEvict() {
 		l.Cache.Touch(version)
 	}
@@ -143,8 +156,9 @@ func (l *look) fromKnowledge(src *source, stamp download.Stamp) *v1.ImageStatus 
 		return nil
 	}
 	if k.refusal != nil {
-		// A server that gives no ETag and no time may have another file by now.
-		if stamp.Revision == "" && l.awaited {
+		// A server that gives no ETag and no time may have another file by now, and a bad download may have been chance.
+		mayBeChance := errors.Is(k.refusal, unpack.ErrMismatch) && time.Since(k.at) >= retryEvery
+		if l.awaited && (stamp.Revision == "" || mayBeChance) {
 			return nil
 		}
 		return l.failure(k.refusal)
@@ -163,15 +177,14 @@ func (l *look) fetch(ctx context.Context, src *source, stamp download.Stamp) *v1
 		return l.failure(err)
 	}
 	defer release()
-	if status := l.fromCache(ctx, l.Cache.Find(src.sums)); status != nil {
+	if status := l.fromCache(ctx, l.findCopy(src)); status != nil {
 		return status
 	}
-	select {
-	case l.slots <- struct{}{}:
-		defer func() { <-l.slots }()
-	case <-ctx.Done():
-		return l.failure(context.Cause(ctx))
+	leave, err := l.awaitSlot(ctx)
+	if err != nil {
+		return l.failure(err)
 	}
+	defer leave()
 
 	began := time.Now()
 	status := l.conclude(ctx, &build{look: l, source: src, stamp: stamp})
@@ -180,6 +193,29 @@ func (l *look) fetch(ctx context.Context, src *source, stamp download.Stamp) *v1
 		l.metrics.results.WithLabelValues(status.GetPhase().String()).Inc()
 	}
 	return status
+}
+
+// awaitSlot lets the images that nobody has asked for take only one of the slots, so that a new edge does not prepare
+// all of them before the one that a run waits for.
+func (l *look) awaitSlot(ctx context.Context) (leave func(), err error) {
+	leaveUnasked := func() {}
+	for !l.mayEvict() && ctx.Err() == nil {
+		if l.unasked.TryLock() {
+			leaveUnasked = l.unasked.Unlock
+			break
+		}
+		_ = loop.Pause(ctx, tick/10, nil) // an end shows below
+	}
+	select {
+	case l.slots <- struct{}{}:
+		return func() {
+			<-l.slots
+			leaveUnasked()
+		}, nil
+	case <-ctx.Done():
+		leaveUnasked()
+		return nil, context.Cause(ctx)
+	}
 }
 
 // conclude runs a build, and keeps what it has learnt.
@@ -203,6 +239,7 @@ func (l *look) conclude(ctx context.Context, b *build) *v1.ImageStatus {
 		return l.failure(err)
 	}
 	if b.unkept == nil {
+		l.Cache.Remember(l.place, contents.GetVersion())
 		return &v1.ImageStatus{Phase: v1.ImageStatus_READY, Contents: contents}
 	}
 	if !errors.Is(b.unkept, cache.ErrNoRoom) {
@@ -242,10 +279,14 @@ func (l *look) failure(cause error) *v1.ImageStatus {
 	return status
 }
 
-// isUnreachable reports whether an error may be the edge's alone. A server that refuses it may still serve machines.
+// signedURL matches the signatures of S3, Google's storage, CloudFront, Swift and Azure.
+var signedURL = regexp.MustCompile(`(?i)[?&][a-z_-]*sig(nature)?=`)
+
+// isUnreachable reports whether an error may be the edge's alone. A server that refuses it may still serve machines,
+// unless it has refused a login or a signed URL.
 func (l *look) isUnreachable(cause error) bool {
 	if refusal, ok := errors.AsType[*download.StatusError](cause); ok && refusal.Code == http.StatusForbidden {
-		return l.order.GetLogin() == nil
+		return l.order.GetLogin() == nil && !signedURL.MatchString(l.order.GetImage().GetUrl())
 	}
 	return !fault.IsPermanent(cause)
 }

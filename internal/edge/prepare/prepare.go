@@ -48,6 +48,8 @@ type preparer struct {
 	Config
 	metrics *metrics
 	slots   chan struct{}
+	// unasked is held while an image is prepared that nobody waits for.
+	unasked sync.Mutex
 	// jobs is nil until the first orders have come. Only the loop that awaits them uses it.
 	jobs    map[orderKey]*job
 	running sync.WaitGroup

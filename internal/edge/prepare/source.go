@@ -30,8 +30,10 @@ type location interface {
 type source struct {
 	location
 	// sums are the checksums that it must have. There is at least one.
-	sums      []checksum.Sum
-	transport *http.Transport
+	sums []checksum.Sum
+	// statesItsSum means that a list, a registry or an upload has given one, and not only the operator.
+	statesItsSum bool
+	transport    *http.Transport
 }
 
 func (s *source) probe(ctx context.Context, timeout time.Duration) (download.Stamp, error) {
@@ -97,6 +99,7 @@ func (j *job) locateImage(ctx context.Context, src *source) error {
 	if implied.Hex != "" && !slices.Contains(src.sums, implied) {
 		src.sums = append(src.sums, implied)
 	}
+	src.statesItsSum = implied.Hex != "" || download.ListURL(image) != ""
 	if len(src.sums) == 0 {
 		return fault.Permanent(errors.New("the image has no checksum"))
 	}

@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"regexp"
+	"strings"
 
 	"github.com/klauspost/compress/gzip"
 	"github.com/klauspost/compress/zstd"
@@ -88,8 +90,10 @@ func noDisk(what string) error {
 
 var diskName = regexp.MustCompile(`(?i)\.(raw|img|qcow2?|dd)(\.(tar|tgz|zstd?|xz|gz|bz2))*$`)
 
-// IsDiskName reports whether a file is named like a disk image.
-func IsDiskName(name string) bool { return diskName.MatchString(name) }
+// IsDiskName reports whether a file is named like a disk image, as initrd.img is not.
+func IsDiskName(name string) bool {
+	return diskName.MatchString(name) && !strings.HasPrefix(path.Base(name), "init")
+}
 
 // ErrWindow is in the error for a stream that needs more memory than Options.MaxWindow.
 var ErrWindow = errors.New("needs too much memory to unpack")

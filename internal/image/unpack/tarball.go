@@ -96,5 +96,5 @@ func isDisk(header *tar.Header, start []byte) bool {
 	case "raw":
 		return header.Size >= layout.HeadSize && layout.BeginsDisk(start)
 	}
-	return IsDiskName(header.Name) && !strings.HasPrefix(path.Base(header.Name), "init") // as in initrd.img
+	return IsDiskName(header.Name)
 }
