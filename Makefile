@@ -21,7 +21,7 @@ SUDO = $(shell [ "$$(id -u)" = 0 ] || unshare -Urn $(MAY) 2>/dev/null || echo su
 GO_TEST = go test -count=1 $(if $(SUDO),-exec '$(SUDO)')
 
 .DEFAULT_GOAL := help
-.PHONY: help build installer install dist lab-image lab-image-lvm guest-tools lab-kube lab-files dev demo test test-race test-lab test-lab-repave test-guards test-model fuzz release-data chaos bench bench-control bench-boot bench-image lint lint-js format generate
+.PHONY: help build installer install dist lab-image lab-image-lvm guest-tools lab-kube lab-files dev demo test test-race test-lab test-lab-repave test-guards test-model fuzz release-data chaos bench bench-control bench-boot bench-image bench-share lint lint-js format generate
 
 help: ## List the targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | awk -F ':.*## ' '{printf "  %-18s %s\n", $$1, $$2}'
@@ -111,7 +111,7 @@ fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables, FAT, qco
 	for target in $(FUZZ); do go test -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(or $(TIME),5m) -fuzzminimizetime 2s ./$${target%:*} || exit 1; done
 
 bench: ## Run every benchmark, one after another; about 40 minutes
-	@$(MAKE) --no-print-directory -j1 bench-control bench-boot bench-image
+	@$(MAKE) --no-print-directory -j1 bench-control bench-boot bench-image bench-share
 
 bench-control: build ## Measure the control plane beside pgbench; RUN=PATTERN picks some
 	@scripts/need postgresql
@@ -124,6 +124,10 @@ bench-boot: build ## Measure the boot edge beside nginx
 bench-image: build lab-image ## Measure the writing of an image beside zstd, pigz, xz and qemu-img
 	@scripts/need pigz qemu-utils xz-utils zstd
 	go test -count=1 -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/image
+
+bench-share: build ## Measure 32 installers that share an image over limited links, beside some that do not
+	@scripts/need iproute2 util-linux
+	$(GO_TEST) -timeout 30m -run '^$$' -bench . -benchtime 1x ./bench/share
 
 # Biome formats and lints the web view's JavaScript. Nothing else needs node.
 BIOME = cd tools/js && node_modules/.bin/biome

@@ -10,6 +10,9 @@ data_dir: /var/lib/metalrun/edge
 # Prepared images are kept there too, up to this much (20 GiB) and never so that the disk fills. 0 prepares none.
 #image_cache_bytes: 21474836480
 
+# Installers that write the same prepared image fetch it from each other, on their TCP port 7403.
+#share_images: true
+
 # Served at /files/. The package puts the installer and iPXE here; add your OS images.
 files_dir: /var/lib/metalrun/files
 boot_addr: ":7402"

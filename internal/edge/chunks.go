@@ -21,11 +21,17 @@ type chunkService struct {
 
 	mu sync.Mutex
 	// live has the attempts whose task this edge is relaying. The apiserver ends that stream with the attempt.
-	live map[string]*v1.Task
+	live map[string]*relayedAttempt
+}
+
+type relayedAttempt struct {
+	task *v1.Task
+	// ctx ends when the edge can no longer tell that the attempt is live.
+	ctx context.Context
 }
 
 func newChunkService(e *edge, api v1.InstallerServiceClient) *chunkService {
-	return &chunkService{edge: e, api: api, live: map[string]*v1.Task{}}
+	return &chunkService{edge: e, api: api, live: map[string]*relayedAttempt{}}
 }
 
 // admit notes that an attempt is live, and keeps its image in the cache, until end is called.
@@ -35,18 +41,28 @@ func (s *chunkService) admit(attemptID string, task *v1.Task) (end func()) {
 		return func() {}
 	}
 	served := s.images.Serve(version)
+	ctx, cancel := context.WithCancel(context.Background())
+	attempt := &relayedAttempt{task: task, ctx: ctx}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.live[attemptID] = task
+	s.live[attemptID] = attempt
 	return func() {
+		cancel()
 		served()
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		// The installer may have opened another stream before this one was seen to break.
-		if s.live[attemptID] == task {
+		if s.live[attemptID] == attempt {
 			delete(s.live, attemptID)
 		}
 	}
+}
+
+// relayed returns nil for an attempt that is not in live.
+func (s *chunkService) relayed(attemptID string) *relayedAttempt {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.live[attemptID]
 }
 
 // authorize refuses a caller that is not a live attempt with a task to write a version.
@@ -67,11 +83,8 @@ func (s *chunkService) authorize(ctx context.Context, version string) error {
 
 // liveTask asks the apiserver about an attempt whose stream has ended, or goes through another edge.
 func (s *chunkService) liveTask(ctx context.Context, attemptID string) (*v1.Task, error) {
-	s.mu.Lock()
-	task := s.live[attemptID]
-	s.mu.Unlock()
-	if task != nil {
-		return task, nil
+	if attempt := s.relayed(attemptID); attempt != nil {
+		return attempt.task, nil
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

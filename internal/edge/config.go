@@ -25,6 +25,7 @@ type Config struct {
 
 	ImageCacheBytes int64 `yaml:"image_cache_bytes"`
 	ImageMaxBytes   int64 `yaml:"image_max_bytes"`
+	ShareImages     bool  `yaml:"share_images"`
 
 	BootAddr      string `yaml:"boot_addr"`
 	AdvertiseAddr string `yaml:"advertise_addr"`
@@ -47,6 +48,7 @@ func DefaultConfig() Config {
 		EdgeID:          host,
 		ImageCacheBytes: 20 << 30,
 		ImageMaxBytes:   256 << 30,
+		ShareImages:     true,
 		BootAddr:        ":7402",
 		TFTPBlockSize:   1432,
 		InstallerArgs:   "console=tty0 console=ttyS0,115200 quiet",
@@ -68,6 +70,8 @@ func (c *Config) Flags() *pflag.FlagSet {
 	flags.Int64Var(&c.ImageCacheBytes, "image-cache-bytes", c.ImageCacheBytes,
 		"most that prepared images may take of the data folder; 0 prepares none")
 	flags.Int64Var(&c.ImageMaxBytes, "image-max-bytes", c.ImageMaxBytes, "size of the largest disk that an image may unpack to")
+	flags.BoolVar(&c.ShareImages, "share-images", c.ShareImages,
+		"let installers that write the same prepared image fetch it from each other, on their TCP port 7403")
 	flags.StringVar(&c.BootAddr, "boot-addr", c.BootAddr, "address for machines, /health, /readiness and /metrics")
 	flags.StringVar(&c.AdvertiseAddr, "advertise-addr", c.AdvertiseAddr,
 		"host:port at which machines reach the edge; by default the one that they asked")

@@ -50,6 +50,8 @@ type metrics struct {
 	fullSyncs   prometheus.Counter
 	dropped     prometheus.Counter
 	chunkBytes  prometheus.Counter
+	sharedBytes prometheus.Counter
+	sharers     prometheus.Gauge
 }
 
 func newMetrics() *metrics {
@@ -77,6 +79,8 @@ func newMetrics() *metrics {
 		fullSyncs:   counter("sync_full_total", "Syncs that copied everything."),
 		dropped:     counter("sightings_dropped_total", "Sightings lost to a full queue."),
 		chunkBytes:  counter("image_sent_bytes_total", "Bytes of prepared images that were sent to installers."),
+		sharedBytes: counter("image_shared_bytes_total", "Bytes of prepared images that installers say they got from each other."),
+		sharers:     gauge("image_sharers", "Installers that are sharing an image."),
 	}
 	requests := with.NewCounterVec(
 		prometheus.CounterOpts{Name: "requests_total", Help: "Requests from machines."},

@@ -3,6 +3,7 @@ package edge
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"time"
 
 	"google.golang.org/grpc"
@@ -41,6 +42,7 @@ func (e *edge) newRelay(api v1.InstallerServiceClient) *grpc.Server {
 	)
 	chunks := newChunkService(e, api)
 	v1.RegisterChunkServiceServer(server, chunks)
+	v1.RegisterShareServiceServer(server, &shareService{chunks: chunks})
 	v1.RegisterInstallerServiceServer(server, relay{api: api, chunks: chunks})
 	// The installer fetches the new OS's seed here, where it knows that the answer is an edge's.
 	v1.RegisterBootServiceServer(server, bootService{edge: e})
@@ -91,14 +93,21 @@ var errNotEnrolled = status.Error(codes.Unauthenticated, "this call needs the ce
 
 // attemptOf returns the attempt that the caller's verified certificate names.
 func attemptOf(ctx context.Context) (string, error) {
+	certificate, err := certificateOf(ctx)
+	if err != nil {
+		return "", err
+	}
+	return certificate.Subject.CommonName, nil
+}
+
+func certificateOf(ctx context.Context) (*x509.Certificate, error) {
 	caller, ok := peer.FromContext(ctx)
 	if !ok {
-		return "", errNotEnrolled
+		return nil, errNotEnrolled
 	}
 	info, ok := caller.AuthInfo.(credentials.TLSInfo)
 	if !ok || len(info.State.VerifiedChains) == 0 {
-		return "", errNotEnrolled
+		return nil, errNotEnrolled
 	}
-	leaf := info.State.VerifiedChains[0][0]
-	return leaf.Subject.CommonName, nil
+	return info.State.VerifiedChains[0][0], nil
 }

@@ -35,7 +35,7 @@ func (s *session) writeImage(ctx context.Context, whole *v1.Task, outcome *v1.Ou
 		return untouched(err)
 	}
 	hostKey := cidata.HostKey // so that the volume is freed once it is planned
-	image, err := s.openImage(ctx, task, hardware)
+	image, err := s.openImage(ctx, task, hardware, target)
 	if err != nil {
 		return untouched(err)
 	}

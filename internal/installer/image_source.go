@@ -15,6 +15,7 @@ import (
 	"github.com/metalrun/metalrun/internal/installer/disk"
 	"github.com/metalrun/metalrun/internal/installer/fetch"
 	"github.com/metalrun/metalrun/internal/installer/prepared"
+	"github.com/metalrun/metalrun/internal/installer/share"
 )
 
 // image is a task's image, prepared or downloaded.
@@ -41,9 +42,9 @@ func (preparedImage) Verify() error          { return nil }
 func (preparedImage) Close()                 {}
 
 // openImage takes the prepared form if the edge has it, and otherwise downloads the image.
-func (s *session) openImage(ctx context.Context, task *v1.WriteImageTask, hardware *v1.Hardware) (image, error) {
+func (s *session) openImage(ctx context.Context, task *v1.WriteImageTask, hardware *v1.Hardware, target disk.Disk) (image, error) {
 	if task.GetPreparedVersion() != "" {
-		found, err := s.openPrepared(ctx, task.GetPreparedVersion())
+		found, err := s.openPrepared(ctx, task.GetPreparedVersion(), target)
 		if !errors.Is(err, prepared.ErrLacking) {
 			return found, err
 		}
@@ -58,13 +59,14 @@ func (s *session) openImage(ctx context.Context, task *v1.WriteImageTask, hardwa
 	return fetch.Open(ctx, task, s.Edge, memoryForImage, s.logf)
 }
 
-func (s *session) openPrepared(ctx context.Context, version string) (image, error) {
+func (s *session) openPrepared(ctx context.Context, version string, target disk.Disk) (image, error) {
 	edge := prepared.NewEdge(s.conn, version, s.logf)
 	manifest, err := edge.Manifest(ctx)
 	if err != nil {
 		return nil, err
 	}
-	opened, err := prepared.Open(ctx, manifest, edge)
+	source := share.Source{Edge: edge, Conn: s.conn, Certificate: s.certificate, Disk: target, Logf: s.logf}
+	opened, err := prepared.Open(ctx, manifest, source)
 	if err != nil {
 		return nil, err
 	}

@@ -37,7 +37,7 @@ edge:
   # The most that prepared images take of each node's /var/lib. The kubelet evicts pods when that disk runs low, and
   # does not count these, so leave it room. 0 prepares none.
   imageCacheGiB: 10
-  # More keys for its config file, such as dhcp and tftp_addr.
+  # More keys for its config file, such as dhcp, tftp_addr and share_images.
   config: {}
   # A memory limit should allow 1Gi, for unpacking images.
   resources:

@@ -21,24 +21,24 @@ const (
 	patience = 5 * time.Minute
 	// callTimeout is long because a whole fleet may share the edge's link. Keepalives find a dead connection.
 	callTimeout = 2 * time.Minute
-	// maxCalls leaves some of the 16 streams that an edge allows to the installer's other calls.
-	maxCalls        = 12
+	// MaxCalls is how many chunks may be asked for at once. It leaves some of the 16 streams that an edge allows to the
+	// installer's other calls.
+	MaxCalls        = 12
 	maxManifestSize = 64 << 20
 )
 
-// Edge is the Source that a machine's boot edge is.
+// Edge gets a prepared image from a machine's boot edge.
 type Edge struct {
 	client  v1.ChunkServiceClient
 	version string
 	logf    func(string, ...any)
-	calls   chan struct{}
 	// failing keeps an outage to one line of the log.
 	failing atomic.Bool
 }
 
 // NewEdge takes the installer's certified connection, and its task's version.
 func NewEdge(conn grpc.ClientConnInterface, version string, logf func(string, ...any)) *Edge {
-	return &Edge{client: v1.NewChunkServiceClient(conn), version: version, logf: logf, calls: make(chan struct{}, maxCalls)}
+	return &Edge{client: v1.NewChunkServiceClient(conn), version: version, logf: logf}
 }
 
 // ErrLacking is the error for a version that the edge does not have.
@@ -68,12 +68,6 @@ func (e *Edge) Manifest(ctx context.Context) (*v1.ImageManifest, error) {
 
 // Chunk asks by content, so any edge at the address can answer, whenever it was started.
 func (e *Edge) Chunk(ctx context.Context, wanted *v1.ImageChunk) (chunk.Verified, error) {
-	select {
-	case e.calls <- struct{}{}:
-		defer func() { <-e.calls }()
-	case <-ctx.Done():
-		return chunk.Verified{}, context.Cause(ctx)
-	}
 	req := &v1.GetChunkRequest{Version: e.version, Sha256: wanted.GetSha256()}
 	var verified chunk.Verified
 	err := e.persist(ctx, func(ctx context.Context) error {

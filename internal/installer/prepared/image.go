@@ -3,7 +3,6 @@ package prepared
 
 import (
 	"context"
-	"slices"
 
 	"golang.org/x/sync/errgroup"
 
@@ -13,16 +12,18 @@ import (
 	"github.com/metalrun/metalrun/internal/image/unpack"
 )
 
-// Source gets chunks, for several goroutines at once. It tries for as long as that is of use, so its error ends the write.
+// Source gets chunks. It tries for as long as that is of use, so its error ends the write.
 type Source interface {
 	Chunk(ctx context.Context, wanted *v1.ImageChunk) (chunk.Verified, error)
+	// Deliver writes every chunk but the first once, in any order and from several goroutines.
+	Deliver(ctx context.Context, manifest *v1.ImageManifest, write Write) error
 }
+
+// Write returns once a chunk is on the disk.
+type Write func(ctx context.Context, wanted *v1.ImageChunk, verified chunk.Verified) error
 
 // Image is a prepared image.
 type Image struct {
-	// Chunks are all but the first, in the order in which Walk asks for them. That may be changed to any.
-	Chunks []*v1.ImageChunk
-
 	manifest *v1.ImageManifest
 	source   Source
 	head     []byte
@@ -33,21 +34,16 @@ func Open(ctx context.Context, manifest *v1.ImageManifest, source Source) (*Imag
 	if err := chunk.Check(manifest); err != nil {
 		return nil, err
 	}
-	i := &Image{Chunks: slices.Clone(manifest.GetChunks()[1:]), manifest: manifest, source: source}
-	head, err := i.read(ctx, manifest.GetChunks()[0], chunk.NewBuffer())
+	first := manifest.GetChunks()[0]
+	verified, err := source.Chunk(ctx, first)
 	if err != nil {
 		return nil, err
 	}
-	i.head = head
-	return i, nil
-}
-
-func (i *Image) read(ctx context.Context, wanted *v1.ImageChunk, buffer []byte) ([]byte, error) {
-	verified, err := i.source.Chunk(ctx, wanted)
+	head, err := verified.Unpack(first, chunk.NewBuffer())
 	if err != nil {
 		return nil, err
 	}
-	return verified.Unpack(wanted, buffer)
+	return &Image{manifest: manifest, source: source, head: head}, nil
 }
 
 // Head is the image's first MiB.
@@ -62,37 +58,29 @@ func (i *Image) Boot() layout.Boot {
 	return layout.Boot{Modes: contents.GetBootModes(), Architecture: contents.GetArchitecture()}
 }
 
-// Workers is how many chunks are under way at once: one for each core, and more that wait for the network or the
-// disk. Each takes about 2 MiB.
+// Workers is how many chunks are unpacked and written at once: one for each core, and more that wait for the disk.
+// Each takes about 2 MiB.
 func Workers() int { return chunk.Cores() + 6 }
 
 // Walk visits the rest of the image.
 func (i *Image) Walk(ctx context.Context, visit unpack.Visit) (int64, error) {
-	queue := make(chan *v1.ImageChunk, len(i.Chunks))
-	for _, c := range i.Chunks {
-		queue <- c
-	}
-	close(queue)
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return i.visitZeros(ctx, visit) })
+	buffers := make(chan []byte, Workers())
 	for range Workers() {
-		group.Go(func() error { return i.visitChunks(ctx, queue, visit) })
+		buffers <- chunk.NewBuffer()
 	}
-	return i.Size(), group.Wait()
-}
-
-func (i *Image) visitChunks(ctx context.Context, queue <-chan *v1.ImageChunk, visit unpack.Visit) error {
-	buffer := chunk.NewBuffer()
-	for c := range queue {
-		data, err := i.read(ctx, c, buffer)
+	write := func(ctx context.Context, wanted *v1.ImageChunk, verified chunk.Verified) error {
+		buffer := <-buffers
+		defer func() { buffers <- buffer }()
+		data, err := verified.Unpack(wanted, buffer)
 		if err != nil {
 			return err
 		}
-		if err := visit(ctx, unpack.Piece{Offset: int64(c.GetOffset()), Size: int64(len(data)), Data: data}); err != nil {
-			return err
-		}
+		return visit(ctx, unpack.Piece{Offset: int64(wanted.GetOffset()), Size: int64(len(data)), Data: data})
 	}
-	return nil
+	group, ctx := errgroup.WithContext(ctx)
+	group.Go(func() error { return i.visitZeros(ctx, visit) })
+	group.Go(func() error { return i.source.Deliver(ctx, i.manifest, write) })
+	return i.Size(), group.Wait()
 }
 
 // visitZeros visits what no chunk covers. That needs no network, so it goes on beside the chunks.
