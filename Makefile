@@ -11,7 +11,7 @@ IMAGE_PACKAGES := dosfstools e2fsprogs fakeroot gdisk mmdebstrap mtools uidmap z
 LAB_PACKAGES := postgresql iproute2 ipxe-qemu ovmf qemu-system-x86 seabios $(INSTALLER_PACKAGES) $(IMAGE_PACKAGES)
 KEA_PACKAGES := kea-ctrl-agent kea-dhcp4-server
 GUEST_TOOL_PACKAGES := libnm0 libyaml-0-2 python3-configobj python3-jinja2 python3-jsonpatch python3-jsonschema python3-netifaces python3-oauthlib python3-requests python3-yaml
-TEST_PACKAGES := chromium postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools bzip2 xz-utils zstd qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES) $(GUEST_TOOL_PACKAGES)
+TEST_PACKAGES := binutils cpio grub-common squashfs-tools chromium postgresql pgbouncer openssh-server iproute2 curl fdisk gdisk mtools dosfstools bzip2 xz-utils zstd qemu-utils python3-sushy openipmi ipmitool e2fsprogs nats-server prometheus openssl $(KEA_PACKAGES) $(GUEST_TOOL_PACKAGES)
 
 # The lab and some tests make network namespaces, and VMs need taps. Where a user may not, they run through sudo.
 MAY = true
@@ -55,6 +55,7 @@ guest-tools:
 	@scripts/need $(GUEST_TOOL_PACKAGES)
 	@mkdir -p bin
 	tools=$$(scripts/guest-tools) && ln -sfn "$$tools" bin/guest-tools
+	@scripts/boot-loaders >/dev/null
 
 lab-kube:
 	@scripts/need etcd-server zstd
@@ -69,8 +70,8 @@ dev: build ## Run everything in one process, with a few fake machines
 	@scripts/need postgresql
 	@bin/metalrun dev --data-dir .dev --fake-machines 3
 
-demo: lab-files ## Repave a virtual machine from end to end; KEEP=1 leaves it up
-	@$(SUDO) bin/metalrun lab --image bin/lab-image --machines 1 --demo $(if $(filter 1,$(KEEP)),--keep)
+demo: lab-files ## Repave a virtual machine from end to end; FAST=1 adds a repave by kexec, and KEEP=1 leaves it up
+	@$(SUDO) bin/metalrun lab --image bin/lab-image --machines 1 --demo $(if $(filter 1,$(FAST)),--fast) $(if $(filter 1,$(KEEP)),--keep)
 
 test: build guest-tools ## Run the tests that need no VM
 	@scripts/need $(TEST_PACKAGES)

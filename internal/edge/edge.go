@@ -95,6 +95,7 @@ func Run(ctx context.Context, c Config, log *slog.Logger) error {
 	group.Go(func() error { return e.serveTFTP(ctx) })
 	group.Go(func() error { return e.serveMediaTLS(ctx, disk, bootAddr) })
 	group.Go(func() error { return dhcpServer.Run(ctx) })
+	group.Go(func() error { return e.offerLaunches(ctx, v1.NewInstallerServiceClient(api.Conn), bootAddr) })
 	group.Go(func() error {
 		e.replicate(ctx, disk)
 		return nil
