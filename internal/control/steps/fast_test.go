@@ -150,3 +150,30 @@ func TestAFailedStepCutsOffALaunchedInstallerAndRestoresThePower(t *testing.T) {
 		}
 	})
 }
+
+// usualImaging is that of a provider which installs by its own means.
+type usualImaging struct{}
+
+func (usualImaging) Install(context.Context, providers.Job, providers.Installation) (*providers.Installed, error) {
+	return &providers.Installed{Summary: "installed"}, nil
+}
+
+func TestAProviderThatCannotBeFastSaysSo(t *testing.T) {
+	h := kexecHost{host: &host{on: true}}
+	first := h.step(0, netbootSpec, fastSpec, rebootSpec)
+	first.Can.FastImaging = nil
+	first.Can.Imaging = usualImaging{}
+	var messages string
+	for _, step := range first.Rest() {
+		result, err := step.Do(t.Context(), memoryJob{host: h.host, checkpoints: map[string]string{}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		messages += result.Message + "\n"
+	}
+	const want = "the next boot is by PXE\n" +
+		"installed; it went the usual way, since this machine's provider cannot skip the firmware\nthe OS is up\n"
+	if messages != want {
+		t.Errorf("got:\n%s", messages)
+	}
+}

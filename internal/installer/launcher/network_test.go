@@ -24,7 +24,8 @@ const (
 )
 
 func linkAttrs(index, master int, name string) netlink.LinkAttrs {
-	return netlink.LinkAttrs{Index: index, MasterIndex: master, Name: name, EncapType: "ether", HardwareAddr: net.HardwareAddr{2, 0, 0, 0, 0, 1}}
+	shared := net.HardwareAddr{2, 0, 0, 0, 0, 1}
+	return netlink.LinkAttrs{Index: index, MasterIndex: master, Name: name, EncapType: "ether", HardwareAddr: shared}
 }
 
 func address(link int, text string) netlink.Addr {
