@@ -61,7 +61,7 @@ type result struct {
 func BenchmarkShare(b *testing.B) {
 	makeBridge(b)
 	r := &rack{B: b, nextHost: 2}
-	small := newImage(64, 124<<10)
+	small := newImage(96, 84<<10)
 	alone := r.run(setup{name: "alone", installers: 1, image: small, mbits: linkMbits})
 	peakMiB := alone.peakMiB
 	chosen := regexp.MustCompile(*cases)
@@ -174,6 +174,7 @@ func (r *rack) startEdge(api *stubapi.Server, dir string, s setup) (edge *harnes
 	cmd := exec.CommandContext(ctx, harness.Program(r, "bootedge"), "--api-url", api.URL, "--token-file", api.TokenFile,
 		"--edge-id", "bench", "--data-dir", r.TempDir(), "--files-dir", dir, "--boot-addr", edgeAddr,
 		fmt.Sprint("--share-images=", !s.sharingOff))
+	cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := cmd.Start(); err != nil {
 		r.Fatal(err)
 	}
@@ -205,7 +206,7 @@ func (r *rack) launch(ctx context.Context, attempt, pin, disk string, s setup) *
 	}
 	p := &process{cmd: exec.CommandContext(ctx, os.Args[0], "install", attempt, pin, disk), disk: disk}
 	p.cmd.Env = append(os.Environ(), s.environment...)
-	p.cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
+	p.cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET, Pdeathsig: syscall.SIGKILL}
 	p.cmd.Stdout = &p.output
 	p.cmd.Stderr = &p.stderr
 	p.start = harness.Must(p.cmd.StdinPipe())(r)

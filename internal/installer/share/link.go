@@ -125,8 +125,8 @@ func (e *exchange) dial(ctx context.Context, p *peer) (*grpc.ClientConn, error) 
 	return grpc.NewClient("passthrough:///"+p.address,
 		grpc.WithContextDialer(connect),
 		grpc.WithTransportCredentials(credentials.NewTLS(security)),
-		// A window that cannot grow bounds what a peer can send unasked. gRPC widens it for the message that is being read.
-		grpc.WithStaticStreamWindowSize(64<<10),
+		// A window that cannot grow bounds what a peer can send unasked.
+		grpc.WithStaticStreamWindowSize(chunk.MaxFrameSize),
 		grpc.WithStaticConnWindowSize(2*chunk.Size),
 		grpc.WithMaxHeaderListSize(maxHeaderSize),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(chunk.MaxFrameSize+1024)))

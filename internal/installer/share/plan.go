@@ -7,8 +7,8 @@ import (
 )
 
 const (
-	// maxFromPeers is how many chunks come from peers at once, each from another.
-	maxFromPeers = 8
+	// maxFromPeers is how many chunks come from peers at once, each from another. More only crowd the link.
+	maxFromPeers = 4
 	// overdue is the age at which one of the last transfers is also tried from a second source.
 	overdue = 2 * time.Second
 	// sample bounds the search for a rare chunk.
