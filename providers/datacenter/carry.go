@@ -14,41 +14,36 @@ import (
 	"github.com/metalrun/metalrun/internal/validate"
 )
 
-// carriesNetwork reports whether the new OS gets the old one's network. With a BMC it gets what any repave gives it.
-func (m *machine) carriesNetwork() bool {
-	return m.bmc == nil && proto.Size(m.GetSpec().GetNetwork()) == 0
+// carriesNetwork reports whether the new OS gets the old one's network. With a BMC it gets what any repave gives it, DHCP on one
+// port, if that is what it has now. No netboot will have shown that it works.
+func (m *machine) carriesNetwork(running launch.Network) bool {
+	return proto.Size(m.GetSpec().GetNetwork()) == 0 && (m.bmc == nil || !leasesOnPlainPort(running))
 }
 
-// newNetwork returns the network of the new OS. With no BMC, it refuses one in which the machine would be lost.
+// leasesOnPlainPort goes by the way to the edge, which is described first.
+func leasesOnPlainPort(running launch.Network) bool {
+	return len(running.Links) > 0 && slices.ContainsFunc(running.Links[0].Addresses, isLeased)
+}
+
+func isLeased(address launch.Address) bool { return address.Leased && address.Prefix.Addr().Is4() }
+
+// newNetwork returns the network of the new OS, and refuses one in which the machine would be lost.
 func (m *machine) newNetwork(found *launch.Findings) (*v1.Network, error) {
+	if m.carriesNetwork(found.Network) {
+		carried, err := carry(found.Network)
+		if err != nil {
+			return nil, refuse(fmt.Sprintf("its network cannot be carried into the new OS (%v); describe it in spec.network", err))
+		}
+		return carried, nil
+	}
 	spec := m.GetSpec().GetNetwork()
 	if m.bmc != nil {
 		return spec, nil
 	}
-	if !m.carriesNetwork() {
-		if err := checkKeepsLogin(spec, found.Network.Login); err != nil {
-			return nil, refuse(err.Error())
-		}
-		return spec, nil
+	if err := checkKeepsLogin(spec, found.Network); err != nil {
+		return nil, refuse(err.Error())
 	}
-	carried, err := carry(found.Network)
-	if err != nil {
-		return nil, refuse(fmt.Sprintf("its network cannot be carried into the new OS (%v); describe it in spec.network", err))
-	}
-	return carried, nil
-}
-
-func checkKeepsLogin(spec *v1.Network, login launch.Address) error {
-	network, err := netplan.Load(spec)
-	if err != nil {
-		return fmt.Errorf("spec.network: %w", err)
-	}
-	addr := login.Prefix.Addr()
-	leases := func(link *netplan.Link) bool { return link.DHCP4.On || addr.Is6() }
-	if network.HasAddress(addr.String()) || (login.Leased && slices.ContainsFunc(network.Links, leases)) {
-		return nil
-	}
-	return fmt.Errorf("spec.network would not give the new OS the address %s, at which SSH reaches the machine", addr)
+	return spec, nil
 }
 
 // carry writes a running network as a spec would have it.
@@ -117,7 +112,8 @@ func addressingOf(link launch.Link, running launch.Network) *v1.Addressing {
 	}
 	for _, route := range link.Routes {
 		is4 := route.To.Addr().Is4()
-		if (is4 && !static4) || (!is4 && !static6) {
+		hasStaticAddress := (is4 && static4) || (!is4 && static6)
+		if !hasStaticAddress && !route.Static {
 			continue
 		}
 		carried := &v1.Route{To: route.To.String(), Metric: uint32(route.Metric)}
@@ -148,7 +144,6 @@ func ownerFirst(bond launch.Link, running launch.Network) []string {
 
 // checkMACs refuses to change a MAC that something depends on: one that has a lease, or that a port was given on purpose.
 func checkMACs(running launch.Network, carried *netplan.Config) error {
-	isLeased := func(address launch.Address) bool { return address.Leased && address.Prefix.Addr().Is4() }
 	for _, link := range running.Links {
 		port, _ := carried.FirstPort(carried.Link(link.Name))
 		if port == nil {

@@ -11,9 +11,10 @@ import (
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/boot/launch"
+	"github.com/metalrun/metalrun/providers/redfish"
 )
 
-func TestTheNetworkOfAMachineWithNoBMC(t *testing.T) {
+func TestTheNetworkThatAFastRepaveLeaves(t *testing.T) {
 	const (
 		ports = `{"Kind": "port", "Name": "a", "MAC": "02:00:00:00:00:02", "OwnMAC": "02:00:00:00:00:01", "MTU": 1500},
 			{"Kind": "port", "Name": "b", "MAC": "02:00:00:00:00:02", "OwnMAC": "02:00:00:00:00:02", "MTU": 1500}`
@@ -23,7 +24,10 @@ func TestTheNetworkOfAMachineWithNoBMC(t *testing.T) {
 		leased  = `"Addresses": [{"Prefix": "192.0.2.7/24", "Leased": true}], ` + gateway
 		byDHCP  = `{"ethernets": [{"name": "a", "mac_address": "02:00:00:00:00:01", "addressing": {"dhcp4": true}}]}`
 	)
-	for name, c := range map[string]struct{ running, spec, want, refusal string }{
+	for name, c := range map[string]struct {
+		running, spec, want, refusal string
+		hasBMC                       bool
+	}{
 		"a static address on a VLAN of a bond": {
 			running: `"DNS": ["192.0.2.53"], "Links": [` + ports + `,
 				{"Kind": "bond", "Name": "bond0", "MAC": "02:00:00:00:00:02", "MTU": 1500, "Lower": ["a", "b"], "Mode": "802.3ad", "LACPRate": "fast"},
@@ -46,6 +50,29 @@ func TestTheNetworkOfAMachineWithNoBMC(t *testing.T) {
 		"a spec that drops a static address": {
 			running: `"Login": {"Prefix": "192.0.2.7/24"}`, spec: byDHCP, refusal: "would not give the new OS the address 192.0.2.7",
 		},
+		"a spec that leases on another port": {
+			running: `"Login": {"Prefix": "192.0.2.7/24", "Leased": true}, "Links": [` + fmt.Sprintf(port, leased) + `]`,
+			spec:    strings.Replace(byDHCP, ":01", ":02", 1), refusal: "to another port or VLAN",
+		},
+		"a spec that drops the VLAN": {
+			running: `"Login": {"Prefix": "192.0.2.7/24", "Leased": true}, "Links": [` + ports + `,
+				{"Kind": "vlan", "Name": "prod", "Lower": ["a"], "VLANID": 20, ` + leased + `}]`,
+			spec: byDHCP, refusal: "to another port or VLAN",
+		},
+		"a spec that drops the gateway": {
+			running: `"Login": {"Prefix": "192.0.2.7/24"}, "Links": [` + fmt.Sprintf(port, static) + `]`,
+			spec:    strings.Replace(byDHCP, `"dhcp4": true`, `"addresses": ["192.0.2.7/24"]`, 1), refusal: "no route",
+		},
+		"a route that was added beside a lease": {
+			running: `"Links": [` + fmt.Sprintf(port, `"Addresses": [{"Prefix": "192.0.2.7/24", "Leased": true}],
+				"Routes": [{"To": "198.51.100.0/24", "Via": "192.0.2.2", "Static": true}]`) + `]`,
+			want: strings.Replace(byDHCP, "true", `true, "routes": [{"to": "198.51.100.0/24", "via": "192.0.2.2"}]`, 1),
+		},
+		"with a BMC, a lease on a plain port": {hasBMC: true, running: `"Links": [` + fmt.Sprintf(port, leased) + `]`},
+		"with a BMC, an address that no DHCP would give": {
+			hasBMC: true, running: `"Links": [` + fmt.Sprintf(port, static) + `]`,
+			want: strings.Replace(byDHCP, `"dhcp4": true`, `"addresses": ["192.0.2.7/24"], "routes": [{"to": "0.0.0.0/0", "via": "192.0.2.1"}]`, 1),
+		},
 		"a spec that keeps a lease": {running: `"Login": {"Prefix": "192.0.2.7/24", "Leased": true}`, spec: byDHCP, want: byDHCP},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -61,6 +88,9 @@ func TestTheNetworkOfAMachineWithNoBMC(t *testing.T) {
 				t.Fatal(err)
 			}
 			m := &machine{Machine: &v1.Machine{Spec: &v1.MachineSpec{Network: parse(c.spec)}}}
+			if c.hasBMC {
+				m.bmc = &redfish.BMC{}
+			}
 			got, err := m.newNetwork(found)
 			if c.refusal != "" && !strings.Contains(fmt.Sprint(err), c.refusal) {
 				t.Fatalf("got %v, %v", got, err)

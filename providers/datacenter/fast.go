@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
@@ -47,6 +48,10 @@ func (m *machine) InstallFast(ctx context.Context, job providers.FastJob, req pr
 	}
 	reason, byBMC := job.Recall(fellBack)
 	outcome, err := m.awaitInstaller(ctx, job, byBMC && req.Mode == providers.MediaBoot)
+	if m.bmc != nil && outcome.GetLaunched() && strings.HasSuffix(outcome.GetError(), "nothing was written") {
+		// A disk or a port may not have survived the kexec, so the error is not permanent.
+		return nil, errors.New(err.Error() + "; it was started by kexec, and another attempt goes through the firmware")
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -120,8 +125,8 @@ func (m *machine) launchOrFail(ctx context.Context, job providers.FastJob, req p
 	if err != nil || started {
 		return err
 	}
-	return providers.Permanent(fmt.Errorf("machine %s did not start the installer, and has no BMC to fall back on: %w; nothing was written",
-		m.GetMachineId(), failure))
+	const format = "machine %s did not start the installer, and has no BMC to fall back on: %w; this attempt wrote nothing"
+	return providers.Permanent(fmt.Errorf(format, m.GetMachineId(), failure))
 }
 
 // launchAndAwait returns once the installer has started, or says why it has not.
@@ -166,10 +171,12 @@ func (m *machine) launchOrFindInstaller(ctx context.Context, launch *launching) 
 			return err
 		}
 		if launch.req.OSIsGone {
-			launch.job.Logf("the old OS is gone, so the task goes to the installer that overwrote it")
+			launch.job.Logf("the old OS is gone, so the task goes to the installer that overwrote it; SSH gave: %v", err)
 			return launch.job.OfferInstaller(ctx, launch.task)
 		}
-		if providers.IsPermanent(err) || time.Since(began) > m.config.NetbootTimeout {
+		// An OS that is coming back refuses logins for a while.
+		mayPass := !providers.IsPermanent(err) || errors.Is(err, providers.ErrLoginRefused)
+		if !mayPass || time.Since(began) > m.config.NetbootTimeout {
 			return err
 		}
 		if cause := loop.Pause(ctx, lookEvery, nil); cause != nil {

@@ -47,10 +47,14 @@ func (m *machine) newLaunch(job providers.FastJob, req providers.FastInstallatio
 	return &launching{machine: m, job: job, req: req, task: task}
 }
 
-// check goes as far as nothing is changed.
+// check goes as far as nothing is changed. Only a load shows whether the kernel trusts the installer's, and the launcher
+// takes that back when it gets no Start.
 func (l *launching) check(ctx context.Context) error {
 	return l.survey(ctx, func(_ context.Context, found *launch.Findings) error {
-		_, err := l.newNetwork(found)
+		if _, err := l.newNetwork(found); err != nil {
+			return err
+		}
+		_, err := l.order(launch.Order{Load: &launch.Load{Cmdline: "panic=10"}})
 		return err
 	})
 }
@@ -138,7 +142,7 @@ func (l *launching) offer(ctx context.Context, found *launch.Findings) (string, 
 	}
 	task := proto.CloneOf(l.task)
 	task.GetWriteImage().Network = network
-	if l.carriesNetwork() && len(found.Network.LeftOut) > 0 {
+	if l.carriesNetwork(found.Network) && len(found.Network.LeftOut) > 0 {
 		l.job.Logf("warning: the new OS will not have %s; spec.network could give it those", strings.Join(found.Network.LeftOut, ", "))
 	}
 	if err := l.job.OfferInstaller(ctx, task); err != nil {

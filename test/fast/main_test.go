@@ -51,6 +51,7 @@ type rig struct {
 func newRig(t *testing.T, kexecTimeout time.Duration) *rig {
 	t.Parallel()
 	r := &rig{Site: harness.New(t), board: board.New(launchstub.MAC), stub: launchstub.Stub(t.TempDir())}
+	r.board.UEFI = false
 	r.Config.Lease = 3 * time.Second
 	r.Config.DefaultProvider = "datacenter"
 	r.Config.Providers["datacenter"] = server.ProviderConfig{Datacenter: &datacenter.Config{KexecTimeout: kexecTimeout}}

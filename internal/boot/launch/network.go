@@ -56,4 +56,6 @@ type Route struct {
 	To     netip.Prefix
 	Via    netip.Addr
 	Metric int
+	// Static means that it was configured on the host, and has not come with a lease.
+	Static bool
 }

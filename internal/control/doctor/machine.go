@@ -88,9 +88,12 @@ func (d *diagnosis) checkAbilities(can providers.Capabilities) {
 	}
 	var able []string
 	for _, ability := range abilities {
-		if ability.has {
+		switch {
+		case ability.has:
 			able = append(able, ability.name)
-		} else {
+		case ability.name == "repave" && can.FastImaging != nil:
+			able = append(able, "repave, but only with --fast")
+		default:
 			d.note(v1.Check_WARNING, "abilities", "metalrun cannot "+ability.name, "set "+ability.needs)
 		}
 	}

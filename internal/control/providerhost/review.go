@@ -44,7 +44,9 @@ func fastWarnings(step steps.Step) []string {
 	if proto.Size(step.Machine.GetSpec().GetNetwork()) > 0 {
 		return []string{lifecycle.NoWayBack}
 	}
-	return []string{lifecycle.NoWayBack, "with no spec.network, the new OS gets the address, gateway and DNS servers that the old one has"}
+	const carried = "with no spec.network, the new OS gets the address, gateway and DNS servers that the old one has; " +
+		"an address from DHCP stays only if it is reserved for the MAC"
+	return []string{lifecycle.NoWayBack, carried}
 }
 
 func addWarnings(run *v1.Run, warnings []string) {

@@ -158,7 +158,9 @@ func (s reboot) howItStarted(job Job) string {
 	if reason, fellBack := job.Recall(leftToBMC); fellBack {
 		return "; fell back to the BMC to start it: " + reason
 	}
-	if err := s.kexecObstacle(); err != nil {
+	// With no BMC, a resumed run finds the OS as the installer has started it.
+	byKexec := s.Machine.GetStatus().GetOs().GetFirstBoot().GetByKexec()
+	if err := s.kexecObstacle(); err != nil && !byKexec {
 		return "; it was started through the firmware: " + err.Error()
 	}
 	return "; it was started by kexec, so its boot loader is untried"

@@ -177,3 +177,16 @@ func TestAProviderThatCannotBeFastSaysSo(t *testing.T) {
 		t.Errorf("got:\n%s", messages)
 	}
 }
+
+func TestANewOSThatIsOnlySlowIsAskedToShutDown(t *testing.T) {
+	for byKexec, want := range map[bool]time.Duration{true: firstBootWait, false: 0} {
+		h := kexecHost{host: &host{on: true}}
+		step := h.step(1, fastSpec, rebootSpec)
+		step.Waits.Shutdown = time.Hour
+		step.Machine = &v1.Machine{Status: &v1.MachineStatus{Os: &v1.InstalledOs{FirstBoot: &v1.FirstBoot{ByKexec: byKexec}}}}
+		job := memoryJob{host: h.host, checkpoints: map[string]string{leftToBMC: "why"}}
+		if got, _ := (shutdown{Step: step, job: job, button: struct{ providers.PowerButton }{}}).decideWait(t.Context()); got != want {
+			t.Errorf("started by kexec %v: it gets %s", byKexec, got)
+		}
+	}
+}

@@ -21,6 +21,8 @@ const halted = "halted"
 const (
 	// unknownOSWait is for a machine that shows no sign of an OS, and none of being blank.
 	unknownOSWait = 10 * time.Second
+	// firstBootWait is for a new OS that was started by kexec, and has not answered.
+	firstBootWait = time.Minute
 	// An OS that still runs this long after its power button was pressed is asked over SSH.
 	buttonPatience = 15 * time.Second
 	sshPatience    = 5 * time.Second
@@ -97,6 +99,8 @@ func (s shutdown) decideWait(ctx context.Context) (time.Duration, string) {
 		return 0, ""
 	case s.answersSSH(ctx):
 		return s.Waits.Shutdown, ""
+	case s.mayBeInFirstBoot():
+		return min(firstBootWait, s.Waits.Shutdown), ", since its new OS may only be slow"
 	case s.wentSilent():
 		return 0, ""
 	case s.runsInstaller(ctx):
@@ -125,6 +129,12 @@ func (s shutdown) answersSSH(ctx context.Context) bool {
 	briefly, cancel := context.WithTimeout(ctx, sshPatience)
 	defer cancel()
 	return s.os.Ping(briefly) == nil
+}
+
+// mayBeInFirstBoot reports whether the new OS was started by kexec. A cut could leave its first boot half done for good.
+func (s shutdown) mayBeInFirstBoot() bool {
+	_, givenUp := s.job.Recall(leftToBMC)
+	return givenUp && s.Machine.GetStatus().GetOs().GetFirstBoot().GetByKexec()
 }
 
 // wentSilent reports whether the machine has had its time after a kexec, so that there is no OS to wait for.

@@ -206,7 +206,7 @@ func firstHop(route netlink.Route) netlink.Route {
 }
 
 func routeOf(route netlink.Route) launch.Route {
-	return launch.Route{To: toPrefix(route.Dst), Via: toAddr(route.Gw), Metric: route.Priority}
+	return launch.Route{To: toPrefix(route.Dst), Via: toAddr(route.Gw), Metric: route.Priority, Static: route.Protocol == unix.RTPROT_STATIC}
 }
 
 func addressOf(own netlink.Addr) launch.Address {

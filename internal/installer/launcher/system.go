@@ -46,8 +46,8 @@ func (o *runningOS) survey(ctx context.Context, order *launch.Survey) (*launch.F
 	if err := checkIdentity(order, state); err != nil {
 		return nil, fmt.Errorf("the host at ssh_endpoint is not this machine: %w", err)
 	}
-	if !exists("/run/systemd/system") {
-		return nil, errors.New("the OS has no systemd to stop its services in order")
+	if err := checkSystemd(); err != nil {
+		return nil, err
 	}
 	if err := kexec.Check(); err != nil {
 		return nil, err
