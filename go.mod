@@ -35,6 +35,7 @@ require (
 	github.com/spf13/pflag v1.1.0
 	github.com/standard-webhooks/standard-webhooks/libraries v1.3.0
 	github.com/stmcginnis/gofish v0.20.0
+	github.com/ulikunitz/xz v0.5.15
 	github.com/vishvananda/netlink v1.3.1
 	github.com/xuri/excelize/v2 v2.11.1
 	go.opentelemetry.io/otel v1.48.0
@@ -65,10 +66,7 @@ require (
 	pgregory.net/rapid v1.3.0
 )
 
-require (
-	github.com/opencontainers/go-digest v1.0.0 // indirect
-	github.com/ulikunitz/xz v0.5.15 // indirect
-)
+require github.com/opencontainers/go-digest v1.0.0 // indirect
 
 require (
 	cel.dev/cel-go v0.33.2 // indirect

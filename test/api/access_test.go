@@ -39,16 +39,19 @@ var mayCall = map[string]string{
 	"admin": `RegisterMachine BatchRegisterMachines PutCredential DeleteCredential PutImage DeleteImage UploadImagePart
 		PutCluster DeleteCluster AcceptPin StartScan CancelScan CreateToken ListTokens RevokeToken RevokeJwt
 		PutWebhook DeleteWebhook ResealSecrets`,
-	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report AwaitImageOrders ReportImage ReadImagePart",
+	"edge": "Replicate ReportEdge IssueEdgeCertificate Enroll WatchTask Report OfferLaunch AwaitImageOrders ReportImage ReadImagePart",
 }
+
+// servedByOthers are the services of edges and installers.
+var servedByOthers = []protoreflect.Name{"BootService", "ChunkService", "ShareService", "PeerService"}
 
 // methods returns the apiserver's RPCs, from the protos.
 func methods() (all []protoreflect.MethodDescriptor) {
 	protoregistry.GlobalFiles.RangeFilesByPackage("metalrun.v1", func(file protoreflect.FileDescriptor) bool {
 		for i := range file.Services().Len() {
 			service := file.Services().Get(i)
-			if service.Name() == "BootService" || service.Name() == "ChunkService" {
-				continue // the edge's own
+			if slices.Contains(servedByOthers, service.Name()) {
+				continue
 			}
 			for j := range service.Methods().Len() {
 				all = append(all, service.Methods().Get(j))

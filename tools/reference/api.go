@@ -16,7 +16,7 @@ import (
 )
 
 // internalFiles are the files that only edges and installers use.
-var internalFiles = []string{"boot.proto", "installer.proto", "replication.proto"}
+var internalFiles = []string{"boot.proto", "chunk.proto", "installer.proto", "preparation.proto", "replication.proto", "share.proto"}
 
 func apiPage(protos []byte) (string, error) {
 	var set descriptorpb.FileDescriptorSet

@@ -133,6 +133,8 @@ var rules = map[string]Rule{
 	v1.InstallerService_Enroll_FullMethodName:    edges,
 	v1.InstallerService_WatchTask_FullMethodName: edges,
 	v1.InstallerService_Report_FullMethodName:    edges,
+	// Its digests decide what runs as root on a machine.
+	v1.InstallerService_OfferLaunch_FullMethodName: edges,
 
 	"/grpc.health.v1.Health/Check":                                   everyone,
 	"/grpc.health.v1.Health/List":                                    everyone,
