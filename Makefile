@@ -107,8 +107,8 @@ test-model: build ## Drive the API at random for ACTS=20000 acts, and check the 
 	@scripts/need postgresql
 	$(GO_TEST) -timeout 0 -v -run TestTheRulesHold ./test/model -model.acts=$(or $(ACTS),20000) -model.seed=$(or $(SEED),0)
 
-FUZZ := internal/control/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/image/layout:FuzzTable internal/image/layout:FuzzInspect internal/image/unpack:FuzzQcow2 internal/cli/sheet:FuzzImport
-fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables, FAT, qcow2 and sheets for TIME=5m each
+FUZZ := internal/control/filter:FuzzParse internal/edge:FuzzParseSimple internal/edge/dhcp:FuzzPackets internal/image/layout:FuzzTable internal/image/layout:FuzzInspect internal/image/unpack:FuzzQcow2 internal/installer/bootloader:FuzzScript internal/cli/sheet:FuzzImport
+fuzz: ## Fuzz the parsers of filters, requests, DHCP, partition tables, FAT, qcow2, GRUB scripts and sheets for TIME=5m each
 	for target in $(FUZZ); do go test -run '^$$' -fuzz "^$${target#*:}\$$" -fuzztime $(or $(TIME),5m) -fuzzminimizetime 2s ./$${target%:*} || exit 1; done
 
 bench: ## Run every benchmark, one after another; about 40 minutes

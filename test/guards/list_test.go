@@ -25,6 +25,13 @@ var guards = map[string]guard{
 		test:     "internal/edge TestChunksAreOnlyForALiveAttemptAtThatVersion",
 	},
 
+	"a launcher must have the digest that its edge reported": {
+		file:     "providers/datacenter/launcher.go",
+		code:     "hex.EncodeToString(digest[:]) != file.SHA256",
+		switched: refusal,
+		test:     "providers/datacenter TestAFallbackSaysWhy",
+	},
+
 	// Logins.
 	"a scan sends no login that could lock an account": {
 		file:     "internal/control/reconcile/discovery/login.go",

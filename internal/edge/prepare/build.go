@@ -246,7 +246,7 @@ func (m *meter) Read(into []byte) (int, error) {
 	if m.size > b.options().MaxStreamBytes() {
 		return 0, unpack.TooLarge(b.MaxBytes)
 	}
-	if err != nil && err != io.EOF { //nolint:errorlint // a wrapped EOF is a broken connection
+	if err != nil && err != io.EOF { // a wrapped EOF is a broken connection
 		b.sourceErr = err
 	}
 	return n, err

@@ -81,7 +81,7 @@ func (r *Reader) readOnce(into []byte) (int, error) {
 	n, err := r.body.Read(into)
 	r.stalled.Stop()
 	r.offset += int64(n)
-	r.done = err == io.EOF //nolint:errorlint // a wrapped EOF is a broken connection
+	r.done = err == io.EOF // a wrapped EOF is a broken connection
 	return n, err
 }
 
