@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -63,7 +64,7 @@ func unpackAll(from io.Reader) (format string, disk []byte, err error) {
 	if err != nil {
 		return "", nil, err
 	}
-	disk = append(d.Head, bytes.Repeat([]byte{0xa5}, int(options.MaxBytes))...)
+	disk = slices.Concat(d.Head, bytes.Repeat([]byte{0xa5}, int(options.MaxBytes)))
 	var mu sync.Mutex
 	size, err := d.Walk(context.Background(), 3, func(_ context.Context, piece Piece) error {
 		mu.Lock()

@@ -14,12 +14,14 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"syscall"
 	"time"
 
 	"github.com/metalrun/metalrun/client"
+	v1 "github.com/metalrun/metalrun/gen/metalrun/v1"
 	"github.com/metalrun/metalrun/internal/control/server"
 	"github.com/metalrun/metalrun/internal/edge"
 	"github.com/metalrun/metalrun/internal/lab/postgres"
@@ -117,6 +119,9 @@ func Run(ctx context.Context, c Config, log *slog.Logger, use func(context.Conte
 	})
 	defer stopExecutor()
 	if err := awaitReady(ctx, running.BootURL); err != nil {
+		return err
+	}
+	if err := awaitSeen(ctx, running.API); err != nil {
 		return err
 	}
 	err = use(ctx, running)
@@ -243,4 +248,20 @@ func awaitReady(ctx context.Context, url string) error {
 		}
 	}
 	return context.Cause(ctx)
+}
+
+// awaitSeen returns once the apiserver knows of the executor and the edge.
+func awaitSeen(ctx context.Context, api *client.Client) error {
+	isMissing := func(check *v1.Check) bool {
+		return check.GetResult() == v1.Check_FAILED && (check.GetSubject() == "executors" || check.GetSubject() == "edges")
+	}
+	for {
+		found, err := api.Site.Diagnose(ctx, &v1.DiagnoseRequest{})
+		if err == nil && !slices.ContainsFunc(found.GetChecks(), isMissing) {
+			return nil
+		}
+		if err := loop.Pause(ctx, 50*time.Millisecond, nil); err != nil {
+			return err
+		}
+	}
 }
